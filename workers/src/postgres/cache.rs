@@ -1,0 +1,171 @@
+//! The bounded set of statements prepared on one connection, and how far each is trusted.
+
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use lru::LruCache;
+use postgres_protocol::Oid;
+use txcoord_proto::v1::{Column, Value};
+
+use super::{catalog::PgType, values::natural_type, wire::Wire};
+use crate::{Sql, sql::Effect};
+
+/// A prepared statement keeps the parameter types of its day, even when a column's type changes
+/// and no error shows it. So one this old is parsed again, in the round trip that runs it.
+const MAX_AGE: Duration = Duration::from_secs(1);
+
+/// Longer SQL is nearly always generated for one use, and would pin much memory.
+const MAX_KEPT_SQL: usize = 64 * 1024;
+
+/// A statement as the server prepared it.
+pub(super) struct Prepared {
+    pub name: String,
+    pub form: Form,
+    /// The natural type of each value that it was prepared for.
+    pub value_types: Vec<Oid>,
+    pub params: Vec<Arc<PgType>>,
+    pub shape: Arc<Shape>,
+}
+
+/// What is sent in a Parse message.
+#[derive(Clone)]
+pub(super) struct Form {
+    /// The SQL, if its placeholders had to be renumbered.
+    pub rewritten: Option<String>,
+    /// For each placeholder, the index of the caller's value.
+    pub sources: Vec<usize>,
+    /// For each placeholder, its type, or 0 for the server to infer one.
+    pub declared: Vec<Oid>,
+}
+
+impl Form {
+    pub fn text<'a>(&'a self, sql: &'a Sql) -> &'a str {
+        self.rewritten.as_deref().unwrap_or(&sql.text)
+    }
+}
+
+/// A result's columns.
+pub(super) struct Shape {
+    pub columns: Vec<Column>,
+    pub types: Vec<Arc<PgType>>,
+}
+
+struct Entry {
+    prepared: Arc<Prepared>,
+    parsed_at: Instant,
+    schema_version: u64,
+    verified_in: u64,
+}
+
+/// A cached statement, and what to do before relying on it.
+pub(super) struct Hit {
+    pub prepared: Arc<Prepared>,
+    pub parse_again: bool,
+    /// It has run in this transaction, whose locks keep its tables as they are.
+    pub verified: bool,
+}
+
+pub(super) struct StatementCache {
+    entries: LruCache<String, Entry>,
+    capacity: usize,
+    single_use: Vec<String>,
+    names_issued: u64,
+    /// Changes whenever locks are released or names may resolve differently.
+    epoch: u64,
+    pub probe_prepared: bool,
+}
+
+impl StatementCache {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            entries: LruCache::unbounded(),
+            capacity,
+            single_use: Vec::new(),
+            names_issued: 0,
+            epoch: 0,
+            probe_prepared: false,
+        }
+    }
+
+    /// Finds the statement for these values. The caller must do as the hit says, or remove it.
+    pub fn take_hit(&mut self, sql: &Sql, values: &[Value], schema_version: u64) -> Option<Hit> {
+        let entry = self.entries.get_mut(&sql.text)?;
+        let suits =
+            |(value, oid): (&Value, &Oid)| value.kind.is_none() || natural_type(value) == *oid;
+        let value_types = &entry.prepared.value_types;
+        if values.len() != value_types.len() || !values.iter().zip(value_types).all(suits) {
+            return None;
+        }
+        let verified = std::mem::replace(&mut entry.verified_in, self.epoch) == self.epoch;
+        // The server does not notice when the columns of a FETCH or an EXECUTE change.
+        let parse_again = !verified
+            && (sql.effect != Effect::Rows
+                || entry.schema_version != schema_version
+                || entry.parsed_at.elapsed() > MAX_AGE);
+        if parse_again {
+            entry.parsed_at = Instant::now();
+            entry.schema_version = schema_version;
+        }
+        Some(Hit {
+            prepared: Arc::clone(&entry.prepared),
+            parse_again,
+            verified,
+        })
+    }
+
+    pub fn insert(&mut self, sql: &Sql, prepared: Prepared, schema_version: u64) {
+        let guessed = prepared.shape.types.iter().any(|column| !column.known);
+        if guessed || self.capacity == 0 || sql.text.len() > MAX_KEPT_SQL {
+            self.single_use.push(sql.text.clone());
+        }
+        let entry = Entry {
+            prepared: Arc::new(prepared),
+            parsed_at: Instant::now(),
+            schema_version,
+            verified_in: self.epoch,
+        };
+        self.entries.put(sql.text.clone(), entry);
+    }
+
+    /// Makes room for a statement, and names it. Names are never reused.
+    pub fn reserve(&mut self, wire: &mut Wire) -> io::Result<String> {
+        if self.entries.len() >= self.capacity
+            && let Some((_, oldest)) = self.entries.pop_lru()
+        {
+            wire.queue_close(&oldest.prepared.name)?;
+        }
+        self.names_issued += 1;
+        Ok(format!("txcoord_{}", self.names_issued))
+    }
+
+    pub fn remove(&mut self, text: &str, wire: &mut Wire) -> io::Result<Option<Arc<Prepared>>> {
+        let Some(entry) = self.entries.pop(text) else {
+            return Ok(None);
+        };
+        wire.queue_close(&entry.prepared.name)?;
+        Ok(Some(entry.prepared))
+    }
+
+    pub fn drop_single_use(&mut self, wire: &mut Wire) -> io::Result<()> {
+        while let Some(text) = self.single_use.pop() {
+            self.remove(&text, wire)?;
+        }
+        Ok(())
+    }
+
+    pub fn clear(&mut self, wire: &mut Wire) -> io::Result<()> {
+        self.probe_prepared = false;
+        while let Some((_, entry)) = self.entries.pop_lru() {
+            wire.queue_close(&entry.prepared.name)?;
+        }
+        Ok(())
+    }
+
+    /// Makes every statement count as not yet verified.
+    pub fn distrust(&mut self) {
+        self.epoch += 1;
+    }
+}

@@ -1,0 +1,313 @@
+//! One PostgreSQL session: its transaction, its savepoints, and the reset between transactions.
+
+use std::{
+    fmt::Write,
+    sync::{Arc, atomic::Ordering},
+};
+
+use postgres_protocol::message::{backend::Message, frontend};
+
+use super::{
+    Postgres,
+    cache::StatementCache,
+    catalog::Catalog,
+    endpoint::CancelKey,
+    wire::{Status, Wire},
+};
+use crate::{
+    ConnectError, Fault, Isolation, SqlError, Work,
+    connection::{Canceller, Connection, Doubt},
+    output::Output,
+};
+
+/// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
+/// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
+const RESET: &str = "RESET ALL;SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;CLOSE ALL;UNLISTEN *;\
+                     DISCARD TEMP;DISCARD SEQUENCES;SELECT pg_catalog.pg_advisory_unlock_all()";
+
+/// Any lock stronger than a reader's shows that the transaction has written.
+const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
+                           AND locktype IN ('relation', 'object') AND mode <> 'AccessShareLock' LIMIT 1";
+
+const SESSION_FACTS: &str = "SELECT pg_catalog.current_setting('default_transaction_isolation'), \
+                             pg_catalog.pg_is_in_recovery()";
+
+pub(crate) struct PgConnection {
+    pub(super) database: Arc<Postgres>,
+    pub(super) wire: Wire,
+    pub(super) cache: StatementCache,
+    pub(super) catalog: Catalog,
+    pub(super) transaction: Transaction,
+    pub(super) residue: Residue,
+    /// The server is a replica, which gives out no transaction ids.
+    pub(super) standby: bool,
+    cancel_key: Arc<CancelKey>,
+    default_isolation: Isolation,
+}
+
+#[derive(Default)]
+pub(super) struct Transaction {
+    pub begun: bool,
+    pub read_only: bool,
+    pub savepoints: Vec<u64>,
+    /// The first error. Until a savepoint rollback clears it, nothing else may run.
+    pub error: Option<Box<SqlError>>,
+    /// Known from the first write on.
+    pub xid: Option<i64>,
+    pub changed_schema: bool,
+}
+
+/// What callers may have left on the session since it was last reset.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Residue {
+    None,
+    SessionState,
+    PreparedStatements,
+}
+
+/// A step that brings the session's transaction in line with a `Work`.
+pub(super) enum Control {
+    Begin {
+        read_only: bool,
+    },
+    /// Releases every savepoint but this many.
+    Keep(usize),
+    Savepoint(u64),
+}
+
+impl PgConnection {
+    pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
+        let (socket, cancel_key) = database.endpoint.log_in().await?;
+        let mut wire = Wire::new(socket);
+        let facts = wire.query(SESSION_FACTS).await.ok().and_then(|mut rows| {
+            let [isolation, standby] = <[String; 2]>::try_from(rows.pop()?).ok()?;
+            Some((Isolation::from_sql(&isolation)?, standby == "t"))
+        });
+        let (default_isolation, standby) =
+            facts.ok_or_else(|| ConnectError("the session failed its first query".into()))?;
+        Ok(Self {
+            cache: StatementCache::new(database.statement_cache_size),
+            database,
+            wire,
+            catalog: Catalog::default(),
+            transaction: Transaction::default(),
+            residue: Residue::None,
+            cancel_key: Arc::new(cancel_key),
+            default_isolation,
+            standby,
+        })
+    }
+
+    /// Queues whatever must come before the work's next statement.
+    pub(super) fn queue_controls(&mut self, work: &Work) -> Result<Vec<Control>, Fault> {
+        let Some(mode) = work.transaction else {
+            return Ok(Vec::new());
+        };
+        let mut controls = Vec::new();
+        if !self.transaction.begun {
+            let mut sql = String::from("BEGIN");
+            if let Some(isolation) = mode.isolation {
+                let _ = write!(sql, " ISOLATION LEVEL {}", isolation.sql());
+            }
+            if mode.read_only {
+                sql.push_str(" READ ONLY");
+            }
+            self.wire.queue_command("", &sql)?;
+            controls.push(Control::Begin {
+                read_only: mode.read_only,
+            });
+        }
+        let open = &self.transaction.savepoints;
+        let shared = open
+            .iter()
+            .zip(&work.savepoints)
+            .take_while(|(open, wanted)| open == wanted)
+            .count();
+        if let Some(ended) = open.get(shared) {
+            self.wire
+                .queue_command("", &format!("RELEASE txcoord_{ended}"))?;
+            controls.push(Control::Keep(shared));
+        }
+        for savepoint in &work.savepoints[shared..] {
+            self.wire
+                .queue_command("", &format!("SAVEPOINT txcoord_{savepoint}"))?;
+            controls.push(Control::Savepoint(*savepoint));
+        }
+        Ok(controls)
+    }
+
+    /// Records each control only once the server confirms it, since any of them can fail.
+    pub(super) async fn read_controls(&mut self, controls: &[Control]) -> Result<(), Fault> {
+        for control in controls {
+            self.wire.completion().await?;
+            match *control {
+                Control::Begin { read_only } => {
+                    self.transaction.begun = true;
+                    self.transaction.read_only = read_only;
+                }
+                Control::Keep(count) => self.transaction.savepoints.truncate(count),
+                Control::Savepoint(savepoint) => self.transaction.savepoints.push(savepoint),
+            }
+        }
+        Ok(())
+    }
+
+    /// Queues the reset behind `first`, so that the two share a round trip.
+    pub(super) fn queue_reset(&mut self, first: &str) -> Result<(), Fault> {
+        let mut sql = format!("{first};{RESET}");
+        if self.residue == Residue::PreparedStatements {
+            self.cache.clear(&mut self.wire)?;
+            sql.push_str(";DEALLOCATE ALL");
+        }
+        Ok(frontend::query(&sql, &mut self.wire.outbox)?)
+    }
+
+    /// Reads the rest of the reset's reply. The session counts as clean only if all went well.
+    pub(super) async fn read_reset(&mut self) -> Result<(), Fault> {
+        self.wire.finish(Ok(())).await?;
+        if self.wire.status != Status::Idle {
+            return Err(Fault::lost("its session could not be reset"));
+        }
+        self.residue = Residue::None;
+        Ok(())
+    }
+
+    pub(super) fn forget_transaction(&mut self) {
+        if std::mem::take(&mut self.transaction).changed_schema {
+            self.database.schema_version.fetch_add(1, Ordering::Relaxed);
+        }
+        self.cache.distrust();
+    }
+
+    /// A read-only transaction has an id only if it asked for one, or switched itself to
+    /// read-write with `set_config`. Either way it has nothing that may be committed.
+    async fn end_read_only(&mut self) -> Result<(), Fault> {
+        if self.wire.query(HAS_WRITTEN).await?.is_empty() {
+            return Ok(());
+        }
+        Err(Fault::Forbidden(
+            "the read-only transaction switched itself to read-write and wrote".into(),
+        ))
+    }
+}
+
+impl Connection for PgConnection {
+    type Canceller = Arc<CancelKey>;
+
+    fn canceller(&self) -> Arc<CancelKey> {
+        Arc::clone(&self.cancel_key)
+    }
+
+    fn default_isolation(&self) -> Isolation {
+        self.default_isolation
+    }
+
+    async fn run(
+        &mut self,
+        work: &Work,
+        output: &mut Output<'_>,
+        doubt: &Doubt,
+    ) -> Result<(), Fault> {
+        output.begin_statement();
+        if let Some(first) = &self.transaction.error {
+            return Err(Fault::Aborted(first.clone()));
+        }
+        self.wire.max_row_bytes = work.max_result_bytes;
+        let result = self.run_statements(work, output, doubt).await;
+        self.cache.drop_single_use(&mut self.wire)?;
+        match &result {
+            Err(Fault::Lost(_)) => return result,
+            Err(Fault::Sql(error)) if work.transaction.is_some() => {
+                self.transaction.error = Some(error.clone())
+            }
+            _ => {}
+        }
+        if self.transaction.begun && self.wire.status == Status::Idle {
+            doubt.raise();
+            return Err(Fault::lost("a statement ended the transaction"));
+        }
+        doubt.clear();
+        result
+    }
+
+    async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault> {
+        let savepoints = &mut self.transaction.savepoints;
+        if let Some(index) = savepoints.iter().position(|open| *open == savepoint) {
+            savepoints.truncate(index + 1);
+            self.wire
+                .query(&format!("ROLLBACK TO txcoord_{savepoint}"))
+                .await?;
+            self.cache.distrust();
+            self.transaction.error = None;
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self, doubt: &Doubt) -> Result<(), Fault> {
+        if let Some(first) = self.transaction.error.take() {
+            return Err(Fault::Aborted(first));
+        }
+        if !self.transaction.begun {
+            return Ok(());
+        }
+        if self.transaction.read_only && self.transaction.xid.is_some() {
+            return self.end_read_only().await;
+        }
+        self.queue_reset("COMMIT")?;
+        doubt.raise();
+        let result = match self.wire.next().await {
+            Ok(Message::CommandComplete(body)) if body.tag()? == "COMMIT" => Ok(()),
+            // COMMIT of a failed transaction is no error; it only answers ROLLBACK.
+            Ok(Message::CommandComplete(_)) => Err(Fault::Aborted(Box::new(SqlError {
+                sqlstate: "25P02".into(),
+                message: "an earlier statement was cancelled".into(),
+                ..SqlError::default()
+            }))),
+            Ok(_) => return Err(super::wire::out_of_step()),
+            Err(fault @ Fault::Lost(_)) => return Err(fault),
+            Err(refusal) => Err(refusal),
+        };
+        doubt.clear();
+        self.forget_transaction();
+        // The outcome stands whatever happens now. A session that is not clean is reset or closed.
+        if matches!(result, Err(Fault::Sql(_))) {
+            let _ = self.wire.finish(Ok(())).await;
+        } else {
+            let _ = self.read_reset().await;
+        }
+        result
+    }
+
+    async fn reset(&mut self) -> Result<(), Fault> {
+        self.forget_transaction();
+        if self.residue == Residue::None {
+            return Ok(());
+        }
+        self.queue_reset(if self.wire.status == Status::Idle {
+            ""
+        } else {
+            "ROLLBACK"
+        })?;
+        self.read_reset().await
+    }
+
+    async fn ping(&mut self) -> Result<(), Fault> {
+        self.wire.query("").await.map(drop)
+    }
+
+    async fn failure(&mut self) -> Fault {
+        self.wire
+            .next()
+            .await
+            .err()
+            .unwrap_or_else(super::wire::out_of_step)
+    }
+}
+
+impl Canceller for Arc<CancelKey> {
+    async fn cancel(&self) -> Result<(), ConnectError> {
+        self.send()
+            .await
+            .map_err(|error| ConnectError::from_chain(&error))
+    }
+}

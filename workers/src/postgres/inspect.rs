@@ -1,0 +1,219 @@
+//! Decides from its keywords what a statement is, and refuses transaction control.
+//!
+//! The first keywords are enough: the server takes one statement per Parse message, and refuses
+//! COMMIT in a procedure or a DO block inside a transaction.
+
+use super::lexer::{Lexer, Token};
+use crate::{
+    Refusal, Sql,
+    sql::{Effect, mentions},
+};
+
+/// How many of a statement's first tokens can matter.
+const HEAD: usize = 12;
+
+const TRANSACTION_CONTROL: [&str; 8] = [
+    "BEGIN",
+    "START",
+    "COMMIT",
+    "END",
+    "ROLLBACK",
+    "ABORT",
+    "SAVEPOINT",
+    "RELEASE",
+];
+
+pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
+    if text.contains('\0') {
+        return Err(Refusal::Invalid("SQL cannot hold a NUL character".into()));
+    }
+    let mut tokens = Lexer::new(&text).map(|(token, _)| token);
+    let mut verb = None;
+    let mut several = false;
+    while let Some(head) = next_statement(&mut tokens)? {
+        check_control(&head)?;
+        several |= verb.is_some();
+        let first_word = head.iter().find_map(|token| match token {
+            Token::Word(word) => Some(word.to_ascii_uppercase()),
+            _ => None,
+        });
+        verb = Some(
+            first_word
+                .filter(|word| word.len() <= 16)
+                .unwrap_or_else(|| "SQL".into()),
+        );
+    }
+    if several {
+        return Err(Refusal::Invalid(
+            "it holds several statements; send each as its own Statement".into(),
+        ));
+    }
+    let verb = verb.ok_or_else(|| Refusal::Invalid("it holds no statement".into()))?;
+    let effect = effect_of(&verb, &text);
+    Ok(Sql {
+        sensitive: effect != Effect::Rows && mentions(&text, "password"),
+        notifies: matches!(verb.as_str(), "DO" | "CALL") || mentions(&text, "notify"),
+        effect,
+        verb,
+        text,
+    })
+}
+
+/// Consumes one statement and returns its first tokens.
+fn next_statement<'a>(
+    tokens: &mut impl Iterator<Item = Token<'a>>,
+) -> Result<Option<Vec<Token<'a>>>, Refusal> {
+    let mut head: Vec<Token<'a>> = Vec::new();
+    let mut previous = Token::Literal;
+    // Semicolons are part of a statement within a rule's parentheses and a BEGIN ATOMIC body.
+    let (mut parentheses, mut in_body) = (0_usize, false);
+    for token in tokens {
+        match token {
+            Token::Symbol(b';') if head.is_empty() => continue,
+            Token::Symbol(b';') if parentheses == 0 && !in_body => break,
+            Token::Symbol(b'(') => parentheses += 1,
+            Token::Symbol(b')') => parentheses = parentheses.saturating_sub(1),
+            _ if token.is("atomic") && previous.is("begin") => in_body = head[0].is("create"),
+            _ if token.is("end") && (previous == Token::Symbol(b';') || previous.is("atomic")) => {
+                in_body = false
+            }
+            _ if (token.is("stdin") || token.is("stdout"))
+                && (previous.is("from") || previous.is("to"))
+                && parentheses == 0
+                && head[0].is("copy") =>
+            {
+                return Err(Refusal::Invalid(
+                    "COPY to or from the client is not supported; use ExecuteBatch or Query".into(),
+                ));
+            }
+            _ => {}
+        }
+        if head.len() < HEAD {
+            head.push(token);
+        }
+        previous = token;
+    }
+    Ok((!head.is_empty()).then_some(head))
+}
+
+fn check_control(head: &[Token<'_>]) -> Result<(), Refusal> {
+    let forbid = |what: &str, instead: &str| {
+        Err(Refusal::Forbidden(format!(
+            "{what} is the coordinator's job; {instead}"
+        )))
+    };
+    let use_rpcs = "use Begin, Commit, Rollback, a NESTED scope or the savepoint RPCs";
+    if let Some(verb) = TRANSACTION_CONTROL.iter().find(|verb| head[0].is(verb)) {
+        return forbid(verb, use_rpcs);
+    }
+    match head {
+        // `PREPARE transaction AS ...` merely names a statement.
+        [verb, noun, next, ..]
+            if verb.is("prepare")
+                && noun.is("transaction")
+                && !next.is("as")
+                && *next != Token::Symbol(b'(') =>
+        {
+            forbid("PREPARE TRANSACTION", use_rpcs)
+        }
+        [verb, rest @ ..] if (verb.is("set") || verb.is("reset")) && changes_mode(rest) => forbid(
+            "setting a transaction's isolation or read-only mode",
+            "put them in the Definition",
+        ),
+        _ => Ok(()),
+    }
+}
+
+fn changes_mode(tokens: &[Token<'_>]) -> bool {
+    match tokens {
+        [scope, rest @ ..] if scope.is("local") || scope.is("session") => changes_mode(rest),
+        [noun, modes @ ..] if noun.is("transaction") => modes
+            .iter()
+            .any(|mode| mode.is("isolation") || mode.is("write")),
+        [Token::Word(name) | Token::Name(name), ..] => {
+            name.eq_ignore_ascii_case("transaction_read_only")
+                || name.eq_ignore_ascii_case("transaction_isolation")
+        }
+        _ => false,
+    }
+}
+
+fn effect_of(verb: &str, text: &str) -> Effect {
+    match verb {
+        "SELECT" | "INSERT" | "UPDATE" | "DELETE" | "MERGE" | "WITH" | "VALUES" | "TABLE" => {
+            Effect::Rows
+        }
+        "SET" | "RESET" | "SHOW" | "LOCK" => Effect::Setting,
+        "PREPARE" | "DEALLOCATE" | "DISCARD" => Effect::Prepared,
+        "DO" if mentions(text, "prepare") || mentions(text, "deallocate") => Effect::Prepared,
+        "ALTER" | "DROP" => Effect::Schema,
+        "DO" if mentions(text, "alter") || mentions(text, "drop") => Effect::Schema,
+        _ => Effect::Other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check(sql: &str) -> Result<Sql, Refusal> {
+        inspect(sql.to_owned())
+    }
+
+    #[test]
+    fn transaction_control_is_forbidden_in_any_spelling() {
+        for sql in [
+            "commit",
+            " ;; End",
+            "/* a /* b */ */COMMIT/**/and chain",
+            "-- x\rabort",
+            "\u{b}\u{c}rollback to a",
+            "select 1; commit",
+            "select 'a''', e'\\'', $x$ $$ $x$; begin",
+            "prepare transaction $$x$$",
+            "prepare transaction U&'x'",
+            "set local transaction read write",
+            "reset \"transaction_read_only\"",
+            "create function f() returns int begin atomic select 1; end; commit",
+        ] {
+            assert!(matches!(check(sql), Err(Refusal::Forbidden(_))), "{sql}");
+        }
+    }
+
+    #[test]
+    fn look_alikes_pass() {
+        for sql in [
+            "select 'x; commit', \"a; end\", $t$; commit$t$ -- ; commit",
+            "select case when true then 1 end;",
+            "select é$1, $1 /* ; commit",
+            "prepare transaction as select 1",
+            "set session characteristics as transaction read write",
+            "create function f() returns int begin atomic select case when true then 1 end; select 2; end",
+            "create rule r as on insert to t do (notify a; notify b)",
+            "copy (select 1 from stdin) to '/dev/null'",
+        ] {
+            assert!(check(sql).is_ok(), "{sql}");
+        }
+    }
+
+    #[test]
+    fn text_that_is_not_one_statement_is_invalid() {
+        for sql in [
+            "",
+            " ; -- nothing",
+            "select 1; select 2",
+            "select '\0'",
+            "copy t from stdin",
+        ] {
+            assert!(matches!(check(sql), Err(Refusal::Invalid(_))), "{sql}");
+        }
+    }
+
+    #[test]
+    fn a_password_literal_is_not_public() {
+        assert_eq!(
+            check("alter role a Password 'x'").unwrap().public_text(),
+            "ALTER"
+        );
+    }
+}

@@ -1,0 +1,263 @@
+//! Turns `Value`s into the parameters of a Bind message.
+
+use std::{borrow::Cow, error::Error};
+
+use bytes::{BufMut, BytesMut};
+use postgres_protocol::{
+    IsNull, Oid,
+    message::frontend::{self, BindError},
+    types::{self, ArrayDimension},
+};
+use tokio_postgres::types::Type;
+use txcoord_proto::v1::{Array, Value, value::Kind};
+
+use super::temporal;
+use crate::postgres::{
+    cache::Prepared,
+    catalog::{Layout, PgType},
+    wire::{BINARY, TEXT},
+};
+
+type EncodeError = Box<dyn Error + Send + Sync>;
+
+/// The type that a value has in itself. It is 0 for text and NULL, which take any type.
+pub(in crate::postgres) fn natural_type(value: &Value) -> Oid {
+    match &value.kind {
+        None | Some(Kind::TextValue(_)) => 0,
+        Some(Kind::NativeValue(native)) => native.type_id,
+        Some(Kind::ArrayValue(array)) => match first_element(array) {
+            Some(element) => scalar_and_array_types(element).map_or(0, |(_, array)| array.oid()),
+            None => Type::TEXT_ARRAY.oid(),
+        },
+        Some(kind) => scalar_and_array_types(kind).map_or(0, |(scalar, _)| scalar.oid()),
+    }
+}
+
+fn scalar_and_array_types(kind: &Kind) -> Option<(Type, Type)> {
+    Some(match kind {
+        Kind::BoolValue(_) => (Type::BOOL, Type::BOOL_ARRAY),
+        Kind::IntValue(_) => (Type::INT8, Type::INT8_ARRAY),
+        Kind::DoubleValue(_) => (Type::FLOAT8, Type::FLOAT8_ARRAY),
+        Kind::TextValue(_) => (Type::TEXT, Type::TEXT_ARRAY),
+        Kind::BytesValue(_) => (Type::BYTEA, Type::BYTEA_ARRAY),
+        Kind::DecimalValue(_) => (Type::NUMERIC, Type::NUMERIC_ARRAY),
+        Kind::UuidValue(_) => (Type::UUID, Type::UUID_ARRAY),
+        Kind::JsonValue(_) => (Type::JSON, Type::JSON_ARRAY),
+        Kind::DateValue(_) => (Type::DATE, Type::DATE_ARRAY),
+        Kind::TimeValue(_) => (Type::TIME, Type::TIME_ARRAY),
+        Kind::TimestampValue(_) => (Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
+        Kind::TimestamptzValue(_) => (Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
+        Kind::ArrayValue(_) | Kind::NativeValue(_) | Kind::ResultRef(_) => return None,
+    })
+}
+
+fn first_element(array: &Array) -> Option<&Kind> {
+    array
+        .values
+        .iter()
+        .find_map(|value| match value.kind.as_ref()? {
+            Kind::ArrayValue(inner) => first_element(inner),
+            element => Some(element),
+        })
+}
+
+/// The error names the parameter and never quotes its value.
+pub(in crate::postgres) fn encode_bind(
+    prepared: &Prepared,
+    values: &[Value],
+    out: &mut BytesMut,
+) -> Result<(), String> {
+    let params = || {
+        prepared
+            .form
+            .sources
+            .iter()
+            .zip(&prepared.params)
+            .map(|(source, target)| (*source, &**target))
+    };
+    let formats = params().map(|(source, target)| format_of(&values[source], target));
+    let write = |(source, target): (usize, &PgType), out: &mut BytesMut| {
+        let Some(kind) = &values[source].kind else {
+            return Ok(IsNull::Yes);
+        };
+        let written = encode(kind, target, out);
+        written
+            .map(|()| IsNull::No)
+            .map_err(|why| format!("${}: {why}", source + 1).into())
+    };
+    // One code stands for all columns, however many a changed table now has.
+    let columns = &prepared.shape.types;
+    let result_formats = if columns.iter().all(|column| column.binary) {
+        vec![BINARY]
+    } else {
+        columns
+            .iter()
+            .map(|column| if column.binary { BINARY } else { TEXT })
+            .collect()
+    };
+    frontend::bind(
+        "",
+        &prepared.name,
+        formats,
+        params(),
+        write,
+        result_formats,
+        out,
+    )
+    .map_err(|error| match error {
+        BindError::Conversion(why) => why.to_string(),
+        BindError::Serialization(why) => why.to_string(),
+    })
+}
+
+fn format_of(value: &Value, target: &PgType) -> i16 {
+    let binary = match &value.kind {
+        Some(Kind::BytesValue(_)) => true,
+        Some(Kind::NativeValue(_)) => target.binary,
+        Some(Kind::ArrayValue(array)) => matches!(first_element(array), Some(Kind::NativeValue(_))),
+        _ => false,
+    };
+    if binary { BINARY } else { TEXT }
+}
+
+fn encode(kind: &Kind, target: &PgType, out: &mut BytesMut) -> Result<(), EncodeError> {
+    match (kind, &target.layout) {
+        (Kind::BytesValue(bytes), _) => out.put_slice(bytes),
+        (Kind::NativeValue(native), _) => out.put_slice(&native.data),
+        (Kind::ArrayValue(array), Layout::Array(element)) => match first_element(array) {
+            Some(Kind::NativeValue(first)) => native_array(array, first.type_id, out)?,
+            _ => rectangle(array).and_then(|_| array_literal(array, element, out))?,
+        },
+        (Kind::ArrayValue(_), _) => {
+            return Err(format!(
+                "an array was given where the statement takes {}; add a cast",
+                target.name
+            )
+            .into());
+        }
+        _ => out.put_slice(literal(kind, target)?.as_bytes()),
+    }
+    Ok(())
+}
+
+/// The text that a quoted literal of this value would hold.
+fn literal<'a>(kind: &'a Kind, target: &PgType) -> Result<Cow<'a, str>, EncodeError> {
+    let text: Cow<'a, str> = match kind {
+        Kind::TextValue(text) => return Ok(text.into()),
+        Kind::BoolValue(value) => if *value { "true" } else { "false" }.into(),
+        Kind::IntValue(value) => value.to_string().into(),
+        Kind::DoubleValue(value) if value.is_infinite() => if *value > 0.0 {
+            "Infinity"
+        } else {
+            "-Infinity"
+        }
+        .into(),
+        Kind::DoubleValue(value) => value.to_string().into(),
+        Kind::BytesValue(bytes) if matches!(target.layout, Layout::Bytes) => {
+            format!("\\x{}", hex::encode(bytes)).into()
+        }
+        Kind::DecimalValue(text)
+        | Kind::UuidValue(text)
+        | Kind::JsonValue(text)
+        | Kind::TimeValue(text) => text.into(),
+        Kind::DateValue(text) | Kind::TimestampValue(text) | Kind::TimestamptzValue(text) => {
+            temporal::to_literal(text)
+        }
+        Kind::BytesValue(_) | Kind::ArrayValue(_) | Kind::NativeValue(_) | Kind::ResultRef(_) => {
+            return Err(format!("the array holds a value that cannot be a {}", target.name).into());
+        }
+    };
+    if matches!(
+        kind,
+        Kind::IntValue(_) | Kind::DoubleValue(_) | Kind::DecimalValue(_)
+    ) && would_wrap(&text, target)
+    {
+        return Err(format!("the number is out of range for {}", target.name).into());
+    }
+    Ok(text)
+}
+
+/// The server reads these unsigned types without a full range check.
+fn would_wrap(number: &str, target: &PgType) -> bool {
+    if matches!(target.layout, Layout::Oid)
+        || target.oid == Type::XID.oid()
+        || target.oid == Type::CID.oid()
+    {
+        number.parse::<u32>().is_err()
+    } else {
+        target.oid == Type::XID8.oid() && number.parse::<u64>().is_err()
+    }
+}
+
+fn array_literal(array: &Array, element: &PgType, out: &mut BytesMut) -> Result<(), EncodeError> {
+    out.put_u8(b'{');
+    for (index, value) in array.values.iter().enumerate() {
+        if index > 0 {
+            out.put_u8(element.delimiter);
+        }
+        match &value.kind {
+            None => out.put_slice(b"NULL"),
+            Some(Kind::ArrayValue(inner)) => array_literal(inner, element, out)?,
+            Some(kind) => {
+                out.put_u8(b'"');
+                for byte in literal(kind, element)?.bytes() {
+                    if matches!(byte, b'"' | b'\\') {
+                        out.put_u8(b'\\');
+                    }
+                    out.put_u8(byte);
+                }
+                out.put_u8(b'"');
+            }
+        }
+    }
+    out.put_u8(b'}');
+    Ok(())
+}
+
+fn native_array(array: &Array, element_type: Oid, out: &mut BytesMut) -> Result<(), EncodeError> {
+    let lengths = rectangle(array)?;
+    let mut elements: Vec<&Value> = array.values.iter().collect();
+    for _ in 1..lengths.len() {
+        elements = elements
+            .into_iter()
+            .filter_map(as_array)
+            .flat_map(|inner| &inner.values)
+            .collect();
+    }
+    let dimensions = lengths.iter().map(|length| ArrayDimension {
+        len: *length as i32,
+        lower_bound: 1,
+    });
+    let write = |value: &Value, out: &mut BytesMut| match &value.kind {
+        None => Ok(IsNull::Yes),
+        Some(Kind::NativeValue(native)) if native.type_id == element_type => {
+            out.put_slice(&native.data);
+            Ok(IsNull::No)
+        }
+        Some(_) => Err("an array of Native values must hold one type only".into()),
+    };
+    types::array_to_sql(dimensions, element_type, elements, write, out)
+}
+
+/// The length of each dimension. PostgreSQL 16 and older take some ragged literals, and pad them.
+fn rectangle(array: &Array) -> Result<Vec<usize>, EncodeError> {
+    let mut shapes = array
+        .values
+        .iter()
+        .map(|value| as_array(value).map_or(Ok(Vec::new()), rectangle));
+    let mut lengths = shapes.next().transpose()?.unwrap_or_default();
+    for shape in shapes {
+        if shape? != lengths {
+            return Err("the sub-arrays of an array must all have the same size".into());
+        }
+    }
+    lengths.insert(0, array.values.len());
+    Ok(lengths)
+}
+
+fn as_array(value: &Value) -> Option<&Array> {
+    match &value.kind {
+        Some(Kind::ArrayValue(array)) => Some(array),
+        _ => None,
+    }
+}

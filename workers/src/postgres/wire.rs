@@ -1,0 +1,266 @@
+//! Sends and receives protocol messages on a logged-in socket.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, BytesMut};
+use fallible_iterator::FallibleIterator;
+use postgres_protocol::{
+    IsNull, Oid,
+    message::{
+        backend::{DataRowBody, ErrorResponseBody, Header, Message},
+        frontend,
+    },
+};
+use tokio::io::{AsyncReadExt, AsyncWrite};
+
+use super::endpoint::Socket;
+use crate::{Fault, SqlError};
+
+const READ_BYTES: usize = 32 * 1024;
+
+/// A buffer that one large value has grown past this is not kept.
+const KEEP_BYTES: usize = 1024 * 1024;
+
+pub(super) const TEXT: i16 = 0;
+pub(super) const BINARY: i16 = 1;
+
+/// The transaction status that ends every reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Status {
+    Idle,
+    Open,
+    Failed,
+}
+
+pub(super) struct Wire {
+    socket: Socket,
+    /// Messages to send. They go out while replies are read, so neither side's buffer can jam.
+    pub outbox: BytesMut,
+    unflushed: bool,
+    inbox: BytesMut,
+    /// The bytes still to come of a row that is being thrown away.
+    skipping: usize,
+    /// A longer row is never buffered.
+    pub max_row_bytes: usize,
+    pub status: Status,
+    /// A statement has switched the session away from UTF-8.
+    pub foreign_encoding: bool,
+}
+
+impl Wire {
+    pub fn new(socket: Socket) -> Self {
+        Self {
+            socket,
+            outbox: BytesMut::new(),
+            unflushed: false,
+            inbox: BytesMut::new(),
+            skipping: 0,
+            max_row_bytes: usize::MAX,
+            status: Status::Idle,
+            foreign_encoding: false,
+        }
+    }
+
+    /// Queues a statement of our own, which has no parameters and is not worth preparing.
+    pub fn queue_command(&mut self, portal: &str, sql: &str) -> io::Result<()> {
+        frontend::parse("", sql, [], &mut self.outbox)?;
+        self.queue_prepared(portal, "")
+    }
+
+    pub fn queue_prepared(&mut self, portal: &str, name: &str) -> io::Result<()> {
+        let no_value = |(): (), _: &mut BytesMut| Ok(IsNull::Yes);
+        frontend::bind(portal, name, [], [], no_value, [TEXT], &mut self.outbox)
+            .map_err(|_| io::Error::other("a command could not be encoded"))?;
+        frontend::execute(portal, 0, &mut self.outbox)
+    }
+
+    pub fn queue_parse_and_describe(
+        &mut self,
+        name: &str,
+        sql: &str,
+        types: &[Oid],
+    ) -> io::Result<()> {
+        frontend::parse(name, sql, types.iter().copied(), &mut self.outbox)?;
+        frontend::describe(b'S', name, &mut self.outbox)
+    }
+
+    pub fn queue_close(&mut self, statement: &str) -> io::Result<()> {
+        frontend::close(b'S', statement, &mut self.outbox)
+    }
+
+    /// Runs statements of our own in one round trip, and returns their rows as text.
+    pub async fn query(&mut self, sql: &str) -> Result<Vec<Vec<String>>, Fault> {
+        frontend::query(sql, &mut self.outbox)?;
+        let mut rows = Vec::new();
+        loop {
+            match self.next().await {
+                Ok(Message::DataRow(row)) => rows.push(text_cells(&row)?),
+                Ok(Message::ReadyForQuery(_)) => return Ok(rows),
+                Ok(_) => {}
+                Err(fault) => return self.finish(Err(fault)).await,
+            }
+        }
+    }
+
+    /// Reads to the end of the next statement's reply, and returns its last row.
+    pub async fn completion(&mut self) -> Result<Option<DataRowBody>, Fault> {
+        let mut last_row = None;
+        loop {
+            match self.next().await? {
+                Message::DataRow(row) => last_row = Some(row),
+                Message::CommandComplete(_) => return Ok(last_row),
+                Message::ReadyForQuery(_) => return Err(out_of_step()),
+                _ => {}
+            }
+        }
+    }
+
+    /// Reads to the end of the round trip. A lost connection outranks an earlier fault, and an
+    /// earlier fault outranks a later one.
+    pub async fn finish<T>(&mut self, mut result: Result<T, Fault>) -> Result<T, Fault> {
+        while !matches!(result, Err(Fault::Lost(_))) {
+            match self.next().await {
+                Ok(Message::ReadyForQuery(_)) => break,
+                Ok(_) => {}
+                Err(fault @ Fault::Lost(_)) => result = Err(fault),
+                Err(fault) => result = result.and(Err(fault)),
+            }
+        }
+        if self.outbox.is_empty() && self.outbox.capacity() > KEEP_BYTES {
+            self.outbox = BytesMut::new();
+        }
+        result
+    }
+
+    pub fn has_message(&self) -> bool {
+        matches!(Header::parse(&self.inbox), Ok(Some(header)) if self.inbox.len() > header.len() as usize)
+    }
+
+    /// The next message that carries a result. Dropping this future loses nothing.
+    pub async fn next(&mut self) -> Result<Message, Fault> {
+        loop {
+            let Some(message) = self.take_message()? else {
+                poll_fn(|context| self.poll_exchange(context)).await?;
+                continue;
+            };
+            match message {
+                Message::ErrorResponse(body) => return Err(fault_from(&body)?),
+                Message::ParameterStatus(body) if body.name()? == "client_encoding" => {
+                    self.foreign_encoding = body.value()? != "UTF8";
+                }
+                Message::ParameterStatus(_)
+                | Message::NoticeResponse(_)
+                | Message::NotificationResponse(_)
+                | Message::ParseComplete
+                | Message::CloseComplete => {}
+                Message::CopyInResponse(_) | Message::CopyOutResponse(_) => {
+                    return Err(out_of_step());
+                }
+                Message::ReadyForQuery(body) => {
+                    self.status = match body.status() {
+                        b'I' => Status::Idle,
+                        b'T' => Status::Open,
+                        _ => Status::Failed,
+                    };
+                    return Ok(Message::ReadyForQuery(body));
+                }
+                message => return Ok(message),
+            }
+        }
+    }
+
+    fn take_message(&mut self) -> Result<Option<Message>, Fault> {
+        let skipped = self.skipping.min(self.inbox.len());
+        self.inbox.advance(skipped);
+        self.skipping -= skipped;
+        let Some(header) = Header::parse(&self.inbox)? else {
+            return Ok(None);
+        };
+        let length = header.len() as usize + 1;
+        if header.tag() == b'D' && length > self.max_row_bytes.max(READ_BYTES) {
+            self.skipping = length;
+            return Err(Fault::ResultTooLarge);
+        }
+        let message = Message::parse(&mut self.inbox)?;
+        if message.is_some() && length > KEEP_BYTES {
+            self.inbox = BytesMut::from(&self.inbox[..]);
+        }
+        Ok(message)
+    }
+
+    /// Sends what it can, and is ready once more bytes have arrived.
+    fn poll_exchange(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let sent = self.poll_send(context);
+        if self.inbox.capacity() - self.inbox.len() < READ_BYTES / 8 {
+            self.inbox.reserve(READ_BYTES);
+        }
+        // A server that hangs up says why first, so its words are read before a failed write counts.
+        match (
+            pin!(self.socket.read_buf(&mut self.inbox)).poll(context),
+            sent,
+        ) {
+            (Poll::Ready(Ok(0)), _) => Poll::Ready(Err(io::Error::other("the server closed it"))),
+            (Poll::Ready(received), _) => Poll::Ready(received.map(drop)),
+            (Poll::Pending, Poll::Ready(Err(error))) => Poll::Ready(Err(error)),
+            (Poll::Pending, _) => Poll::Pending,
+        }
+    }
+
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.outbox.is_empty() {
+            match ready!(Pin::new(&mut self.socket).poll_write(context, &self.outbox))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.outbox.advance(written),
+            }
+            self.unflushed = true;
+        }
+        if self.unflushed {
+            ready!(Pin::new(&mut self.socket).poll_flush(context))?;
+            self.unflushed = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+pub(super) fn out_of_step() -> Fault {
+    Fault::lost("the database sent a message out of turn")
+}
+
+/// A row's cells, with NULL as the empty string.
+pub(super) fn text_cells(row: &DataRowBody) -> io::Result<Vec<String>> {
+    let cell = |range: Option<_>| range.map_or(&[][..], |range| &row.buffer()[range]);
+    row.ranges()
+        .map(|range| Ok(String::from_utf8_lossy(cell(range)).into_owned()))
+        .collect()
+}
+
+fn fault_from(body: &ErrorResponseBody) -> io::Result<Fault> {
+    let mut error = SqlError::default();
+    let mut fatal = false;
+    let mut fields = body.fields();
+    while let Some(field) = fields.next()? {
+        let text = String::from_utf8_lossy(field.value_bytes()).into_owned();
+        match field.type_() {
+            b'V' => fatal = text != "ERROR",
+            b'C' => error.sqlstate = text,
+            b'M' => error.message = text,
+            b'D' => error.detail = Some(text),
+            b'H' => error.hint = Some(text),
+            b'n' => error.constraint = Some(text),
+            _ => {}
+        }
+    }
+    Ok(if fatal {
+        Fault::lost(format_args!(
+            "the database ended its session: {} (SQLSTATE {})",
+            error.message, error.sqlstate
+        ))
+    } else {
+        Fault::Sql(Box::new(error))
+    })
+}

@@ -1,0 +1,157 @@
+//! A database, its bb8 pool, and the workers that draw on it.
+
+use std::{sync::Arc, time::Duration};
+
+use bb8::{ErrorSink, ManageConnection, PooledConnection};
+use tokio::sync::watch;
+
+use crate::{
+    ConnectError, Isolation, Refusal, Sql, Worker, WorkerId,
+    connection::{Connection, Database},
+    postgres::{self, Postgres},
+    trace::Site,
+};
+
+/// A backstop: each attempt to connect has a shorter limit of its own.
+const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug)]
+pub struct SourceSettings {
+    pub pool_size: usize,
+    pub statement_cache_size: usize,
+}
+
+pub struct DataSource {
+    pool: Pool<Postgres>,
+    default_isolation: Isolation,
+}
+
+impl DataSource {
+    /// Connects once, so that a wrong URL or password shows at once.
+    pub async fn open(url: &str, settings: SourceSettings) -> Result<Self, ConnectError> {
+        let pool = Pool::new(Postgres::new(url, settings)?, settings.pool_size);
+        let mut first = pool.check_out().await?;
+        first.reusable = true;
+        let default_isolation = first.connection.default_isolation();
+        Ok(Self {
+            pool,
+            default_isolation,
+        })
+    }
+
+    pub fn default_isolation(&self) -> Isolation {
+        self.default_isolation
+    }
+
+    /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
+    pub fn inspect(&self, text: String) -> Result<Sql, Refusal> {
+        postgres::inspect(text)
+    }
+
+    /// Starts a worker, which connects when it first has work. `on_stop` runs however it ends.
+    pub fn start_worker(&self, id: WorkerId, on_stop: impl FnOnce() + 'static) -> Worker {
+        Worker::start(id, self.pool.clone(), Box::new(on_stop))
+    }
+}
+
+/// A pooled connection, which is closed on check-in unless it is known to be clean.
+pub(crate) struct Slot<C> {
+    pub connection: C,
+    pub reusable: bool,
+}
+
+pub(crate) type Lease<D> = PooledConnection<'static, Manager<D>>;
+
+pub(crate) struct Pool<D: Database> {
+    database: Arc<D>,
+    connections: bb8::Pool<Manager<D>>,
+    errors: ErrorRelay,
+}
+
+impl<D: Database> Clone for Pool<D> {
+    fn clone(&self) -> Self {
+        Self {
+            database: Arc::clone(&self.database),
+            connections: self.connections.clone(),
+            errors: self.errors.clone(),
+        }
+    }
+}
+
+impl<D: Database> Pool<D> {
+    fn new(database: D, size: usize) -> Self {
+        let database = Arc::new(database);
+        let errors = ErrorRelay(watch::Sender::new(None));
+        // The coordinator admits no more workers than `size`, so nobody queues here.
+        let connections = bb8::Pool::builder()
+            .max_size(u32::try_from(size).unwrap_or(u32::MAX))
+            .test_on_check_out(false)
+            .retry_connection(false)
+            .connection_timeout(CHECKOUT_TIMEOUT)
+            .idle_timeout(None)
+            .max_lifetime(None)
+            .error_sink(Box::new(errors.clone()))
+            .build_unchecked(Manager(Arc::clone(&database)));
+        Self {
+            database,
+            connections,
+            errors,
+        }
+    }
+
+    pub fn site(&self) -> &Site {
+        self.database.site()
+    }
+
+    pub async fn check_out(&self) -> Result<Lease<D>, ConnectError> {
+        let mut errors = self.errors.0.subscribe();
+        let no_connection = || ConnectError("no connection was made in time".into());
+        tokio::select! {
+            biased;
+            lease = self.connections.get_owned() => {
+                let mut lease = lease.map_err(|_| no_connection())?;
+                lease.reusable = false;
+                Ok(lease)
+            }
+            _ = errors.changed() => Err(errors.borrow().clone().unwrap_or_else(no_connection)),
+        }
+    }
+}
+
+pub(crate) struct Manager<D>(Arc<D>);
+
+impl<D: Database> ManageConnection for Manager<D> {
+    type Connection = Slot<D::Connection>;
+    type Error = ConnectError;
+
+    async fn connect(&self) -> Result<Self::Connection, ConnectError> {
+        let connection = Arc::clone(&self.0).connect().await?;
+        Ok(Slot {
+            connection,
+            reusable: true,
+        })
+    }
+
+    /// Never called: a ping at each checkout would cost a round trip.
+    async fn is_valid(&self, _: &mut Self::Connection) -> Result<(), ConnectError> {
+        Ok(())
+    }
+
+    fn has_broken(&self, slot: &mut Self::Connection) -> bool {
+        !slot.reusable
+    }
+}
+
+/// bb8 tells only its sink why connecting failed, and leaves the caller to time out.
+#[derive(Clone, Debug)]
+struct ErrorRelay(watch::Sender<Option<ConnectError>>);
+
+impl ErrorSink<ConnectError> for ErrorRelay {
+    fn sink(&self, error: ConnectError) {
+        self.0.send_replace(Some(error));
+    }
+
+    fn boxed_clone(&self) -> Box<dyn ErrorSink<ConnectError>> {
+        Box::new(self.clone())
+    }
+}

@@ -1,0 +1,55 @@
+//! A caller's statement, once it is known to be safe to send.
+
+/// One statement that cannot begin or end a transaction. Made by `DataSource::inspect`.
+#[derive(Debug)]
+pub struct Sql {
+    pub(crate) text: String,
+    /// The first keyword, in upper case.
+    pub(crate) verb: String,
+    pub(crate) effect: Effect,
+    /// It may hold a password as a literal.
+    pub(crate) sensitive: bool,
+    /// It may send a notification, which a commit publishes although nothing was written.
+    pub(crate) notifies: bool,
+}
+
+/// What a statement may do to the statements prepared on its connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effect {
+    /// Reads or writes rows.
+    Rows,
+    /// Changes or shows a setting, or takes a lock. It takes no snapshot.
+    Setting,
+    /// Alters or drops something that a prepared statement may rest on.
+    Schema,
+    /// Creates or destroys prepared statements.
+    Prepared,
+    Other,
+}
+
+impl Sql {
+    /// The text that may be shown in spans and listings.
+    pub fn public_text(&self) -> &str {
+        if self.sensitive {
+            &self.verb
+        } else {
+            &self.text
+        }
+    }
+}
+
+/// Why a statement will not be sent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// It would control the transaction.
+    Forbidden(String),
+    Invalid(String),
+}
+
+/// Whether `text` holds `word`, which is lower-case ASCII, in any case.
+pub(crate) fn mentions(text: &str, word: &str) -> bool {
+    let word = word.as_bytes();
+    text.as_bytes().windows(word.len()).any(|window| {
+        window[0].to_ascii_lowercase() == word[0] && window.eq_ignore_ascii_case(word)
+    })
+}

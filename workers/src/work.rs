@@ -1,0 +1,94 @@
+//! A batch of statements for a worker, and its report.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::mpsc;
+use txcoord_proto::v1::{QueryResponse, ResultSet, Value};
+
+use crate::{Fault, Sql, Trace};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Isolation {
+    ReadUncommitted,
+    ReadCommitted,
+    RepeatableRead,
+    Serializable,
+}
+
+impl Isolation {
+    pub(crate) fn sql(self) -> &'static str {
+        match self {
+            Self::ReadUncommitted => "READ UNCOMMITTED",
+            Self::ReadCommitted => "READ COMMITTED",
+            Self::RepeatableRead => "REPEATABLE READ",
+            Self::Serializable => "SERIALIZABLE",
+        }
+    }
+
+    pub(crate) fn from_sql(name: &str) -> Option<Self> {
+        [
+            Self::ReadUncommitted,
+            Self::ReadCommitted,
+            Self::RepeatableRead,
+            Self::Serializable,
+        ]
+        .into_iter()
+        .find(|level| level.sql().eq_ignore_ascii_case(name))
+    }
+}
+
+/// How to begin the transaction, if the connection has not begun it yet.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TransactionMode {
+    /// `None` takes the database's default.
+    pub isolation: Option<Isolation>,
+    pub read_only: bool,
+}
+
+#[derive(Debug)]
+pub struct Statement {
+    pub sql: Arc<Sql>,
+    pub params: Vec<Value>,
+    pub expect_rows: Option<u64>,
+}
+
+/// Where a stream's rows go.
+#[derive(Debug)]
+pub struct RowSink {
+    pub sender: mpsc::Sender<QueryResponse>,
+    /// How long the reader may take nothing before it counts as gone.
+    pub patience: Duration,
+}
+
+#[derive(Debug)]
+pub enum Delivery {
+    /// A result and a span for each statement.
+    Separate,
+    /// One statement, many times: one span, and columns in the first result only.
+    Batch,
+    Stream(RowSink),
+}
+
+/// Statements to run in order, stopping at the first that fails.
+#[derive(Debug)]
+pub struct Work {
+    pub statements: Vec<Statement>,
+    pub delivery: Delivery,
+    /// `None` lets each statement commit by itself.
+    pub transaction: Option<TransactionMode>,
+    /// The savepoints that must be open, outermost first. The connection releases and creates
+    /// savepoints to match, so that neither costs a round trip of its own.
+    pub savepoints: Vec<u64>,
+    /// Any failure undoes all of this work, so statements need not wait for a row count check.
+    pub undone_on_failure: bool,
+    pub max_result_bytes: usize,
+    pub trace: Option<Trace>,
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    /// One for each statement that succeeded, so its length is the index of one that failed.
+    pub results: Vec<ResultSet>,
+    pub result_bytes: usize,
+    pub fault: Option<Fault>,
+}

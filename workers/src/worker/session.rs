@@ -1,0 +1,208 @@
+//! A worker's life with its connection: taking one, doing jobs on it, and giving it up.
+
+use std::{
+    future,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::FutureExt;
+use tokio::{sync::mpsc::UnboundedReceiver, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{Job, Status, WorkerId};
+use crate::{
+    Fault, Loss, Report, Work,
+    connection::{Connection, Database},
+    interrupt::interruptible,
+    output::Output,
+    source::{Lease, Pool},
+};
+
+/// A firewall or a failover can end an idle connection without a word, so one this old is pinged.
+const PING_AFTER: Duration = Duration::from_secs(10);
+
+/// The limit for pings and rollbacks, which wait for no lock.
+const HOUSEKEEPING_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(super) struct Session<D: Database> {
+    id: WorkerId,
+    pool: Pool<D>,
+    status: Arc<Status>,
+    lease: Option<Lease<D>>,
+    in_transaction: bool,
+    idle_since: Instant,
+}
+
+impl<D: Database> Session<D> {
+    pub fn new(id: WorkerId, pool: Pool<D>, status: Arc<Status>) -> Self {
+        Self {
+            id,
+            pool,
+            status,
+            lease: None,
+            in_transaction: false,
+            idle_since: Instant::now(),
+        }
+    }
+
+    /// Does jobs until the connection is lost in a transaction.
+    pub async fn serve(mut self, mut jobs: UnboundedReceiver<Job>) {
+        loop {
+            let step = tokio::select! {
+                biased;
+                fault = self.connection_failure() => self.discard_connection(fault),
+                job = jobs.recv() => match job {
+                    Some(job) => self.perform(job).await,
+                    None => return,
+                },
+            };
+            if step.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn connection_failure(&mut self) -> Fault {
+        match &mut self.lease {
+            Some(lease) => lease.connection.failure().await,
+            None => future::pending().await,
+        }
+    }
+
+    /// Closes the connection. Between transactions that harms nobody, and the worker goes on.
+    fn discard_connection(&mut self, fault: Fault) -> Result<(), Loss> {
+        self.lease = None;
+        if self.in_transaction {
+            Err(self.stop(&fault))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn stop(&mut self, fault: &Fault) -> Loss {
+        self.lease = None;
+        self.status.record_stop(match fault {
+            Fault::Lost(loss) => &loss.why,
+            _ => "its connection was left in a doubtful state",
+        });
+        self.status.loss()
+    }
+
+    /// A job that fails with the worker is dropped unanswered, which its sender reads as a loss.
+    async fn perform(&mut self, job: Job) -> Result<(), Loss> {
+        match job {
+            Job::Run(work, cancel, reply) => {
+                let report = self.run(&work, &cancel).await;
+                let _ = reply.send(report);
+            }
+            Job::RollbackTo(savepoint, reply) => {
+                if let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) {
+                    let undone = housekeeping(lease.connection.rollback_to(savepoint)).await;
+                    undone.map_err(|fault| self.stop(&fault))?;
+                }
+                let _ = reply.send(Ok(()));
+            }
+            Job::Commit(cancel, reply) => {
+                let result = self.commit(&cancel).await?;
+                let _ = reply.send(result);
+            }
+            Job::Rollback(reply) => {
+                self.reset().await;
+                let _ = reply.send(Ok(()));
+            }
+        }
+        self.idle_since = Instant::now();
+        if self.status.has_stopped() {
+            Err(self.status.loss())
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn run(&mut self, work: &Work, cancel: &CancellationToken) -> Report {
+        let connected = cancel.run_until_cancelled(self.connect()).await;
+        let mut output = Output::new(work, self.pool.site(), self.id, cancel);
+        let (result, fit) = match (connected, &mut self.lease) {
+            (Some(Ok(())), Some(lease)) => {
+                self.in_transaction = work.transaction.is_some();
+                let canceller = lease.connection.canceller();
+                let running = lease.connection.run(work, &mut output, &self.status.doubt);
+                interruptible(running, cancel, &canceller).await
+            }
+            (Some(Err(fault)), _) => (Err(fault), false),
+            _ => (Err(Fault::Cancelled), true),
+        };
+        let mut report = output.into_report(result.err());
+        match &report.fault {
+            Some(fault @ Fault::Lost(_)) => report.fault = Some(Fault::Lost(self.stop(fault))),
+            _ if !fit && self.in_transaction => {
+                let late = Fault::lost("a cancel went unconfirmed, so the connection was closed");
+                report.fault = Some(Fault::Lost(self.stop(&late)));
+            }
+            _ if !fit => self.lease = None,
+            _ if !self.in_transaction => self.reset().await,
+            _ => {}
+        }
+        report
+    }
+
+    /// Makes sure of a live connection before a transaction's first statement.
+    async fn connect(&mut self) -> Result<(), Fault> {
+        if self.in_transaction {
+            return Ok(());
+        }
+        // Taken out, so that a ping cut short by a cancel closes the connection.
+        if let Some(mut lease) = self.lease.take()
+            && (self.idle_since.elapsed() < PING_AFTER
+                || housekeeping(lease.connection.ping()).await.is_ok())
+        {
+            self.lease = Some(lease);
+            return Ok(());
+        }
+        let mut lease = self.check_out().await?;
+        // The pool keeps the connection made at start-up, which nobody has watched since.
+        if lease.connection.failure().now_or_never().is_some() {
+            drop(lease);
+            lease = self.check_out().await?;
+        }
+        self.lease = Some(lease);
+        Ok(())
+    }
+
+    async fn check_out(&self) -> Result<Lease<D>, Fault> {
+        let lease = self.pool.check_out().await;
+        lease.map_err(|error| Fault::lost(format_args!("it could not connect: {error}")))
+    }
+
+    async fn commit(&mut self, cancel: &CancellationToken) -> Result<Result<(), Fault>, Loss> {
+        let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) else {
+            return Ok(Ok(()));
+        };
+        let canceller = lease.connection.canceller();
+        let committing = lease.connection.commit(&self.status.doubt);
+        let (result, fit) = interruptible(committing, cancel, &canceller).await;
+        if let Err(fault @ Fault::Lost(_)) = &result {
+            return Err(self.stop(fault));
+        }
+        if !fit {
+            self.lease = None;
+        }
+        self.reset().await;
+        Ok(result)
+    }
+
+    async fn reset(&mut self) {
+        self.in_transaction = false;
+        if let Some(lease) = &mut self.lease
+            && housekeeping(lease.connection.reset()).await.is_err()
+        {
+            self.lease = None;
+        }
+    }
+}
+
+async fn housekeeping(task: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
+    let result = timeout(HOUSEKEEPING_TIMEOUT, task).await;
+    result.unwrap_or_else(|_| Err(Fault::lost("the database stopped answering")))
+}
