@@ -1,0 +1,118 @@
+//! Where the `OTEL_*` variables say that spans should go. No error quotes an endpoint, which may
+//! hold a token.
+
+use std::{env, time::Duration};
+
+use anyhow::{Context, bail};
+use tonic::transport::Uri;
+
+const GRPC_PORT: u16 = 4317;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Grpc,
+    Http,
+}
+
+pub struct Collector {
+    pub protocol: Protocol,
+    /// Complete: for HTTP it includes the path.
+    pub url: String,
+    pub timeout: Duration,
+    /// A PEM file of the authorities to trust in place of the system's.
+    pub certificate: Option<Variable>,
+}
+
+pub struct Variable {
+    pub name: String,
+    pub value: String,
+}
+
+impl Collector {
+    /// `None` when export is off.
+    pub fn from_environment() -> anyhow::Result<Option<Self>> {
+        if variable("OTEL_SDK_DISABLED").is_some_and(|value| is_true(&value)) {
+            return Ok(None);
+        }
+        let endpoint = otlp_variable("ENDPOINT");
+        match variable("OTEL_TRACES_EXPORTER").map(|names| names.to_lowercase()) {
+            None if endpoint.is_none() => return Ok(None),
+            None => {}
+            Some(names) if names == "none" => return Ok(None),
+            Some(names) if names.split(',').any(|name| name.trim() == "otlp") => {}
+            Some(_) => bail!("OTEL_TRACES_EXPORTER: expected otlp or none"),
+        }
+
+        let (protocol, url) = match (chosen_protocol()?, endpoint) {
+            (chosen, Some(endpoint)) => locate(&endpoint, chosen)?,
+            (Some(Protocol::Grpc), None) => (Protocol::Grpc, "http://localhost:4317".to_owned()),
+            (_, None) => (Protocol::Http, "http://localhost:4318/v1/traces".to_owned()),
+        };
+        let millis = otlp_variable("TIMEOUT").and_then(|timeout| timeout.value.parse::<u32>().ok());
+        let timeout = millis.filter(|millis| *millis > 0).map(u64::from);
+        Ok(Some(Self {
+            protocol,
+            url,
+            timeout: timeout.map_or(DEFAULT_TIMEOUT, Duration::from_millis),
+            certificate: otlp_variable("CERTIFICATE"),
+        }))
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.url.starts_with("https:")
+    }
+}
+
+/// As the OpenTelemetry specification has it, an empty variable is unset.
+pub fn variable(name: &str) -> Option<String> {
+    let value = env::var(name).ok()?.trim().to_owned();
+    (!value.is_empty()).then_some(value)
+}
+
+/// The setting for traces, else the one for all signals.
+fn otlp_variable(setting: &str) -> Option<Variable> {
+    ["TRACES_", ""].into_iter().find_map(|signal| {
+        let name = format!("OTEL_EXPORTER_OTLP_{signal}{setting}");
+        variable(&name).map(|value| Variable { name, value })
+    })
+}
+
+fn is_true(value: &str) -> bool {
+    value.eq_ignore_ascii_case("true")
+}
+
+fn chosen_protocol() -> anyhow::Result<Option<Protocol>> {
+    let Some(Variable { name, value }) = otlp_variable("PROTOCOL") else {
+        return Ok(None);
+    };
+    match value.to_lowercase().as_str() {
+        "grpc" => Ok(Some(Protocol::Grpc)),
+        "http/protobuf" => Ok(Some(Protocol::Http)),
+        _ => bail!("{name}: expected grpc or http/protobuf"),
+    }
+}
+
+fn locate(endpoint: &Variable, chosen: Option<Protocol>) -> anyhow::Result<(Protocol, String)> {
+    let Variable { name, value } = endpoint;
+    let url = match (value.contains("://"), otlp_variable("INSECURE")) {
+        (false, Some(insecure)) if is_true(&insecure.value) => format!("http://{value}"),
+        (false, Some(_)) => format!("https://{value}"),
+        _ => value.clone(),
+    };
+    let uri = url.parse::<Uri>().ok();
+    let uri = uri
+        .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+        .with_context(|| format!("{name}: expected a URL like http://127.0.0.1:4317"))?;
+
+    let protocol = chosen.unwrap_or(match uri.port_u16() {
+        Some(GRPC_PORT) => Protocol::Grpc,
+        _ => Protocol::Http,
+    });
+    let mut url = uri.to_string();
+    // The endpoint for all signals is a base. The one for traces is used as it is.
+    if protocol == Protocol::Http && !name.contains("TRACES") {
+        url = format!("{}/v1/traces", url.trim_end_matches('/'));
+    }
+    Ok((protocol, url))
+}

@@ -1,0 +1,123 @@
+//! Logs on stderr, and spans to an OpenTelemetry collector.
+
+mod environment;
+mod exporter;
+
+use std::{
+    env,
+    io::{self, IsTerminal},
+    time::Duration,
+};
+
+use opentelemetry::{KeyValue, trace::TracerProvider};
+use opentelemetry_sdk::{
+    Resource,
+    resource::{EnvResourceDetector, ResourceDetector},
+    trace::{BatchConfigBuilder, BatchSpanProcessor, SdkTracerProvider},
+};
+use tracing::{Subscriber, level_filters::LevelFilter};
+use tracing_subscriber::{
+    EnvFilter, Layer,
+    filter::{FilterExt, filter_fn},
+    layer::SubscriberExt,
+    registry::LookupSpan,
+};
+
+use self::{
+    environment::{Collector, variable},
+    exporter::Exporter,
+};
+
+/// The target of everything that belongs in a trace. All other events are log lines.
+const SPAN_TARGET: &str = "txcoord::span";
+const QUEUED_SPANS: usize = 16_384;
+const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
+const FLUSH_LIMIT: Duration = Duration::from_secs(3);
+
+pub struct Telemetry {
+    provider: Option<SdkTracerProvider>,
+}
+
+impl Telemetry {
+    /// Call once, outside any async runtime.
+    pub fn start() -> anyhow::Result<Self> {
+        let provider = Collector::from_environment()?.map(provider).transpose()?;
+        let mut layers = vec![log_layer().boxed()];
+        layers.extend(provider.iter().map(|provider| span_layer(provider).boxed()));
+        tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layers))?;
+        Ok(Self { provider })
+    }
+
+    pub fn exports_spans(&self) -> bool {
+        self.provider.is_some()
+    }
+
+    /// Sends the spans that are still queued, unless the collector takes too long.
+    pub fn flush(self) {
+        if let Some(provider) = self.provider
+            && provider.shutdown_with_timeout(FLUSH_LIMIT).is_err()
+        {
+            tracing::warn!("the trace collector did not take the last spans in time");
+        }
+    }
+}
+
+fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>() -> impl Layer<S> {
+    let levels = EnvFilter::builder()
+        .with_default_directive(LevelFilter::INFO.into())
+        .from_env_lossy();
+    // Spans are hidden from this layer, or it would format the fields of every one.
+    let log_lines = filter_fn(|site| site.is_event() && site.target() != SPAN_TARGET)
+        .with_max_level_hint(LevelFilter::TRACE);
+    tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
+        // It would report a closed stderr on stderr, and panic.
+        .log_internal_errors(false)
+        .with_filter(log_lines.and(levels))
+}
+
+fn span_layer<S>(provider: &SdkTracerProvider) -> impl Layer<S> + use<S>
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+{
+    let spans =
+        filter_fn(|site| site.target() == SPAN_TARGET).with_max_level_hint(LevelFilter::INFO);
+    tracing_opentelemetry::layer()
+        .with_tracer(provider.tracer("txcoord"))
+        .with_context_activation(false)
+        .with_location(false)
+        .with_target(false)
+        .with_threads(false)
+        .with_tracked_inactivity(false)
+        .with_filter(spans)
+}
+
+/// The SDK reads the sampler, the span limits and the batch settings from the environment itself.
+fn provider(collector: Collector) -> anyhow::Result<SdkTracerProvider> {
+    let mut batches = BatchConfigBuilder::default();
+    if variable("OTEL_BSP_MAX_QUEUE_SIZE").is_none() {
+        batches = batches.with_max_queue_size(QUEUED_SPANS);
+    }
+    if variable("OTEL_BSP_SCHEDULE_DELAY").is_none() {
+        batches = batches.with_scheduled_delay(EXPORT_INTERVAL);
+    }
+    let processor = BatchSpanProcessor::new(Exporter::new(&collector)?, batches.build());
+    Ok(SdkTracerProvider::builder()
+        .with_span_processor(processor)
+        .with_resource(resource())
+        .build())
+}
+
+fn resource() -> Resource {
+    let attributes = EnvResourceDetector::new().detect();
+    let name = variable("OTEL_SERVICE_NAME")
+        .or_else(|| Some(attributes.get(&"service.name".into())?.to_string()))
+        .unwrap_or_else(|| "txcoord".to_owned());
+    let mut resource = Resource::builder().with_service_name(name);
+    if attributes.get(&"service.version".into()).is_none() {
+        let version = KeyValue::new("service.version", env!("CARGO_PKG_VERSION"));
+        resource = resource.with_attribute(version);
+    }
+    resource.build()
+}
