@@ -1,0 +1,139 @@
+//! Lays out a play of the demo for the terminal.
+
+use std::env;
+
+use txcoord_proto::v1::ResultSet;
+
+use super::{
+    client::{Record, text_of},
+    shop::Day,
+};
+use crate::cli::console::{one_line, shell_word};
+
+const STORY: &str = "
+A shop takes two orders. Inventory is a separate process that joins each order's transaction:
+both see the same PostgreSQL txid. PENDING leaves the outcome to the enclosing scope.
+";
+
+const MORAL: &str = "
+The failed discount undid only itself: ada paid in full. Bob could not pay, so his order and the
+other process's reservation were undone together. His audit row had its own transaction, and stays.
+";
+
+const RUN_REQUEST: &str =
+    r#"{"program": {"steps": [{"statement": {"sql": "select * from txcoord_demo.audit"}}]}}"#;
+
+pub fn render(day: &Day, endpoint: &str, database_url: Option<&str>) -> String {
+    let header = [
+        "scope",
+        "propagation",
+        "kind",
+        "txid",
+        "time",
+        "outcome",
+        "",
+    ];
+    let mut scopes = vec![header.map(str::to_owned).to_vec()];
+    add_scope(&mut scopes, &day.root, "", "");
+
+    let mut lines = vec![STORY.to_owned()];
+    lines.extend(align(&scopes));
+    lines.push(MORAL.to_owned());
+    for (name, result) in &day.tables {
+        lines.extend(align(&table(name, result)));
+        lines.push(String::new());
+    }
+    if !day.trace_id.is_empty() {
+        lines.push(format!("trace: {}\n", one_line(&day.trace_id)));
+    }
+    lines.extend(suggestions(day, endpoint, database_url));
+    lines.join("\n")
+}
+
+/// `branch` leads this scope's row, and `indent` those of its descendants.
+fn add_scope(rows: &mut Vec<Vec<String>>, scope: &Record, branch: &str, indent: &str) {
+    let note = match &scope.refused_by {
+        Some(rule) => format!("{}: fails {rule}", scope.note),
+        None => scope.note.clone(),
+    };
+    rows.push(vec![
+        format!("{branch}{}", scope.name),
+        scope.propagation.clone(),
+        scope.kind.clone(),
+        one_line(scope.txid.as_deref().unwrap_or("-")),
+        format!("{:5.1} ms", scope.elapsed.as_secs_f64() * 1e3),
+        scope.outcome.clone(),
+        one_line(&note),
+    ]);
+    for (index, child) in scope.children.iter().enumerate() {
+        let (branch, below) = match index + 1 == scope.children.len() {
+            true => ("└─ ", "   "),
+            false => ("├─ ", "│  "),
+        };
+        let (branch, below) = (format!("{indent}{branch}"), format!("{indent}{below}"));
+        add_scope(rows, child, &branch, &below);
+    }
+}
+
+fn table(name: &str, result: &ResultSet) -> Vec<Vec<String>> {
+    let mut header = vec![format!("{name:<8}")];
+    header.extend(result.columns.iter().map(|column| one_line(&column.name)));
+    let mut rows = vec![header];
+    for row in &result.rows {
+        let mut cells = vec![String::new()];
+        cells.extend(row.values.iter().map(|value| one_line(&text_of(value))));
+        rows.push(cells);
+    }
+    rows
+}
+
+fn align(rows: &[Vec<String>]) -> Vec<String> {
+    let width = |column: usize| {
+        let cells = rows.iter().filter_map(|row| row.get(column));
+        cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
+    };
+    let line = |row: &Vec<String>| {
+        let cells = row.iter().enumerate();
+        let padded = cells.map(|(column, cell)| format!("  {cell:0$}", width(column)));
+        padded.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect()
+}
+
+fn suggestions(day: &Day, endpoint: &str, database_url: Option<&str>) -> Vec<String> {
+    let program = env::current_exe().unwrap_or_else(|_| "txcoord".into());
+    let program = shell_word(&program.to_string_lossy());
+    let address = shell_word(endpoint.trim_start_matches("http://"));
+    let mut lines = vec![
+        "Try next".to_owned(),
+        "  Call the API, with no .proto files:".to_owned(),
+        format!("    grpcurl -plaintext {address} describe txcoord.v1.TransactionService"),
+        format!("    grpcurl -plaintext -d '{RUN_REQUEST}' \\"),
+        format!("      {address} txcoord.v1.TransactionService/Run"),
+    ];
+    if let Some(url) = database_url {
+        lines.push("  Look at the database:".to_owned());
+        let url = shell_word(url);
+        lines.push(format!("    psql {url} -c 'table txcoord_demo.orders'"));
+    }
+    lines.push("  Play this again:".to_owned());
+    let endpoint = shell_word(endpoint);
+    lines.push(format!("    {program} demo --endpoint {endpoint}"));
+    if day.trace_id.is_empty() {
+        lines.extend([
+            "  See the trace: start Jaeger (scripts/jaeger in a checkout), then restart with"
+                .into(),
+            "    export OTEL_EXPORTER_OTLP_ENDPOINT=http://127.0.0.1:4317".into(),
+        ]);
+    } else {
+        let trace_id = one_line(&day.trace_id);
+        lines.extend([
+            "  Read the trace, if it went to a Jaeger on this machine:".to_owned(),
+            format!("    curl http://127.0.0.1:16686/api/traces/{trace_id}"),
+            "  or in the web UI, which Jaeger's releases have and a build from source lacks:"
+                .into(),
+            format!("    http://127.0.0.1:16686/trace/{trace_id}"),
+        ]);
+    }
+    lines
+}
