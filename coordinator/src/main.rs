@@ -1,1 +1,57 @@
-fn main(){}
+//! The `txcoord` binary.
+//!
+//! A request flows one way: `edge` (gRPC) → `actor` (decides, by the rules in `model`) → a worker
+//! of the `txcoord-workers` crate → the database. `server` puts those together.
+//!
+//! Around them: `cli` and `config` (options), `telemetry` (logs and spans), `dev` (a private
+//! PostgreSQL) and `demo` (a client that plays a shop).
+
+mod actor;
+mod cli;
+mod config;
+mod demo;
+mod dev;
+mod edge;
+mod model;
+mod node;
+mod server;
+mod sources;
+mod telemetry;
+
+use std::process::ExitCode;
+
+use crate::{cli::Command, telemetry::Telemetry};
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            cli::console::print_error(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> anyhow::Result<()> {
+    match config::load()?.command {
+        Command::Serve(flags) => with_telemetry(|tracing| cli::serve::run(flags, tracing)),
+        Command::Dev(flags) => with_telemetry(|tracing| dev::run(flags, tracing)),
+        Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None)),
+        Command::DemoInventory(flags) => block_on(demo::serve_inventory(&flags.endpoint)),
+    }
+}
+
+fn with_telemetry<F>(server: impl FnOnce(bool) -> F) -> anyhow::Result<()>
+where
+    F: Future<Output = anyhow::Result<()>>,
+{
+    let telemetry = Telemetry::start()?;
+    // The actors have been dropped when this returns, so every span has ended before the flush.
+    let served = block_on(server(telemetry.exports_spans()));
+    telemetry.flush();
+    served
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    actix::System::new().block_on(work)
+}

@@ -1,0 +1,152 @@
+//! What a worker's fault means for the caller and for the transaction.
+
+use txcoord_workers::{Fault, Loss, SqlError};
+
+use crate::model::{Damage, Error, Reason, Retry, Setback};
+
+pub(super) fn of_statement(fault: Fault, in_transaction: bool) -> Setback {
+    let damage = match fault {
+        Fault::BadParams(_) => Damage::None,
+        Fault::Lost(_) => Damage::Fatal,
+        _ => Damage::Marked,
+    };
+    let note = match fault {
+        _ if in_transaction => None,
+        Fault::RowCount { .. } => {
+            Some("with no transaction to undo it, the statement has committed")
+        }
+        Fault::ResultTooLarge | Fault::ReaderGone => {
+            Some("with no transaction to undo it, the statement may have committed")
+        }
+        _ => None,
+    };
+    let error = error_of(fault);
+    Setback {
+        error: note.into_iter().fold(error, Error::noting),
+        damage,
+    }
+}
+
+/// For a failure that leaves part of an all-or-nothing batch done.
+pub(super) fn spoiling(mut setback: Setback) -> Setback {
+    if setback.damage == Damage::None {
+        setback.damage = Damage::Marked;
+    }
+    setback
+}
+
+pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Setback {
+    let error = match fault {
+        Fault::Aborted(first) => {
+            let first = sql_error(&first, "a statement").to_cause();
+            let cause = first.phrased(|why| {
+                format!("the transaction was rolled back instead of committed: {why}")
+            });
+            Error::caused(Reason::UnexpectedRollback, cause)
+                .with("marked_by", "")
+                .with("cause", first.text)
+        }
+        Fault::Sql(error) => {
+            sql_error(&error, "the commit").noting("the transaction is rolled back")
+        }
+        Fault::Lost(ref loss) if loss.in_doubt => {
+            error_of(fault).with("transaction_id", transaction_id)
+        }
+        Fault::Lost(_) => error_of(fault),
+        other => error_of(other).noting("the transaction is rolled back"),
+    };
+    Setback {
+        error,
+        damage: Damage::Fatal,
+    }
+}
+
+pub(super) fn worker_lost(loss: &Loss) -> Error {
+    let message = format!(
+        "the worker was lost ({}); nothing was committed, so run the transaction again",
+        loss.why
+    );
+    Error::new(Reason::WorkerLost, message).retry(Retry::Yes)
+}
+
+fn error_of(fault: Fault) -> Error {
+    match fault {
+        Fault::Sql(error) => sql_error(&error, "the statement"),
+        Fault::Aborted(first) => {
+            let first = sql_error(&first, "a statement").cause().clone();
+            let cause = first.phrased(|why| {
+                format!("nothing can run until a rollback (SQLSTATE 25P02), because earlier {why}")
+            });
+            Error::caused(Reason::SqlError, cause)
+                .with("sqlstate", "25P02")
+                .with("detail", first.text)
+        }
+        Fault::RowCount { expected, actual } => {
+            let message = format!(
+                "the statement affected {actual} rows, not the {expected} expected; read the rows again and retry"
+            );
+            Error::new(Reason::RowCountMismatch, message)
+                .with("expected", expected)
+                .with("actual", actual)
+                .retry(Retry::Conflict)
+        }
+        Fault::BadParams(why) => Error::invalid("params", why),
+        Fault::Forbidden(why) => Error::new(Reason::ForbiddenStatement, why),
+        Fault::ResultTooLarge => {
+            let message = "the result is larger than the server's limit; stream it with Query, or select less";
+            Error::new(Reason::LimitExceeded, message).with("limit", "result_size")
+        }
+        Fault::ReaderGone => {
+            let message = "the stream's reader left, or took nothing for the idle timeout, so the statement was cancelled";
+            Error::new(Reason::TransactionTimedOut, message)
+        }
+        Fault::Cancelled => {
+            Error::new(Reason::SqlError, "the statement was cancelled").with("sqlstate", "57014")
+        }
+        Fault::Lost(loss) if loss.in_doubt => {
+            let message = format!(
+                "the worker was lost ({}) before the database said whether it committed; check before running it again",
+                loss.why
+            );
+            Error::new(Reason::OutcomeUnknown, message)
+        }
+        Fault::Lost(loss) => worker_lost(&loss),
+    }
+}
+
+fn sql_error(error: &SqlError, subject: &str) -> Error {
+    let SqlError {
+        sqlstate,
+        message,
+        detail,
+        hint,
+        constraint,
+    } = error;
+    let hint = hint
+        .as_ref()
+        .map(|hint| format!(". {hint}"))
+        .unwrap_or_default();
+    let on_constraint = constraint
+        .as_ref()
+        .map(|name| format!(" on constraint {name:?}"))
+        .unwrap_or_default();
+    let mut result = Error::new(
+        Reason::SqlError,
+        format!("the database refused {subject}: {message} (SQLSTATE {sqlstate}){hint}"),
+    )
+    .redacted(format!(
+        "the database refused {subject} with SQLSTATE {sqlstate}{on_constraint}"
+    ))
+    .retry(if error.is_conflict() {
+        Retry::Conflict
+    } else {
+        Retry::No
+    })
+    .with("sqlstate", sqlstate);
+    for (key, value) in [("detail", detail), ("constraint", constraint)] {
+        if let Some(value) = value {
+            result = result.with(key, value);
+        }
+    }
+    result
+}

@@ -1,0 +1,275 @@
+//! The coordinator as the edge sees it: async calls that are safe to drop.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use actix::{Addr, Message};
+use opentelemetry::trace::SpanContext;
+use tokio::sync::{oneshot, watch};
+use txcoord_proto::v1::ResultSet;
+use txcoord_workers::{Delivery, Statement, WorkerId};
+
+use super::Coordinator;
+use crate::model::{
+    CallId, Cause, Definition, Ending, Error, Opened, Outcome, Reason, Request, ScopeId, SourceId,
+};
+
+pub(super) enum Command {
+    Submit(Box<Submission>),
+    Abandon(CallId),
+    GetOutcome(ScopeId, oneshot::Sender<Option<(Outcome, Option<Cause>)>>),
+    WorkerStopped(WorkerId),
+    /// The sender is dropped once nothing is open.
+    AbortAll(Error, oneshot::Sender<()>),
+    Stop,
+}
+
+impl Message for Command {
+    type Result = ();
+}
+
+pub(super) struct Submission {
+    pub call: CallId,
+    pub request: Request,
+    pub batch: Option<Batch>,
+    pub caller_span: Option<SpanContext>,
+    pub answer: oneshot::Sender<Answer>,
+}
+
+pub(super) enum Answer {
+    Opened(OpenScope),
+    Ended(Outcome),
+    Done(Results),
+    Failed(Error, Results),
+}
+
+/// Statements for one data source, which keep their turn until all have run.
+pub struct Batch {
+    pub source: SourceId,
+    pub statements: Vec<Statement>,
+    pub delivery: Delivery,
+    pub undone_on_failure: bool,
+    pub max_result_bytes: usize,
+}
+
+/// The results of a batch's statements, up to one that failed.
+#[derive(Default)]
+pub struct Results {
+    pub sets: Vec<ResultSet>,
+    pub bytes: usize,
+}
+
+#[derive(Clone)]
+pub struct CoordinatorHandle {
+    address: Addr<Coordinator>,
+    liveness: watch::Receiver<()>,
+}
+
+impl CoordinatorHandle {
+    pub(super) fn new(address: Addr<Coordinator>, liveness: watch::Receiver<()>) -> Self {
+        Self { address, liveness }
+    }
+
+    pub async fn begin(
+        &self,
+        parent: Option<ScopeId>,
+        definition: Arc<Definition>,
+        source: SourceId,
+        caller_span: Option<SpanContext>,
+    ) -> Result<OpenScope, Error> {
+        match self
+            .call(
+                Request::Begin {
+                    parent,
+                    definition,
+                    source,
+                },
+                None,
+                caller_span,
+            )
+            .await
+        {
+            Answer::Opened(scope) => Ok(scope),
+            other => Err(other.into_error()),
+        }
+    }
+
+    pub async fn work(
+        &self,
+        scope: ScopeId,
+        batch: Batch,
+        caller_span: Option<SpanContext>,
+    ) -> (Results, Option<Error>) {
+        let streams = matches!(batch.delivery, Delivery::Stream(_));
+        let request = Request::Work {
+            scope,
+            source: batch.source,
+            streams,
+        };
+        match self.call(request, Some(batch), caller_span).await {
+            Answer::Done(results) => (results, None),
+            Answer::Failed(error, results) => (results, Some(error)),
+            other => (Results::default(), Some(other.into_error())),
+        }
+    }
+
+    pub async fn end(
+        &self,
+        scope: ScopeId,
+        how: Ending,
+        caller_span: Option<SpanContext>,
+    ) -> Result<Outcome, Error> {
+        match self
+            .call(Request::End { scope, how }, None, caller_span)
+            .await
+        {
+            Answer::Ended(outcome) => Ok(outcome),
+            other => Err(other.into_error()),
+        }
+    }
+
+    /// For a request whose reply says only that it is done.
+    pub async fn ask(
+        &self,
+        request: Request,
+        caller_span: Option<SpanContext>,
+    ) -> Result<(), Error> {
+        match self.call(request, None, caller_span).await {
+            Answer::Done(_) => Ok(()),
+            other => Err(other.into_error()),
+        }
+    }
+
+    /// Sends a request and waits for nothing.
+    pub fn tell(&self, request: Request) {
+        submit(&self.address, request, None, None);
+    }
+
+    pub async fn outcome_of(&self, transaction: ScopeId) -> Option<(Outcome, Option<Cause>)> {
+        let (answer, receiver) = oneshot::channel();
+        self.address
+            .do_send(Command::GetOutcome(transaction, answer));
+        receiver.await.ok().flatten()
+    }
+
+    /// Rolls back everything, and returns when that is done.
+    pub async fn abort_all(&self, error: Error) {
+        let (watcher, emptied) = oneshot::channel();
+        self.address.do_send(Command::AbortAll(error, watcher));
+        let _ = emptied.await;
+    }
+
+    pub async fn stop(&self) {
+        self.address.do_send(Command::Stop);
+        self.stopped().await;
+    }
+
+    pub async fn stopped(&self) {
+        let _ = self.liveness.clone().changed().await;
+    }
+
+    async fn call(
+        &self,
+        request: Request,
+        batch: Option<Batch>,
+        caller_span: Option<SpanContext>,
+    ) -> Answer {
+        let (call, receiver) = submit(&self.address, request, batch, caller_span);
+        let mut guard = AbandonOnDrop {
+            address: &self.address,
+            call: Some(call),
+        };
+        let answer = receiver.await;
+        guard.call = None;
+        answer.unwrap_or_else(|_| Answer::Failed(no_answer(), Results::default()))
+    }
+}
+
+fn submit(
+    address: &Addr<Coordinator>,
+    request: Request,
+    batch: Option<Batch>,
+    caller_span: Option<SpanContext>,
+) -> (CallId, oneshot::Receiver<Answer>) {
+    static CALLS_ISSUED: AtomicU64 = AtomicU64::new(0);
+    let call = CallId(CALLS_ISSUED.fetch_add(1, Ordering::Relaxed));
+    let (answer, receiver) = oneshot::channel();
+    address.do_send(Command::Submit(Box::new(Submission {
+        call,
+        request,
+        batch,
+        caller_span,
+        answer,
+    })));
+    (call, receiver)
+}
+
+impl Answer {
+    fn into_error(self) -> Error {
+        match self {
+            Self::Failed(error, _) => error,
+            Self::Opened(_) | Self::Ended(_) | Self::Done(_) => no_answer(),
+        }
+    }
+}
+
+fn no_answer() -> Error {
+    Error::new(
+        Reason::OutcomeUnknown,
+        "the server stopped before it could answer; ask GetOutcome",
+    )
+}
+
+struct AbandonOnDrop<'a> {
+    address: &'a Addr<Coordinator>,
+    call: Option<CallId>,
+}
+
+impl Drop for AbandonOnDrop<'_> {
+    fn drop(&mut self) {
+        if let Some(call) = self.call {
+            self.address.do_send(Command::Abandon(call));
+        }
+    }
+}
+
+/// A scope that rolls back when dropped, until somebody takes charge of it.
+pub struct OpenScope {
+    pub opened: Opened,
+    pub trace_id: String,
+    owner: Option<Addr<Coordinator>>,
+}
+
+impl OpenScope {
+    pub(super) fn new(opened: Opened, trace_id: String, address: Addr<Coordinator>) -> Self {
+        Self {
+            opened,
+            trace_id,
+            owner: Some(address),
+        }
+    }
+
+    /// The scope has ended, or its handle is on its way to the caller.
+    pub fn disarm(&mut self) {
+        self.owner = None;
+    }
+}
+
+impl Drop for OpenScope {
+    fn drop(&mut self) {
+        if let Some(address) = &self.owner {
+            let how = Ending::Rollback(Cause::new("its caller hung up or its deadline passed"));
+            submit(
+                address,
+                Request::End {
+                    scope: self.opened.scope,
+                    how,
+                },
+                None,
+                None,
+            );
+        }
+    }
+}

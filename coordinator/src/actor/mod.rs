@@ -1,0 +1,200 @@
+//! The coordinator actor: it owns the registry, and carries out the registry's effects.
+//!
+//! It never waits for a database. Each task is a future of its own, so a blocked statement delays
+//! no other transaction.
+//!
+//! - `handle`: how the edge talks to the actor.
+//! - `crew`: which workers are idle, and which each lane holds.
+//! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
+//! - `tracer`: the registry's events as spans.
+
+mod crew;
+mod faults;
+mod handle;
+mod tasks;
+mod tracer;
+
+use std::{sync::Arc, time::Instant};
+
+use actix::{Actor, ActorContext, AsyncContext, Context, Handler, SpawnHandle};
+use opentelemetry::trace::SpanContext;
+use rustc_hash::FxHashMap;
+use tokio::sync::{oneshot, watch};
+use txcoord_workers::WorkerId;
+
+pub use self::handle::{Batch, CoordinatorHandle, OpenScope, Results};
+use self::{
+    crew::Crew,
+    handle::{Answer, Command, Submission},
+    tracer::Tracer,
+};
+use crate::{
+    model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId},
+    node::NodeId,
+    sources::Sources,
+};
+
+pub struct Coordinator {
+    registry: Registry,
+    crew: Crew,
+    tracer: Tracer,
+    calls: FxHashMap<CallId, PendingCall>,
+    alarm: Option<(Instant, SpawnHandle)>,
+    /// Those who wait for the last lane to end.
+    drain_watchers: Vec<oneshot::Sender<()>>,
+    /// Dropped with the actor, which is how the server learns that it has died.
+    _alive: watch::Sender<()>,
+}
+
+struct PendingCall {
+    scope: Option<ScopeId>,
+    caller_span: Option<SpanContext>,
+    batch: Option<Batch>,
+    results: Results,
+    answer: oneshot::Sender<Answer>,
+}
+
+impl Coordinator {
+    pub fn launch(node: NodeId, policy: Policy, sources: Arc<Sources>) -> CoordinatorHandle {
+        let (alive, liveness) = watch::channel(());
+        let coordinator = Self {
+            registry: Registry::new(policy, Instant::now()),
+            crew: Crew::new(sources),
+            tracer: Tracer::new(node),
+            calls: FxHashMap::default(),
+            alarm: None,
+            drain_watchers: Vec::new(),
+            _alive: alive,
+        };
+        CoordinatorHandle::new(coordinator.start(), liveness)
+    }
+
+    /// Every change to the registry goes through here.
+    fn update(&mut self, context: &mut Context<Self>, change: impl FnOnce(&mut Self)) {
+        self.registry.advance_to(Instant::now());
+        change(self);
+        while let Some(effect) = self.registry.next_effect() {
+            self.carry_out(effect, context);
+        }
+        self.set_alarm(context);
+        if self.registry.is_empty() {
+            self.drain_watchers.clear();
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect, context: &mut Context<Self>) {
+        match effect {
+            Effect::Reply(call, reply) => self.answer(call, reply, context),
+            Effect::Grant { lane, source } => {
+                let worker = self
+                    .crew
+                    .assign(lane, source, context.address().downgrade());
+                self.tracer.granted(lane, worker);
+            }
+            Effect::Release { lane } => self.crew.release(lane),
+            Effect::Dispatch { lane, task } => self.dispatch(lane, task, context),
+            Effect::Cancel { lane } => self.crew.cancel(lane),
+            Effect::Event(event) => {
+                let calls = &self.calls;
+                self.tracer.record(event, |call| {
+                    calls
+                        .get(&call)
+                        .map(|call| (call.scope, call.caller_span.as_ref()))
+                });
+            }
+        }
+    }
+
+    fn answer(&mut self, id: CallId, reply: Result<Reply, Error>, context: &mut Context<Self>) {
+        let Some(call) = self.calls.remove(&id) else {
+            return;
+        };
+        self.tracer.answered(id, call.scope, reply.as_ref().err());
+        let answer = match reply {
+            Ok(Reply::Opened(opened)) => {
+                let trace_id = self.tracer.trace_id(opened.scope);
+                Answer::Opened(OpenScope::new(opened, trace_id, context.address()))
+            }
+            Ok(Reply::Ended(outcome)) => Answer::Ended(outcome),
+            Ok(Reply::Done) => Answer::Done(call.results),
+            Err(error) => Answer::Failed(error, call.results),
+        };
+        // A scope that nobody receives rolls back as it is dropped.
+        let _ = call.answer.send(answer);
+    }
+
+    /// An alarm that is too early does no harm, so it moves only to become earlier.
+    fn set_alarm(&mut self, context: &mut Context<Self>) {
+        let Some(deadline) = self.registry.next_deadline() else {
+            return;
+        };
+        if let Some((set_for, handle)) = self.alarm {
+            if set_for <= deadline {
+                return;
+            }
+            context.cancel_future(handle);
+        }
+        let delay = deadline.saturating_duration_since(Instant::now());
+        let handle = context.run_later(delay, |actor, context| {
+            actor.update(context, |actor| actor.alarm = None)
+        });
+        self.alarm = Some((deadline, handle));
+    }
+
+    fn submit(&mut self, submission: Submission) {
+        let Submission {
+            call,
+            request,
+            batch,
+            caller_span,
+            answer,
+        } = submission;
+        let scope = request.scope();
+        self.calls.insert(
+            call,
+            PendingCall {
+                scope,
+                caller_span,
+                batch,
+                results: Results::default(),
+                answer,
+            },
+        );
+        self.registry.submit(call, request);
+    }
+
+    fn worker_stopped(&mut self, worker: WorkerId) {
+        if let Some((lane, loss)) = self.crew.holder_of_stopped(worker) {
+            tracing::warn!("{worker} was lost: {}", loss.why);
+            self.registry.lose_worker(lane, faults::worker_lost(&loss));
+        }
+    }
+}
+
+impl Actor for Coordinator {
+    type Context = Context<Self>;
+}
+
+impl Handler<Command> for Coordinator {
+    type Result = ();
+
+    fn handle(&mut self, command: Command, context: &mut Context<Self>) {
+        if matches!(command, Command::Stop) {
+            return context.terminate();
+        }
+        self.update(context, |actor| match command {
+            Command::Submit(submission) => actor.submit(*submission),
+            Command::Abandon(call) => actor.registry.abandon(call),
+            Command::GetOutcome(transaction, answer) => {
+                let known = actor.registry.outcome_of(transaction);
+                let _ = answer.send(known.map(|(outcome, cause)| (outcome, cause.cloned())));
+            }
+            Command::WorkerStopped(worker) => actor.worker_stopped(worker),
+            Command::AbortAll(error, watcher) => {
+                actor.drain_watchers.push(watcher);
+                actor.registry.abort_all(&error);
+            }
+            Command::Stop => {}
+        });
+    }
+}

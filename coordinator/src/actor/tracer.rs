@@ -1,0 +1,322 @@
+//! Turns the registry's events into spans. With export off there are no events, and it is empty.
+
+use std::sync::Arc;
+
+use opentelemetry::{
+    Array, Context, KeyValue, StringValue, Value,
+    trace::{SpanContext, Status, TraceContextExt},
+};
+use rustc_hash::FxHashMap;
+use tracing::Span;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use txcoord_workers::{SPAN_TARGET, Trace, WorkerId};
+
+use crate::{
+    model::{
+        CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, ScopeId, Step,
+    },
+    node::NodeId,
+};
+
+macro_rules! root_span {
+    ($name:literal) => {
+        tracing::info_span!(target: SPAN_TARGET, parent: None, $name)
+    };
+}
+
+pub(super) struct Tracer {
+    pub node: NodeId,
+    scopes: FxHashMap<ScopeId, TracedScope>,
+    /// Named-savepoint steps, which end with their call.
+    steps: FxHashMap<CallId, Span>,
+    /// For each lane that waits for a worker.
+    acquiring: FxHashMap<ScopeId, (CallId, Span)>,
+}
+
+struct TracedScope {
+    span: Span,
+    /// For the spans under it.
+    trace: Trace,
+    /// The caller's span that this scope, or its nearest ancestor, was opened under.
+    opened_under: Option<SpanContext>,
+    attributes: Vec<KeyValue>,
+    /// Its commit or rollback.
+    ending: Option<Span>,
+}
+
+impl Tracer {
+    pub fn new(node: NodeId) -> Self {
+        Self {
+            node,
+            scopes: FxHashMap::default(),
+            steps: FxHashMap::default(),
+            acquiring: FxHashMap::default(),
+        }
+    }
+
+    /// Where a call's spans go, unless they would not be exported.
+    pub fn place(&self, scope: ScopeId, caller_span: Option<&SpanContext>) -> Option<Trace> {
+        let trace = self.scopes.get(&scope)?.place(caller_span);
+        let sampled = trace.parent.span().span_context().is_sampled();
+        sampled.then_some(trace)
+    }
+
+    pub fn trace_id(&self, scope: ScopeId) -> String {
+        let trace = self.place(scope, None);
+        trace
+            .map(|trace| trace.parent.span().span_context().trace_id().to_string())
+            .unwrap_or_default()
+    }
+
+    /// `find_call` gives a call's scope and its caller's span.
+    pub fn record<'a>(
+        &mut self,
+        event: Event,
+        find_call: impl Fn(CallId) -> Option<(Option<ScopeId>, Option<&'a SpanContext>)>,
+    ) {
+        let caller_span = |call: CallId| find_call(call).and_then(|(_, span)| span);
+        match event {
+            Event::Opened {
+                call,
+                opened,
+                parent,
+                definition,
+                isolation,
+                read_only,
+            } => {
+                let attributes = attributes(&definition, opened.kind, isolation, read_only);
+                self.open(&opened, parent, &definition, attributes, caller_span(call));
+            }
+            Event::Suspended { scope, call } => {
+                drop(self.start(scope, caller_span(call), || root_span!("tx.suspend")))
+            }
+            Event::Resumed { scope } => drop(self.start(scope, None, || root_span!("tx.resume"))),
+            Event::Step {
+                scope,
+                call,
+                step,
+                cause,
+            } => self.start_step(scope, call, call.and_then(caller_span), step, cause),
+            Event::Acquiring { lane, call } => {
+                if let Some((Some(scope), caller_span)) = find_call(call)
+                    && let Some(trace) = self.place(scope, caller_span)
+                {
+                    self.acquiring
+                        .insert(lane, (call, trace.adopt(root_span!("pool.acquire"))));
+                }
+            }
+            Event::Closed {
+                scope,
+                outcome,
+                cause,
+                error,
+            } => self.close(scope, outcome, cause.as_ref(), error.as_ref()),
+        }
+    }
+
+    pub fn granted(&mut self, lane: ScopeId, worker: WorkerId) {
+        if let Some((_, span)) = self.acquiring.remove(&lane) {
+            span.set_attribute("tx.worker", worker.to_string());
+        }
+        if let Some(owner) = self
+            .scopes
+            .get_mut(&lane)
+            .filter(|owner| !owner.trace.transaction_id.is_empty())
+        {
+            owner
+                .attributes
+                .retain(|attribute| attribute.key.as_str() != "tx.worker");
+            owner
+                .attributes
+                .push(KeyValue::new("tx.worker", worker.to_string()));
+        }
+    }
+
+    pub fn answered(&mut self, call: CallId, scope: Option<ScopeId>, error: Option<&Error>) {
+        let step = self.steps.remove(&call);
+        let Some(error) = error else { return };
+        let waits = self
+            .acquiring
+            .extract_if(|_, (waiting, _)| *waiting == call);
+        for span in waits.map(|(_, (_, span))| span).chain(step) {
+            fail(&span, error);
+        }
+        if let Some(scope) = scope.and_then(|scope| self.scopes.get(&scope)) {
+            let details = vec![
+                KeyValue::new("error.type", error.reason().name()),
+                KeyValue::new("error.message", error.cause().public().to_owned()),
+            ];
+            scope.span.add_event("tx.error", details);
+        }
+    }
+
+    fn open(
+        &mut self,
+        opened: &Opened,
+        parent: Option<ScopeId>,
+        definition: &Definition,
+        attributes: Vec<KeyValue>,
+        caller_span: Option<&SpanContext>,
+    ) {
+        let parent = parent.and_then(|parent| self.scopes.get(&parent));
+        let (context, link) = match parent.map(|parent| parent.place(caller_span)) {
+            Some(place) => (place.parent, place.link),
+            None => (caller_span.map_or_else(Context::new, remote), None),
+        };
+        let transaction_id = opened
+            .transaction
+            .map(|id| self.node.transaction_id(id))
+            .unwrap_or_default();
+        let mut trace = Trace {
+            parent: context,
+            link,
+            transaction_id: transaction_id.into(),
+            scope_name: Arc::from(definition.name.as_str()),
+        };
+        let span = trace.adopt(root_span!("tx.scope"));
+        // Only the ids are kept: a full context would share the span's state with each child.
+        trace.parent =
+            Context::new().with_remote_span_context(span.context().span().span_context().clone());
+        trace.link = None;
+        let opened_under = caller_span
+            .or(parent.and_then(|parent| parent.opened_under.as_ref()))
+            .cloned();
+        self.scopes.insert(
+            opened.scope,
+            TracedScope {
+                span,
+                trace,
+                opened_under,
+                attributes,
+                ending: None,
+            },
+        );
+        match opened.kind {
+            Kind::New => drop(self.start(opened.scope, None, || root_span!("tx.begin"))),
+            Kind::Savepoint => drop(self.start(opened.scope, None, || root_span!("tx.savepoint"))),
+            Kind::Joined | Kind::None => {}
+        }
+    }
+
+    fn start(
+        &self,
+        scope: ScopeId,
+        caller_span: Option<&SpanContext>,
+        create: impl FnOnce() -> Span,
+    ) -> Option<Span> {
+        let span = self.place(scope, caller_span)?.adopt(create());
+        describe(&span, &self.scopes.get(&scope)?.attributes);
+        Some(span)
+    }
+
+    fn start_step(
+        &mut self,
+        scope: ScopeId,
+        call: Option<CallId>,
+        caller_span: Option<&SpanContext>,
+        step: Step,
+        cause: Option<Cause>,
+    ) {
+        let create = || match step {
+            Step::Commit => root_span!("tx.commit"),
+            Step::Rollback => root_span!("tx.rollback"),
+            Step::CreateNamed => root_span!("tx.savepoint"),
+            Step::ReleaseNested | Step::ReleaseNamed => root_span!("tx.savepoint.release"),
+            Step::RollBackNested | Step::RollBackToNamed => root_span!("tx.savepoint.rollback"),
+        };
+        let Some(span) = self.start(scope, caller_span, create) else {
+            return;
+        };
+        match (step, call, self.scopes.get_mut(&scope)) {
+            (Step::CreateNamed | Step::ReleaseNamed | Step::RollBackToNamed, Some(call), _) => {
+                explain(&span, cause.as_ref());
+                self.steps.insert(call, span);
+            }
+            (_, _, Some(scope)) => scope.ending = Some(span),
+            _ => {}
+        }
+    }
+
+    fn close(
+        &mut self,
+        id: ScopeId,
+        outcome: Outcome,
+        cause: Option<&Cause>,
+        error: Option<&Error>,
+    ) {
+        self.acquiring.remove(&id);
+        let Some(scope) = self.scopes.remove(&id) else {
+            return;
+        };
+        describe(&scope.span, &scope.attributes);
+        for span in scope.ending.into_iter().chain([scope.span]) {
+            span.set_attribute("tx.outcome", outcome.name());
+            explain(&span, cause);
+            if let Some(error) = error {
+                fail(&span, error);
+            }
+        }
+    }
+}
+
+impl TracedScope {
+    /// A call's own span is the parent, unless the scope is already under it.
+    fn place(&self, caller_span: Option<&SpanContext>) -> Trace {
+        let is_new = |span: &&SpanContext| {
+            self.opened_under
+                .as_ref()
+                .is_none_or(|under| under.span_id() != span.span_id())
+        };
+        match caller_span.filter(is_new) {
+            Some(span) => Trace {
+                parent: remote(span),
+                link: Some(self.trace.parent.span().span_context().clone()),
+                ..self.trace.clone()
+            },
+            None => self.trace.clone(),
+        }
+    }
+}
+
+fn remote(span: &SpanContext) -> Context {
+    Context::new().with_remote_span_context(span.clone())
+}
+
+fn attributes(
+    definition: &Definition,
+    kind: Kind,
+    isolation: Option<Isolation>,
+    read_only: bool,
+) -> Vec<KeyValue> {
+    let labels: Vec<StringValue> = definition
+        .labels
+        .iter()
+        .cloned()
+        .map(StringValue::from)
+        .collect();
+    let mut attributes = vec![
+        KeyValue::new("tx.kind", kind.name()),
+        KeyValue::new("tx.propagation", definition.propagation.name()),
+        KeyValue::new("tx.read_only", read_only),
+        KeyValue::new("tx.labels", Value::Array(Array::String(labels))),
+    ];
+    attributes.extend(isolation.map(|level| KeyValue::new("tx.isolation", level.name())));
+    attributes
+}
+
+fn describe(span: &Span, attributes: &[KeyValue]) {
+    for attribute in attributes {
+        span.set_attribute(attribute.key.clone(), attribute.value.clone());
+    }
+}
+
+fn explain(span: &Span, cause: Option<&Cause>) {
+    if let Some(cause) = cause {
+        span.set_attribute("tx.rollback.cause", cause.public().to_owned());
+    }
+}
+
+fn fail(span: &Span, error: &Error) {
+    span.set_attribute("error.type", error.reason().name());
+    span.set_status(Status::error(error.cause().public().to_owned()));
+}

@@ -1,0 +1,116 @@
+//! Between protobuf messages and the model's types.
+
+use std::{sync::Arc, time::Duration};
+
+use txcoord_proto::v1;
+
+use crate::{
+    model::{
+        Cause, Definition, Ending, Error, Failure, Isolation, Kind, Outcome, Propagation, SourceId,
+    },
+    sources::Sources,
+};
+
+/// A checked `Definition`, with the data source that its statements go to.
+#[derive(Clone)]
+pub(super) struct ScopePlan {
+    pub definition: Arc<Definition>,
+    pub source: SourceId,
+}
+
+impl ScopePlan {
+    pub fn new(
+        message: Option<v1::Definition>,
+        inherited: SourceId,
+        sources: &Sources,
+    ) -> Result<Self, Error> {
+        let message = message.unwrap_or_default();
+        if !message.idempotency_key.is_empty() {
+            return Err(Error::invalid(
+                "idempotency_key",
+                "this server has no ledger to record it in",
+            ));
+        }
+        let source = sources.resolve(&message.data_source, inherited)?;
+        let definition = Definition {
+            propagation: propagation(message.propagation)?,
+            isolation: isolation(message.isolation)?,
+            timeout: (message.timeout_ms > 0)
+                .then(|| Duration::from_millis(message.timeout_ms.into())),
+            name: message.name,
+            read_only: message.read_only,
+            rollback_for: message.rollback_for,
+            no_rollback_for: message.no_rollback_for,
+            labels: message.labels,
+        };
+        Ok(Self {
+            definition: Arc::new(definition),
+            source,
+        })
+    }
+}
+
+fn propagation(number: i32) -> Result<Propagation, Error> {
+    let known = v1::Propagation::try_from(number).map_err(|_| {
+        Error::invalid("propagation", format_args!("{number} is not a Propagation"))
+    })?;
+    Ok(match known {
+        v1::Propagation::Unspecified | v1::Propagation::Required => Propagation::Required,
+        v1::Propagation::Supports => Propagation::Supports,
+        v1::Propagation::Mandatory => Propagation::Mandatory,
+        v1::Propagation::RequiresNew => Propagation::RequiresNew,
+        v1::Propagation::NotSupported => Propagation::NotSupported,
+        v1::Propagation::Never => Propagation::Never,
+        v1::Propagation::Nested => Propagation::Nested,
+    })
+}
+
+fn isolation(number: i32) -> Result<Option<Isolation>, Error> {
+    let known = v1::Isolation::try_from(number)
+        .map_err(|_| Error::invalid("isolation", format_args!("{number} is not an Isolation")))?;
+    Ok(match known {
+        v1::Isolation::Unspecified => None,
+        v1::Isolation::ReadUncommitted => Some(Isolation::ReadUncommitted),
+        v1::Isolation::ReadCommitted => Some(Isolation::ReadCommitted),
+        v1::Isolation::RepeatableRead => Some(Isolation::RepeatableRead),
+        v1::Isolation::Serializable => Some(Isolation::Serializable),
+    })
+}
+
+impl From<v1::Failure> for Failure {
+    fn from(message: v1::Failure) -> Self {
+        Self {
+            types: message.types,
+            message: message.message,
+            checked: message.checked,
+        }
+    }
+}
+
+impl From<Failure> for Ending {
+    fn from(failure: Failure) -> Self {
+        let cause = Cause::new(failure.summary());
+        Self::Fail(failure, cause)
+    }
+}
+
+pub(super) fn outcome(outcome: Outcome) -> i32 {
+    match outcome {
+        Outcome::Committed => v1::Outcome::Committed,
+        Outcome::RolledBack => v1::Outcome::RolledBack,
+        Outcome::Pending => v1::Outcome::Pending,
+        Outcome::NoTransaction => v1::Outcome::NoTransaction,
+        Outcome::Unknown => v1::Outcome::Unknown,
+    }
+    .into()
+}
+
+pub(super) fn kind(kind: Kind) -> i32 {
+    match kind {
+        Kind::New => v1::ScopeKind::New,
+        Kind::Joined => v1::ScopeKind::Joined,
+        Kind::Savepoint => v1::ScopeKind::Savepoint,
+        Kind::None => v1::ScopeKind::None,
+    }
+    .into()
+}

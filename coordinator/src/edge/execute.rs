@@ -1,0 +1,186 @@
+//! Execute and ExecuteBatch.
+
+use std::sync::Arc;
+
+use txcoord_proto::v1::{self, ResultSet, execute_request::Target};
+use txcoord_workers::{Delivery, Statement};
+
+use super::{
+    Call, MAX_MESSAGE_BYTES,
+    convert::{self, ScopePlan},
+    scopes::Owned,
+    statements::{Checked, Checker, Transcript},
+    tokens::ScopeRef,
+};
+use crate::{
+    actor::Batch,
+    model::{Definition, Ending, Error, Kind, Request, ScopeId, SourceId},
+};
+
+impl Call {
+    pub(super) async fn execute(
+        &self,
+        request: v1::ExecuteRequest,
+    ) -> Result<v1::ExecuteResponse, Error> {
+        let mut transcript = Transcript::default();
+        let mut response = v1::ExecuteResponse::default();
+        match request.target {
+            Some(Target::Handle(handle)) => {
+                let scope = self.scope_of(&handle)?;
+                let statements = self.check_all(request.statements, scope.source)?;
+                if statements.is_empty() && !request.commit {
+                    self.ask(Request::KeepAlive { scope: scope.id }).await?;
+                }
+                self.run_statements(scope.id, statements, false, &mut transcript)
+                    .await?;
+                if request.commit {
+                    response.outcome = convert::outcome(self.end(scope.id, Ending::Commit).await?);
+                }
+            }
+            Some(Target::Begin(begin)) => {
+                let (parent, plan) = self.plan_begin(begin)?;
+                let statements = self.check_all(request.statements, plan.source)?;
+                let mut owned = self.open(parent, plan).await?;
+                let ran = self
+                    .run_statements(owned.scope.id, statements, false, &mut transcript)
+                    .await;
+                self.roll_back_on_failure(&mut owned, ran).await?;
+                if request.commit {
+                    response.outcome =
+                        convert::outcome(self.end_owned(&mut owned, Ending::Commit).await?);
+                }
+                response.scope = Some(self.hand_over(owned));
+            }
+            None => {
+                return Err(Error::invalid(
+                    "target",
+                    "give the handle of a scope, or begin one",
+                ));
+            }
+        }
+        response.results = transcript.into_result_sets();
+        Ok(response)
+    }
+
+    pub(super) async fn execute_batch(
+        &self,
+        request: v1::ExecuteBatchRequest,
+    ) -> Result<v1::ExecuteBatchResponse, Error> {
+        let ScopeRef {
+            id: scope,
+            kind,
+            source,
+        } = self.scope_of(&request.handle)?;
+        let source = self.edge.sources.resolve(&request.data_source, source)?;
+        let checker = Checker::new(&self.edge.sources);
+        let sql = checker.inspect(source, request.sql)?;
+        let width = request.param_rows.first().map_or(0, |row| row.values.len());
+        let statement = |(index, mut row): (usize, v1::Row)| {
+            let checked = match row.values.len() {
+                length if length == width => checker.references(&mut row.values),
+                length => Err(Error::invalid(
+                    "param_rows",
+                    format_args!("row {index} has {length} values, and the first has {width}"),
+                )),
+            };
+            checked.map_err(|error| error.with("statement_index", index))?;
+            Ok(Statement {
+                sql: Arc::clone(&sql),
+                params: row.values,
+                expect_rows: request.expect_rows,
+            })
+        };
+        let statements = request
+            .param_rows
+            .into_iter()
+            .enumerate()
+            .map(statement)
+            .collect::<Result<Vec<_>, Error>>()?;
+
+        let sets = if statements.is_empty() {
+            self.ask(Request::KeepAlive { scope }).await?;
+            Vec::new()
+        } else if kind == Kind::None {
+            let definition = Arc::new(Definition {
+                name: "ExecuteBatch".into(),
+                ..Definition::default()
+            });
+            let mut owned = self
+                .open(Some(scope), ScopePlan { definition, source })
+                .await?;
+            let ran = self.run_batch(owned.scope.id, source, statements).await;
+            let sets = self.roll_back_on_failure(&mut owned, ran).await?;
+            self.end_owned(&mut owned, Ending::Commit).await?;
+            sets
+        } else {
+            self.run_batch(scope, source, statements).await?
+        };
+        Ok(merge(sets))
+    }
+
+    async fn run_batch(
+        &self,
+        scope: ScopeId,
+        source: SourceId,
+        statements: Vec<Statement>,
+    ) -> Result<Vec<ResultSet>, Error> {
+        let last = statements.len() - 1;
+        let batch = Batch {
+            source,
+            statements,
+            delivery: Delivery::Batch,
+            undone_on_failure: true,
+            max_result_bytes: MAX_MESSAGE_BYTES,
+        };
+        match self
+            .edge
+            .coordinator
+            .work(scope, batch, self.span.clone())
+            .await
+        {
+            (results, None) => Ok(results.sets),
+            (results, Some(error)) => {
+                Err(error.with("statement_index", results.sets.len().min(last)))
+            }
+        }
+    }
+
+    fn check_all(
+        &self,
+        statements: Vec<v1::Statement>,
+        source: SourceId,
+    ) -> Result<Vec<Checked>, Error> {
+        let mut checker = Checker::new(&self.edge.sources);
+        statements
+            .into_iter()
+            .enumerate()
+            .map(|(index, statement)| checker.check(index, statement, source))
+            .collect()
+    }
+
+    async fn roll_back_on_failure<T>(
+        &self,
+        owned: &mut Owned,
+        result: Result<T, Error>,
+    ) -> Result<T, Error> {
+        if let Err(error) = &result {
+            // The first error is the one that the caller needs.
+            let _ = self
+                .end_owned(owned, Ending::Rollback(error.to_cause()))
+                .await;
+        }
+        result
+    }
+}
+
+fn merge(sets: Vec<ResultSet>) -> v1::ExecuteBatchResponse {
+    let rows_affected: Vec<u64> = sets.iter().map(|set| set.rows_affected).collect();
+    let mut sets = sets.into_iter();
+    let mut merged = sets.next().unwrap_or_default();
+    merged.rows.extend(sets.flat_map(|set| set.rows));
+    merged.rows_affected = rows_affected.iter().sum();
+    v1::ExecuteBatchResponse {
+        rows_affected,
+        result: Some(merged),
+    }
+}

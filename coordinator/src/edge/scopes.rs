@@ -1,0 +1,268 @@
+//! The RPCs that open, end and ask about scopes.
+
+use txcoord_proto::v1::{self, get_outcome_request::Subject};
+
+use super::{
+    Call,
+    convert::{self, ScopePlan},
+    tokens::{Role, ScopeRef},
+};
+use crate::{
+    actor::OpenScope,
+    model::{Cause, Ending, Error, Failure, Outcome, Request, SavepointAction, ScopeId, SourceId},
+    node::NodeId,
+};
+
+/// A scope that this call has opened, and rolls back if it is dropped.
+pub(super) struct Owned {
+    pub scope: ScopeRef,
+    guard: OpenScope,
+}
+
+impl Call {
+    pub(super) async fn begin(
+        &self,
+        request: v1::BeginRequest,
+    ) -> Result<v1::BeginResponse, Error> {
+        let (parent, plan) = self.plan_begin(request)?;
+        let owned = self.open(parent, plan).await?;
+        Ok(v1::BeginResponse {
+            scope: Some(self.hand_over(owned)),
+        })
+    }
+
+    pub(super) async fn commit(
+        &self,
+        request: v1::CommitRequest,
+    ) -> Result<v1::CommitResponse, Error> {
+        Ok(v1::CommitResponse {
+            outcome: self.end_by_handle(&request.handle, Ending::Commit).await?,
+        })
+    }
+
+    pub(super) async fn rollback(
+        &self,
+        request: v1::RollbackRequest,
+    ) -> Result<v1::RollbackResponse, Error> {
+        let reason = if request.reason.is_empty() {
+            "Rollback was called".into()
+        } else {
+            request.reason
+        };
+        let how = Ending::Rollback(Cause::new(reason));
+        Ok(v1::RollbackResponse {
+            outcome: self.end_by_handle(&request.handle, how).await?,
+        })
+    }
+
+    pub(super) async fn fail(&self, request: v1::FailRequest) -> Result<v1::FailResponse, Error> {
+        let failure = Failure::from(request.failure.unwrap_or_default());
+        Ok(v1::FailResponse {
+            outcome: self.end_by_handle(&request.handle, failure.into()).await?,
+        })
+    }
+
+    pub(super) async fn set_rollback_only(
+        &self,
+        request: v1::SetRollbackOnlyRequest,
+    ) -> Result<v1::SetRollbackOnlyResponse, Error> {
+        let scope = self.scope_of(&request.handle)?.id;
+        self.ask(Request::SetRollbackOnly {
+            scope,
+            reason: request.reason,
+        })
+        .await?;
+        Ok(v1::SetRollbackOnlyResponse {})
+    }
+
+    pub(super) async fn create_savepoint(
+        &self,
+        request: v1::CreateSavepointRequest,
+    ) -> Result<v1::CreateSavepointResponse, Error> {
+        self.savepoint(&request.handle, SavepointAction::Create, request.name)
+            .await?;
+        Ok(v1::CreateSavepointResponse {})
+    }
+
+    pub(super) async fn rollback_to_savepoint(
+        &self,
+        request: v1::RollbackToSavepointRequest,
+    ) -> Result<v1::RollbackToSavepointResponse, Error> {
+        self.savepoint(&request.handle, SavepointAction::RollbackTo, request.name)
+            .await?;
+        Ok(v1::RollbackToSavepointResponse {})
+    }
+
+    pub(super) async fn release_savepoint(
+        &self,
+        request: v1::ReleaseSavepointRequest,
+    ) -> Result<v1::ReleaseSavepointResponse, Error> {
+        self.savepoint(&request.handle, SavepointAction::Release, request.name)
+            .await?;
+        Ok(v1::ReleaseSavepointResponse {})
+    }
+
+    pub(super) async fn keep_alive(
+        &self,
+        request: v1::KeepAliveRequest,
+    ) -> Result<v1::KeepAliveResponse, Error> {
+        self.ask(Request::KeepAlive {
+            scope: self.scope_of(&request.handle)?.id,
+        })
+        .await?;
+        Ok(v1::KeepAliveResponse {
+            idle_timeout_ms: self.edge.idle_timeout.as_millis() as u64,
+        })
+    }
+
+    pub(super) async fn get_outcome(
+        &self,
+        request: v1::GetOutcomeRequest,
+    ) -> Result<v1::GetOutcomeResponse, Error> {
+        let (outcome, reason) = match request.subject {
+            Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await?,
+            Some(Subject::IdempotencyKey(_)) => {
+                return Err(Error::invalid(
+                    "idempotency_key",
+                    "this server has no ledger",
+                ));
+            }
+            None => {
+                return Err(Error::invalid(
+                    "subject",
+                    "give a transaction_id or an idempotency_key",
+                ));
+            }
+        };
+        Ok(v1::GetOutcomeResponse {
+            outcome: convert::outcome(outcome),
+            reason,
+        })
+    }
+
+    async fn outcome_by_id(&self, id: &str) -> Result<(Outcome, String), Error> {
+        if id.is_empty() {
+            return Err(Error::invalid("transaction_id", "it is empty"));
+        }
+        if let Some((_, transaction)) =
+            NodeId::parse_transaction_id(id).filter(|(node, _)| *node == self.edge.node)
+            && let Some((outcome, cause)) = self.edge.coordinator.outcome_of(transaction).await
+        {
+            return Ok((outcome, cause.map(|cause| cause.text).unwrap_or_default()));
+        }
+        Ok((
+            Outcome::Unknown,
+            "this server never began that transaction, or has restarted or forgotten it since"
+                .into(),
+        ))
+    }
+
+    async fn savepoint(
+        &self,
+        handle: &str,
+        action: SavepointAction,
+        name: String,
+    ) -> Result<(), Error> {
+        let scope = self.scope_of(handle)?.id;
+        if name.is_empty() {
+            return Err(Error::invalid("name", "a savepoint needs one"));
+        }
+        self.ask(Request::Savepoint {
+            scope,
+            action,
+            name,
+        })
+        .await
+    }
+
+    async fn end_by_handle(&self, handle: &str, how: Ending) -> Result<i32, Error> {
+        self.end(self.scope_of(handle)?.id, how)
+            .await
+            .map(convert::outcome)
+    }
+
+    pub(super) fn scope_of(&self, handle: &str) -> Result<ScopeRef, Error> {
+        self.edge.tokens.read(Role::Handle, handle)
+    }
+
+    /// The parent that a context names, and the data source that its children inherit.
+    pub(super) fn parent_of(&self, context: &str) -> Result<(Option<ScopeId>, SourceId), Error> {
+        if context.is_empty() {
+            return Ok((None, SourceId::default()));
+        }
+        let parent = self.edge.tokens.read(Role::Context, context)?;
+        Ok((Some(parent.id), parent.source))
+    }
+
+    pub(super) fn plan_begin(
+        &self,
+        request: v1::BeginRequest,
+    ) -> Result<(Option<ScopeId>, ScopePlan), Error> {
+        let (parent, inherited) = self.parent_of(&request.parent_context)?;
+        Ok((
+            parent,
+            ScopePlan::new(request.definition, inherited, &self.edge.sources)?,
+        ))
+    }
+
+    pub(super) async fn open(
+        &self,
+        parent: Option<ScopeId>,
+        plan: ScopePlan,
+    ) -> Result<Owned, Error> {
+        let ScopePlan { definition, source } = plan;
+        let guard = self
+            .edge
+            .coordinator
+            .begin(parent, definition, source, self.span.clone())
+            .await?;
+        Ok(Owned {
+            scope: ScopeRef {
+                id: guard.opened.scope,
+                kind: guard.opened.kind,
+                source,
+            },
+            guard,
+        })
+    }
+
+    /// Leaves the scope to the caller.
+    pub(super) fn hand_over(&self, mut owned: Owned) -> v1::Scope {
+        owned.guard.disarm();
+        v1::Scope {
+            handle: self.edge.tokens.issue(Role::Handle, owned.scope),
+            context: self.edge.tokens.issue(Role::Context, owned.scope),
+            transaction_id: self.transaction_id(&owned),
+            kind: convert::kind(owned.scope.kind),
+            warnings: std::mem::take(&mut owned.guard.opened.warnings),
+            trace_id: std::mem::take(&mut owned.guard.trace_id),
+        }
+    }
+
+    pub(super) fn transaction_id(&self, owned: &Owned) -> String {
+        owned
+            .guard
+            .opened
+            .transaction
+            .map(|id| self.edge.node.transaction_id(id))
+            .unwrap_or_default()
+    }
+
+    /// Nobody else has its context, so its end cannot be put off by a child.
+    pub(super) async fn end_owned(&self, owned: &mut Owned, how: Ending) -> Result<Outcome, Error> {
+        let ended = self.end(owned.scope.id, how).await;
+        owned.guard.disarm();
+        ended
+    }
+
+    pub(super) async fn end(&self, scope: ScopeId, how: Ending) -> Result<Outcome, Error> {
+        self.edge
+            .coordinator
+            .end(scope, how, self.span.clone())
+            .await
+    }
+
+    pub(super) async fn ask(&self, request: Request) -> Result<(), Error> {
+        self.edge.coordinator.ask(request, self.span.clone()).await
+    }
+}

@@ -1,0 +1,82 @@
+//! `TransactionService` for tonic: each RPC finds its caller's span, and is a method of `Call`.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use opentelemetry::{
+    Context,
+    propagation::{Extractor, TextMapPropagator},
+    trace::{SpanContext, TraceContextExt},
+};
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use tonic::{Request, Response, Status, metadata::MetadataMap};
+use txcoord_proto::v1::{self, transaction_service_server::TransactionService};
+
+use super::{Call, Edge};
+
+pub struct TransactionApi(pub Arc<Edge>);
+
+impl TransactionApi {
+    fn accept<T>(&self, request: Request<T>) -> (Call, T) {
+        let call = Call {
+            edge: Arc::clone(&self.0),
+            span: caller_span(request.metadata()),
+        };
+        (call, request.into_inner())
+    }
+}
+
+macro_rules! implement_service {
+    ($($method:ident($request:ident) -> $response:ident;)*) => {
+        #[tonic::async_trait]
+        impl TransactionService for TransactionApi {
+            $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
+                let (call, request) = self.accept(request);
+                Ok(Response::new(call.$method(request).await?))
+            })*
+
+            type QueryStream = BoxStream<'static, Result<v1::QueryResponse, Status>>;
+
+            async fn query(&self, request: Request<v1::QueryRequest>) -> Result<Response<Self::QueryStream>, Status> {
+                let (call, request) = self.accept(request);
+                Ok(Response::new(call.query(request)?.map_err(Status::from).boxed()))
+            }
+        }
+    };
+}
+
+implement_service! {
+    begin(BeginRequest) -> BeginResponse;
+    execute(ExecuteRequest) -> ExecuteResponse;
+    execute_batch(ExecuteBatchRequest) -> ExecuteBatchResponse;
+    commit(CommitRequest) -> CommitResponse;
+    rollback(RollbackRequest) -> RollbackResponse;
+    fail(FailRequest) -> FailResponse;
+    set_rollback_only(SetRollbackOnlyRequest) -> SetRollbackOnlyResponse;
+    create_savepoint(CreateSavepointRequest) -> CreateSavepointResponse;
+    rollback_to_savepoint(RollbackToSavepointRequest) -> RollbackToSavepointResponse;
+    release_savepoint(ReleaseSavepointRequest) -> ReleaseSavepointResponse;
+    keep_alive(KeepAliveRequest) -> KeepAliveResponse;
+    run(RunRequest) -> RunResponse;
+    get_outcome(GetOutcomeRequest) -> GetOutcomeResponse;
+}
+
+/// A malformed `traceparent` counts as none, as W3C asks.
+fn caller_span(metadata: &MetadataMap) -> Option<SpanContext> {
+    metadata.get("traceparent")?;
+    let context =
+        TraceContextPropagator::new().extract_with_context(&Context::new(), &Headers(metadata));
+    Some(context.span().span_context().clone()).filter(SpanContext::is_valid)
+}
+
+struct Headers<'a>(&'a MetadataMap);
+
+impl Extractor for Headers<'_> {
+    fn get(&self, key: &str) -> Option<&str> {
+        self.0.get(key)?.to_str().ok()
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        self.0.as_ref().keys().map(|key| key.as_str()).collect()
+    }
+}

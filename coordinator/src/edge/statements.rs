@@ -1,0 +1,285 @@
+//! Checks statements, and runs them in as few batches as their references allow.
+
+use std::sync::Arc;
+
+use prost::Message;
+use rustc_hash::FxHashSet;
+use txcoord_proto::v1::{self, ResultRef, ResultSet, StepResult, Value, step_result, value::Kind};
+use txcoord_workers::{Delivery, Refusal, Sql, Statement};
+
+use super::{Call, MAX_MESSAGE_BYTES};
+use crate::{
+    actor::Batch,
+    model::{Cause, Error, Reason, Request, ScopeId, SourceId},
+    sources::Sources,
+};
+
+/// A statement that has passed every check that needs no database.
+#[derive(Clone)]
+pub(super) struct Checked {
+    /// What `statement_index` calls it.
+    pub index: usize,
+    pub name: String,
+    pub source: SourceId,
+    pub sql: Arc<Sql>,
+    pub params: Vec<Value>,
+    pub expect_rows: Option<u64>,
+    /// The statements that its parameters refer to.
+    needs: Vec<String>,
+}
+
+/// Checks the statements of one request, in the order in which they would run.
+pub(super) struct Checker<'a> {
+    pub sources: &'a Sources,
+    earlier_names: FxHashSet<String>,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(sources: &'a Sources) -> Self {
+        Self {
+            sources,
+            earlier_names: FxHashSet::default(),
+        }
+    }
+
+    pub fn check(
+        &mut self,
+        index: usize,
+        statement: v1::Statement,
+        default: SourceId,
+    ) -> Result<Checked, Error> {
+        let v1::Statement {
+            sql,
+            mut params,
+            expect_rows,
+            name,
+            data_source,
+        } = statement;
+        let checked = (|| {
+            let source = self.sources.resolve(&data_source, default)?;
+            Ok((
+                source,
+                self.inspect(source, sql)?,
+                self.references(&mut params)?,
+            ))
+        })();
+        let (source, sql, needs) =
+            checked.map_err(|error: Error| error.with("statement_index", index))?;
+        if !name.is_empty() {
+            self.earlier_names.insert(name.clone());
+        }
+        Ok(Checked {
+            index,
+            name,
+            source,
+            sql,
+            params,
+            expect_rows,
+            needs,
+        })
+    }
+
+    pub fn inspect(&self, source: SourceId, sql: String) -> Result<Arc<Sql>, Error> {
+        self.sources
+            .get(source)
+            .inspect(sql)
+            .map(Arc::new)
+            .map_err(|refusal| match refusal {
+                Refusal::Forbidden(why) => Error::new(Reason::ForbiddenStatement, why),
+                Refusal::Invalid(why) => Error::invalid("sql", why),
+            })
+    }
+
+    pub fn references(&self, params: &mut [Value]) -> Result<Vec<String>, Error> {
+        let mut needs = Vec::new();
+        replace_references(params, &mut |reference| {
+            if !self.earlier_names.contains(&reference.statement) {
+                return Err(bad_reference(
+                    reference,
+                    "no earlier statement of this request has that name",
+                ));
+            }
+            needs.push(reference.statement.clone());
+            Ok(None)
+        })?;
+        Ok(needs)
+    }
+}
+
+impl From<Checked> for Statement {
+    fn from(checked: Checked) -> Self {
+        Self {
+            sql: checked.sql,
+            params: checked.params,
+            expect_rows: checked.expect_rows,
+        }
+    }
+}
+
+/// What a request has produced so far.
+#[derive(Default)]
+pub(super) struct Transcript {
+    pub steps: Vec<StepResult>,
+    bytes: usize,
+}
+
+impl Transcript {
+    pub fn into_result_sets(self) -> Vec<ResultSet> {
+        let result_set = |step: StepResult| match step.result? {
+            step_result::Result::ResultSet(set) => Some(set),
+            step_result::Result::Error(_) => None,
+        };
+        self.steps.into_iter().filter_map(result_set).collect()
+    }
+
+    fn resolve(&mut self, params: &mut [Value]) -> Result<(), Error> {
+        replace_references(params, &mut |reference| {
+            let cell = self.cell(reference)?.clone();
+            // Or a small request could copy one large cell without end.
+            self.bytes += cell.encoded_len();
+            if self.bytes > MAX_MESSAGE_BYTES {
+                let message =
+                    "the cells that result_ref copies are larger than the limit for results";
+                return Err(Error::new(Reason::LimitExceeded, message).with("limit", "result_size"));
+            }
+            Ok(Some(cell))
+        })
+    }
+
+    fn cell(&self, reference: &ResultRef) -> Result<&Value, Error> {
+        let result = self.steps.iter().rev().find_map(|step| match &step.result {
+            Some(step_result::Result::ResultSet(set)) if step.name == reference.statement => {
+                Some(set)
+            }
+            _ => None,
+        });
+        let result =
+            result.ok_or_else(|| bad_reference(reference, "that statement did not run"))?;
+        let column = result
+            .columns
+            .iter()
+            .position(|column| column.name == reference.column);
+        let column =
+            column.ok_or_else(|| bad_reference(reference, "that statement has no such column"))?;
+        let cell = result.rows.first().and_then(|row| row.values.get(column));
+        cell.ok_or_else(|| bad_reference(reference, "that statement returned no row"))
+    }
+}
+
+impl Call {
+    /// Stops at the first statement that fails. With `undone_on_failure`, the caller promises to
+    /// roll back all of their work in that case.
+    pub(super) async fn run_statements(
+        &self,
+        scope: ScopeId,
+        statements: Vec<Checked>,
+        undone_on_failure: bool,
+        transcript: &mut Transcript,
+    ) -> Result<(), Error> {
+        let mut half_done = HalfDone {
+            call: self,
+            scope,
+            armed: false,
+        };
+        let mut statements = statements.into_iter().peekable();
+        while let Some(source) = statements.peek().map(|next| next.source) {
+            let mut labels: Vec<(usize, String)> = Vec::new();
+            let mut batch = Vec::new();
+            let can_join = |next: &Checked, labels: &[(usize, String)]| {
+                next.source == source
+                    && !next
+                        .needs
+                        .iter()
+                        .any(|need| labels.iter().any(|(_, name)| name == need))
+            };
+            while let Some(next) = statements.peek_mut().filter(|next| can_join(next, &labels)) {
+                match transcript.resolve(&mut next.params) {
+                    Ok(()) => labels.push((next.index, std::mem::take(&mut next.name))),
+                    Err(error) if batch.is_empty() => {
+                        half_done.armed = false;
+                        return Err(error.with("statement_index", next.index));
+                    }
+                    // The statements before it run first, and then it fails again.
+                    Err(_) => break,
+                }
+                batch.extend(statements.next().map(Statement::from));
+            }
+            let max_result_bytes = MAX_MESSAGE_BYTES.saturating_sub(transcript.bytes);
+            let batch = Batch {
+                source,
+                statements: batch,
+                delivery: Delivery::Separate,
+                undone_on_failure,
+                max_result_bytes,
+            };
+            let (results, failure) = self
+                .edge
+                .coordinator
+                .work(scope, batch, self.span.clone())
+                .await;
+            half_done.armed = failure.is_none() && statements.peek().is_some();
+            let failed = labels
+                .get(results.sets.len())
+                .or(labels.last())
+                .map_or(0, |(index, _)| *index);
+            transcript.bytes += results.bytes;
+            for (set, (_, name)) in results.sets.into_iter().zip(labels) {
+                transcript.steps.push(StepResult {
+                    name,
+                    result: Some(step_result::Result::ResultSet(set)),
+                });
+            }
+            if let Some(error) = failure {
+                return Err(error.with("statement_index", failed));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Spoils the transaction of a caller that leaves between two batches of one request.
+struct HalfDone<'a> {
+    call: &'a Call,
+    scope: ScopeId,
+    armed: bool,
+}
+
+impl Drop for HalfDone<'_> {
+    fn drop(&mut self) {
+        if self.armed {
+            let cause = Cause::new("a call was cancelled after some of its statements had run");
+            self.call.edge.coordinator.tell(Request::Mark {
+                scope: self.scope,
+                cause,
+            });
+        }
+    }
+}
+
+fn replace_references(
+    values: &mut [Value],
+    replacement: &mut impl FnMut(&ResultRef) -> Result<Option<Value>, Error>,
+) -> Result<(), Error> {
+    for value in values {
+        match &mut value.kind {
+            Some(Kind::ResultRef(reference)) => {
+                if let Some(cell) = replacement(reference)? {
+                    *value = cell;
+                }
+            }
+            Some(Kind::ArrayValue(array)) => replace_references(&mut array.values, replacement)?,
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn bad_reference(reference: &ResultRef, problem: &str) -> Error {
+    Error::invalid(
+        "result_ref",
+        format_args!(
+            "cannot read {:?} of {:?}: {problem}",
+            reference.column, reference.statement
+        ),
+    )
+}

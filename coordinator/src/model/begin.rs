@@ -1,0 +1,246 @@
+//! Opening scopes and named savepoints.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use super::{
+    CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, ScopeId,
+    SourceId, Step,
+    scope::{Lane, Scope, Tree},
+    timers::Timer,
+    turns::Op,
+};
+
+impl Registry {
+    pub(super) fn begin(
+        &mut self,
+        call: CallId,
+        parent: Option<ScopeId>,
+        definition: Arc<Definition>,
+        source: SourceId,
+    ) -> Result<(), Error> {
+        if let Some(parent) = parent {
+            self.admit(call, parent)?;
+        }
+        let existing = parent.and_then(|parent| self.lanes[&self.scopes[&parent].lane].isolation);
+        let kind = definition
+            .propagation
+            .kind(existing.is_some())
+            .map_err(|rule| {
+                let message = format!(
+                    "{} cannot begin: {rule}; change its propagation or its parent",
+                    definition.title()
+                );
+                Error::new(Reason::IllegalTransactionState, message)
+            })?;
+        let isolation = match kind {
+            Kind::New => definition
+                .isolation
+                .or(Some(self.policy.sources[source.0].default_isolation)),
+            Kind::Joined | Kind::Savepoint => check_isolation(&definition, existing)?,
+            Kind::None => None,
+        };
+        match parent {
+            Some(parent) if kind == Kind::Savepoint => {
+                self.enqueue(call, parent, Op::Nest(definition))
+            }
+            _ => self.open(call, parent, definition, kind, isolation),
+        }
+        Ok(())
+    }
+
+    /// Opens a NESTED scope whose turn has come.
+    pub(super) fn nest(
+        &mut self,
+        call: CallId,
+        parent: ScopeId,
+        definition: Arc<Definition>,
+    ) -> Result<(), Error> {
+        self.check_can_save(parent)?;
+        let isolation = self.lanes[&self.scopes[&parent].lane].isolation;
+        self.open(call, Some(parent), definition, Kind::Savepoint, isolation);
+        Ok(())
+    }
+
+    pub(super) fn create_savepoint(
+        &mut self,
+        call: CallId,
+        scope: ScopeId,
+        name: String,
+    ) -> Result<(), Error> {
+        self.check_can_save(scope)?;
+        self.lane_mut(self.scopes[&scope].lane)
+            .savepoints
+            .push(scope, Some(name));
+        self.emit(|| Event::Step {
+            scope,
+            call: Some(call),
+            step: Step::CreateNamed,
+            cause: None,
+        });
+        self.reply(call, Ok(Reply::Done));
+        Ok(())
+    }
+
+    pub(super) fn check_has_transaction(&self, scope: ScopeId) -> Result<(), Error> {
+        let scope = &self.scopes[&scope];
+        if scope.kind != Kind::None {
+            return Ok(());
+        }
+        let message = format!(
+            "a savepoint needs a transaction, and {} has none",
+            scope.definition.title()
+        );
+        Err(Error::new(Reason::IllegalTransactionState, message))
+    }
+
+    fn check_can_save(&self, scope: ScopeId) -> Result<(), Error> {
+        match self.lanes[&self.scopes[&scope].lane]
+            .savepoints
+            .first_mark()
+        {
+            Some(mark) => Err(mark.error(Reason::RollbackOnly, "no savepoint can be made")),
+            None => Ok(()),
+        }
+    }
+
+    fn open(
+        &mut self,
+        call: CallId,
+        parent: Option<ScopeId>,
+        definition: Arc<Definition>,
+        kind: Kind,
+        isolation: Option<Isolation>,
+    ) {
+        self.scopes_issued += 1;
+        let id = ScopeId(self.scopes_issued);
+        let (tree, lane) = match parent {
+            Some(parent) => self.attach(call, parent, id, kind),
+            None => (self.plant(id), id),
+        };
+        if lane == id {
+            self.lanes
+                .insert(id, Lane::new(Arc::clone(&definition), isolation));
+            self.trees
+                .entry(tree)
+                .and_modify(|tree| _ = tree.lanes.insert(id));
+        }
+        match kind {
+            Kind::New => self.start_clock(id, definition.timeout),
+            Kind::Savepoint => self.lane_mut(lane).savepoints.push(id, None),
+            Kind::Joined | Kind::None => {}
+        }
+        let opened = Opened {
+            scope: id,
+            kind,
+            transaction: isolation.map(|_| lane),
+            warnings: warnings(&definition, kind),
+        };
+        let read_only = kind != Kind::None && self.lanes[&lane].definition.read_only;
+        self.emit(|| Event::Opened {
+            call,
+            opened: opened.clone(),
+            parent,
+            definition: Arc::clone(&definition),
+            isolation,
+            read_only,
+        });
+        let scope = Scope {
+            definition,
+            kind,
+            parent,
+            lane,
+            tree,
+            sharing_children: BTreeSet::new(),
+            suspended_by: BTreeSet::new(),
+            unfinished_work: 0,
+            doomed: None,
+            closing: None,
+        };
+        self.scopes.insert(id, scope);
+        self.reply(call, Ok(Reply::Opened(opened)));
+    }
+
+    fn plant(&mut self, root: ScopeId) -> ScopeId {
+        let idle_check = self.now + self.policy.idle_timeout;
+        self.timers.insert((idle_check, Timer::Idle(root)));
+        self.trees.insert(
+            root,
+            Tree {
+                lanes: BTreeSet::new(),
+                unanswered_calls: 0,
+                last_active: self.now,
+                idle_check,
+            },
+        );
+        root
+    }
+
+    /// Returns the child's tree and lane.
+    fn attach(
+        &mut self,
+        call: CallId,
+        parent_id: ScopeId,
+        child: ScopeId,
+        kind: Kind,
+    ) -> (ScopeId, ScopeId) {
+        let parent = self.scope_mut(parent_id);
+        let (tree, parent_lane) = (parent.tree, parent.lane);
+        if kind.shares_transaction() {
+            parent.sharing_children.insert(child);
+        } else if parent.kind != Kind::None {
+            parent.suspended_by.insert(child);
+            if parent.suspended_by.len() == 1 {
+                self.emit(|| Event::Suspended {
+                    scope: parent_id,
+                    call,
+                });
+            }
+        }
+        // The parent's queued calls may have a new reason to wait.
+        self.wake(parent_lane);
+        (
+            tree,
+            if kind.shares_transaction() {
+                parent_lane
+            } else {
+                child
+            },
+        )
+    }
+}
+
+fn check_isolation(
+    definition: &Definition,
+    existing: Option<Isolation>,
+) -> Result<Option<Isolation>, Error> {
+    match definition.isolation.zip(existing) {
+        Some((asked, existing)) if asked > existing => {
+            let message = format!(
+                "{} asks for {}, and the transaction it would join is {}; raise that one's isolation or use REQUIRES_NEW",
+                definition.title(),
+                asked.name(),
+                existing.name(),
+            );
+            Err(Error::new(Reason::IncompatibleDefinition, message))
+        }
+        _ => Ok(existing),
+    }
+}
+
+fn warnings(definition: &Definition, kind: Kind) -> Vec<String> {
+    let why = match kind {
+        Kind::New => return Vec::new(),
+        Kind::Joined | Kind::Savepoint => "this scope uses a transaction that has already begun",
+        Kind::None => "this scope has no transaction",
+    };
+    let given = [
+        ("isolation", definition.isolation.is_some()),
+        ("read_only", definition.read_only),
+        ("timeout_ms", definition.timeout.is_some()),
+    ];
+    given
+        .iter()
+        .filter(|(_, given)| *given)
+        .map(|(field, _)| format!("{field} has no effect: {why}"))
+        .collect()
+}

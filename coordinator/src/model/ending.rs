@@ -1,0 +1,373 @@
+//! Ending scopes and named savepoints.
+
+use std::sync::Arc;
+
+use super::{
+    CallId, Cause, Definition, Ending, Error, Event, Kind, Outcome, Reason, Registry, Reply,
+    ScopeId, Step,
+    flights::{AfterRollback, Flight},
+    history::{Record, Verdict},
+    scope::Closing,
+    timers::Timer,
+    turns::Op,
+};
+
+impl Ending {
+    /// The cause, if this ending rolls the scope back.
+    fn rollback_cause(self, definition: Option<&Definition>) -> Option<Cause> {
+        match self {
+            Self::Commit => None,
+            Self::Rollback(cause) => Some(cause),
+            Self::Fail(failure, cause) => definition
+                .is_none_or(|rules| rules.rolls_back_on(&failure))
+                .then_some(cause),
+        }
+    }
+}
+
+impl Registry {
+    /// Rolls back everything that is open.
+    pub fn abort_all(&mut self, error: &Error) {
+        let mut lanes: Vec<ScopeId> = self.lanes.keys().copied().collect();
+        lanes.sort_unstable();
+        for lane in lanes {
+            self.abort(lane, error.clone());
+        }
+        self.settle();
+    }
+
+    pub(super) fn end(&mut self, call: CallId, id: ScopeId, how: Ending) {
+        let Some(scope) = self.scopes.get_mut(&id) else {
+            let record = self.history.get(id).ok_or_else(Error::unknown_scope);
+            let answer = record.and_then(|record| {
+                record.verdict.answer(
+                    record.kind,
+                    how.rollback_cause(record.definition.as_deref()).is_some(),
+                )
+            });
+            return self.reply(call, answer.map(Reply::Ended));
+        };
+        let cause = how.rollback_cause(Some(&scope.definition));
+        if let Some(closing) = &mut scope.closing {
+            return closing.callers.push((call, cause.is_some()));
+        }
+        match (self.admit(call, id), cause) {
+            (Err(error), _) => self.reply(call, Err(error)),
+            (Ok(()), Some(cause)) => self.roll_back_as_asked(call, id, cause),
+            (Ok(()), None) => self.enqueue(call, id, Op::Commit),
+        }
+    }
+
+    /// Commits a scope that has nothing left to wait for.
+    pub(super) fn commit(&mut self, call: CallId, id: ScopeId) {
+        let scope = self.scope_mut(id);
+        let (kind, lane) = (scope.kind, scope.lane);
+        let doomed = scope.doomed.take();
+        let repeats = self.withdraw(lane, |waiter| {
+            waiter.scope == id && matches!(waiter.op, Op::Commit)
+        });
+        let mark = self.lanes[&lane]
+            .savepoints
+            .first_mark()
+            .filter(|_| kind != Kind::Joined);
+        if let Some(cause) = doomed {
+            self.roll_back_as_asked(call, id, cause);
+        } else if let Some(mark) = mark {
+            let consequence = format!(
+                "{} was rolled back instead of committed",
+                self.scopes[&id].definition.title()
+            );
+            let error = mark.error(Reason::UnexpectedRollback, &consequence);
+            let cause = error.to_cause();
+            self.roll_back(Some(call), id, Verdict::Failed(error), cause);
+        } else {
+            let outcome = if kind == Kind::None {
+                Outcome::NoTransaction
+            } else {
+                Outcome::Pending
+            };
+            self.seal(Some(call), id, Verdict::Ended(outcome), None);
+            match kind {
+                Kind::New => {
+                    self.emit(|| Event::Step {
+                        scope: id,
+                        call: Some(call),
+                        step: Step::Commit,
+                        cause: None,
+                    });
+                    self.launch(lane, Flight::Commit { interrupted: None });
+                }
+                Kind::Savepoint => {
+                    self.emit(|| Event::Step {
+                        scope: id,
+                        call: Some(call),
+                        step: Step::ReleaseNested,
+                        cause: None,
+                    });
+                    self.close(id);
+                }
+                Kind::Joined | Kind::None => self.close(id),
+            }
+        }
+        for repeat in repeats {
+            self.end(repeat.call, id, Ending::Commit);
+        }
+    }
+
+    /// Ends a lane against its owner's will. One that is already ending is left to do so.
+    pub(super) fn abort(&mut self, lane: ScopeId, error: Error) {
+        if self
+            .scopes
+            .get(&lane)
+            .is_some_and(|owner| owner.closing.is_none())
+        {
+            let cause = error.to_cause();
+            self.roll_back(None, lane, Verdict::Forced(error), cause);
+        }
+    }
+
+    fn roll_back_as_asked(&mut self, call: CallId, id: ScopeId, cause: Cause) {
+        let outcome = if self.scopes[&id].kind == Kind::None {
+            Outcome::NoTransaction
+        } else {
+            Outcome::RolledBack
+        };
+        self.roll_back(Some(call), id, Verdict::Ended(outcome), cause);
+    }
+
+    fn roll_back(&mut self, call: Option<CallId>, id: ScopeId, verdict: Verdict, cause: Cause) {
+        let scope = &self.scopes[&id];
+        let (kind, lane) = (scope.kind, scope.lane);
+        if !scope.sharing_children.is_empty() {
+            let error = match &verdict {
+                Verdict::Forced(error) => error.clone(),
+                _ => ended_with_ancestor(&scope.definition, &cause),
+            };
+            self.cut_descendants(id, &error);
+        }
+        self.seal(call, id, verdict, Some(cause.clone()));
+        match kind {
+            Kind::New => {
+                self.emit(|| Event::Step {
+                    scope: id,
+                    call,
+                    step: Step::Rollback,
+                    cause: Some(cause),
+                });
+                self.lane_mut(lane).backlog.push_back(Flight::Rollback);
+            }
+            Kind::None => self.lane_mut(lane).backlog.push_back(Flight::Rollback),
+            Kind::Savepoint => {
+                self.emit(|| Event::Step {
+                    scope: id,
+                    call,
+                    step: Step::RollBackNested,
+                    cause: Some(cause),
+                });
+                let lane = self.lane_mut(lane);
+                let index = lane
+                    .savepoints
+                    .first_of(id)
+                    .expect("an open NESTED scope has a savepoint");
+                let savepoint = lane.savepoints.roll_back_to(index);
+                lane.savepoints.release(index);
+                lane.backlog.push_back(Flight::RollbackTo {
+                    savepoint,
+                    then: AfterRollback::Close(id),
+                });
+            }
+            Kind::Joined => {
+                self.mark(id, cause);
+                self.close(id);
+            }
+        }
+        self.wake(lane);
+    }
+
+    pub(super) fn roll_back_to_named(
+        &mut self,
+        call: CallId,
+        id: ScopeId,
+        name: &str,
+    ) -> Result<(), Error> {
+        let (lane, index) = self.find_named(id, name)?;
+        let cause = Cause::new(format!("it went back to savepoint {name:?}"));
+        let error = ended_with_ancestor(&self.scopes[&id].definition, &cause);
+        self.cut_descendants(id, &error);
+        self.stop_work_of(id, &error, |op| matches!(op, Op::Work { .. }));
+        self.emit(|| Event::Step {
+            scope: id,
+            call: Some(call),
+            step: Step::RollBackToNamed,
+            cause: Some(cause),
+        });
+        let savepoint = self.lane_mut(lane).savepoints.roll_back_to(index);
+        self.lane_mut(lane).backlog.push_back(Flight::RollbackTo {
+            savepoint,
+            then: AfterRollback::Reply(call),
+        });
+        self.wake(lane);
+        Ok(())
+    }
+
+    pub(super) fn release_named(
+        &mut self,
+        call: CallId,
+        id: ScopeId,
+        name: &str,
+    ) -> Result<(), Error> {
+        let (lane, index) = self.find_named(id, name)?;
+        self.lane_mut(lane).savepoints.release(index);
+        self.emit(|| Event::Step {
+            scope: id,
+            call: Some(call),
+            step: Step::ReleaseNamed,
+            cause: None,
+        });
+        self.reply(call, Ok(Reply::Done));
+        Ok(())
+    }
+
+    fn find_named(&self, id: ScopeId, name: &str) -> Result<(ScopeId, usize), Error> {
+        let scope = &self.scopes[&id];
+        let index = self.lanes[&scope.lane].savepoints.find(id, name);
+        let missing = || {
+            Error::invalid(
+                "name",
+                format_args!("{} has no savepoint {name:?}", scope.definition.title()),
+            )
+        };
+        Ok((scope.lane, index.ok_or_else(missing)?))
+    }
+
+    /// Ends the open descendants that share the scope's transaction, deepest first. The caller
+    /// must see to it that their work is undone.
+    fn cut_descendants(&mut self, id: ScopeId, error: &Error) {
+        let mut descendants: Vec<ScopeId> =
+            self.scopes[&id].sharing_children.iter().copied().collect();
+        let mut visited = 0;
+        while let Some(next) = descendants.get(visited) {
+            descendants.extend(&self.scopes[next].sharing_children);
+            visited += 1;
+        }
+        for descendant in descendants.into_iter().rev() {
+            if self.scopes[&descendant].closing.is_none() {
+                self.seal(
+                    None,
+                    descendant,
+                    Verdict::Forced(error.clone()),
+                    Some(error.to_cause()),
+                );
+            }
+            self.close(descendant);
+        }
+    }
+
+    /// Decides the scope's end: it takes no more calls, and those that it has are stopped.
+    fn seal(&mut self, call: Option<CallId>, id: ScopeId, verdict: Verdict, cause: Option<Cause>) {
+        let scope = &self.scopes[&id];
+        if scope.unfinished_work > 0 || !self.lanes[&scope.lane].queue.is_empty() {
+            let error = verdict.refusal(scope.kind, cause.as_ref());
+            self.stop_work_of(id, &error, |_| true);
+        }
+        let callers = call.map(|call| (call, false)).into_iter().collect();
+        self.scope_mut(id).closing = Some(Closing {
+            verdict,
+            cause,
+            callers,
+        });
+    }
+
+    fn stop_work_of(&mut self, id: ScopeId, error: &Error, queued: impl Fn(&Op) -> bool) {
+        let lane = self.scopes[&id].lane;
+        self.refuse(
+            lane,
+            |waiter| waiter.scope == id && queued(&waiter.op),
+            error,
+        );
+        if matches!(self.lanes[&lane].flight, Some(Flight::Work { scope, .. }) if scope == id) {
+            self.interrupt(lane, error.clone());
+        }
+    }
+
+    /// Removes a sealed scope, and answers those who ended it.
+    pub(super) fn close(&mut self, id: ScopeId) {
+        let scope = self.scopes.remove(&id).expect("a scope is closed once");
+        let Closing {
+            verdict,
+            cause,
+            callers,
+        } = scope
+            .closing
+            .expect("a scope is sealed before it is closed");
+        let savepoints = &mut self.lane_mut(scope.lane).savepoints;
+        if let Some(index) = savepoints.first_of(id) {
+            savepoints.release(index);
+        }
+        self.wake(scope.lane);
+        if scope.lane == id {
+            self.remove_lane(id, scope.tree);
+        }
+        let kind = scope.kind;
+        self.emit(|| Event::Closed {
+            scope: id,
+            outcome: verdict.outcome(kind),
+            cause: cause.clone(),
+            error: verdict.error().cloned(),
+        });
+        if let Some(parent) = scope.parent {
+            self.detach(parent, id);
+        }
+        for (call, asked_for_rollback) in callers {
+            self.reply(
+                call,
+                verdict.answer(kind, asked_for_rollback).map(Reply::Ended),
+            );
+        }
+        let definition =
+            matches!(verdict, Verdict::Forced(_)).then(|| Arc::clone(&scope.definition));
+        self.history.remember(
+            id,
+            Record {
+                kind,
+                verdict,
+                cause: cause.map(Box::new),
+                definition,
+            },
+        );
+    }
+
+    fn detach(&mut self, parent_id: ScopeId, child: ScopeId) {
+        let Some(parent) = self.scopes.get_mut(&parent_id) else {
+            return;
+        };
+        parent.sharing_children.remove(&child);
+        let resumed = parent.suspended_by.remove(&child) && parent.suspended_by.is_empty();
+        let lane = parent.lane;
+        if resumed {
+            self.emit(|| Event::Resumed { scope: parent_id });
+        }
+        self.wake(lane);
+    }
+
+    fn remove_lane(&mut self, id: ScopeId, root: ScopeId) {
+        self.wish_for(id, None);
+        self.stop_clock(id);
+        self.release_workers(id);
+        self.lanes.remove(&id);
+        let Some(tree) = self.trees.get_mut(&root) else {
+            return;
+        };
+        tree.lanes.remove(&id);
+        if tree.lanes.is_empty() {
+            self.timers.remove(&(tree.idle_check, Timer::Idle(root)));
+            self.trees.remove(&root);
+        }
+    }
+}
+
+fn ended_with_ancestor(ancestor: &Definition, cause: &Cause) -> Error {
+    let title = ancestor.title();
+    let cause = cause.phrased(|why| format!("the work was undone when {title} rolled back: {why}"));
+    Error::caused(Reason::ScopeEnded, cause).with("outcome", Outcome::RolledBack.name())
+}

@@ -1,0 +1,186 @@
+//! Errors as callers get them, and causes as transactions remember them.
+
+use std::collections::BTreeMap;
+
+/// Errors travel in gRPC trailers, which clients cap at 8 KiB.
+const MAX_MESSAGE_BYTES: usize = 900;
+const MAX_DETAIL_BYTES: usize = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reason {
+    InvalidRequest,
+    IllegalTransactionState,
+    IncompatibleDefinition,
+    RollbackOnly,
+    UnexpectedRollback,
+    ProgramFailed,
+    SqlError,
+    RowCountMismatch,
+    ForbiddenStatement,
+    TransactionTimedOut,
+    ScopeBusy,
+    ScopeEnded,
+    UnknownScope,
+    PoolTimeout,
+    WorkerLost,
+    OutcomeUnknown,
+    LimitExceeded,
+}
+
+impl Reason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::InvalidRequest => "INVALID_REQUEST",
+            Self::IllegalTransactionState => "ILLEGAL_TRANSACTION_STATE",
+            Self::IncompatibleDefinition => "INCOMPATIBLE_DEFINITION",
+            Self::RollbackOnly => "ROLLBACK_ONLY",
+            Self::UnexpectedRollback => "UNEXPECTED_ROLLBACK",
+            Self::ProgramFailed => "PROGRAM_FAILED",
+            Self::SqlError => "SQL_ERROR",
+            Self::RowCountMismatch => "ROW_COUNT_MISMATCH",
+            Self::ForbiddenStatement => "FORBIDDEN_STATEMENT",
+            Self::TransactionTimedOut => "TRANSACTION_TIMED_OUT",
+            Self::ScopeBusy => "SCOPE_BUSY",
+            Self::ScopeEnded => "SCOPE_ENDED",
+            Self::UnknownScope => "UNKNOWN_SCOPE",
+            Self::PoolTimeout => "POOL_TIMEOUT",
+            Self::WorkerLost => "WORKER_LOST",
+            Self::OutcomeUnknown => "OUTCOME_UNKNOWN",
+            Self::LimitExceeded => "LIMIT_EXCEEDED",
+        }
+    }
+}
+
+/// Whether rerunning the whole transaction is safe and may help.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Retry {
+    #[default]
+    No,
+    Yes,
+    /// Yes, and `Run` does so by itself: the transaction lost a race.
+    Conflict,
+}
+
+/// Why work was, or must be, undone.
+#[derive(Clone, Debug, Default)]
+pub struct Cause {
+    pub text: String,
+    /// Stands in for `text` in spans and logs, when that may quote callers' data.
+    redacted: Option<String>,
+    pub retry: Retry,
+}
+
+impl Cause {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self {
+            text: clip(text.into(), MAX_MESSAGE_BYTES),
+            ..Self::default()
+        }
+    }
+
+    pub fn public(&self) -> &str {
+        self.redacted.as_deref().unwrap_or(&self.text)
+    }
+
+    /// The same cause, within a sentence.
+    pub fn phrased(&self, sentence: impl Fn(&str) -> String) -> Self {
+        let phrase = |text: &str| clip(sentence(text), MAX_MESSAGE_BYTES);
+        Self {
+            text: phrase(&self.text),
+            redacted: self.redacted.as_deref().map(phrase),
+            retry: self.retry,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug)]
+struct Details {
+    reason: Reason,
+    cause: Cause,
+    metadata: BTreeMap<&'static str, String>,
+}
+
+impl Error {
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self::caused(reason, Cause::new(message))
+    }
+
+    pub fn caused(reason: Reason, cause: Cause) -> Self {
+        Self(Box::new(Details {
+            reason,
+            cause,
+            metadata: BTreeMap::new(),
+        }))
+    }
+
+    pub fn invalid(field: &str, problem: impl std::fmt::Display) -> Self {
+        Self::new(Reason::InvalidRequest, format!("{field}: {problem}")).with("field", field)
+    }
+
+    pub fn unknown_scope() -> Self {
+        let message = "this server never issued that scope, or has forgotten it; a scope does not \
+                       outlive the server, so ask GetOutcome before running the work again";
+        Self::new(Reason::UnknownScope, message)
+    }
+
+    pub fn with(mut self, key: &'static str, value: impl ToString) -> Self {
+        self.0
+            .metadata
+            .insert(key, clip(value.to_string(), MAX_DETAIL_BYTES));
+        self
+    }
+
+    pub fn retry(mut self, retry: Retry) -> Self {
+        self.0.cause.retry = retry;
+        self
+    }
+
+    /// Gives the text for spans and logs, in place of a message that may quote callers' data.
+    pub fn redacted(mut self, text: impl Into<String>) -> Self {
+        self.0.cause.redacted = Some(clip(text.into(), MAX_MESSAGE_BYTES));
+        self
+    }
+
+    pub fn noting(mut self, note: &str) -> Self {
+        self.0.cause = self.0.cause.phrased(|text| format!("{text}; {note}"));
+        self
+    }
+
+    pub fn reason(&self) -> Reason {
+        self.0.reason
+    }
+
+    pub fn cause(&self) -> &Cause {
+        &self.0.cause
+    }
+
+    pub fn metadata(&self) -> &BTreeMap<&'static str, String> {
+        &self.0.metadata
+    }
+
+    /// As the cause of a rollback.
+    pub fn to_cause(&self) -> Cause {
+        self.cause()
+            .phrased(|text| format!("{}: {text}", self.reason().name()))
+    }
+}
+
+/// Cuts out the middle of a long text, whose ends say what happened and what to do.
+fn clip(text: String, max_bytes: usize) -> String {
+    if text.len() <= max_bytes {
+        return text;
+    }
+    let boundary = |near: usize| {
+        (0..=near)
+            .rfind(|at| text.is_char_boundary(*at))
+            .unwrap_or(0)
+    };
+    let (head, tail) = (
+        boundary(max_bytes * 2 / 3),
+        boundary(text.len() - max_bytes / 4),
+    );
+    format!("{}…{}", &text[..head], &text[tail..])
+}

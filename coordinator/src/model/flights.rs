@@ -1,0 +1,242 @@
+//! The one task that a lane has with its workers: starting it, stopping it, taking its result.
+
+use std::sync::Arc;
+
+use super::{
+    CallId, Cause, Damage, Effect, Error, Outcome, Reason, Registry, Reply, Retry, ScopeId,
+    Setback, SourceId, Task, history::Verdict,
+};
+
+#[derive(Debug)]
+pub(super) enum Flight {
+    Work {
+        call: CallId,
+        scope: ScopeId,
+        streams: bool,
+        /// The call's answer, once it has been told to stop.
+        interrupted: Option<Error>,
+    },
+    RollbackTo {
+        savepoint: u64,
+        then: AfterRollback,
+    },
+    Commit {
+        interrupted: Option<Error>,
+    },
+    Rollback,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum AfterRollback {
+    Close(ScopeId),
+    Reply(CallId),
+}
+
+impl Registry {
+    /// Takes the result of the lane's task. A failed commit has rolled back, unless its reason is
+    /// `OutcomeUnknown`.
+    pub fn finish(&mut self, lane: ScopeId, result: Result<(), Setback>) {
+        if let Some(flight) = self
+            .lanes
+            .get_mut(&lane)
+            .and_then(|lane| lane.flight.take())
+        {
+            self.land(lane, flight, result);
+        }
+        self.settle();
+    }
+
+    /// The caller has stopped waiting. The call is still answered, and nothing commits for it
+    /// unless the commit has already been sent.
+    pub fn abandon(&mut self, call: CallId) {
+        let Some(lane) = self.calls.get(&call).map(|call| call.lane) else {
+            return;
+        };
+        let why = "the caller hung up or its deadline passed";
+        let error = Error::new(
+            Reason::RollbackOnly,
+            format!("the call was cancelled: {why}"),
+        )
+        .retry(Retry::Yes);
+        match self.lanes[&lane].flight {
+            Some(Flight::Work {
+                call: running,
+                scope,
+                interrupted: None,
+                ..
+            }) if running == call => {
+                let mut cause = Cause::new(format!("a statement was cancelled: {why}"));
+                cause.retry = Retry::Yes;
+                self.mark_if_transaction(scope, cause);
+                self.interrupt(lane, error);
+            }
+            _ => self.refuse(lane, |waiter| waiter.call == call, &error),
+        }
+        self.settle();
+    }
+
+    /// One of the lane's workers has died. A task in flight finds that out for itself.
+    pub fn lose_worker(&mut self, id: ScopeId, error: Error) {
+        if self
+            .lanes
+            .get(&id)
+            .is_some_and(|lane| lane.is_transaction())
+        {
+            self.abort(id, error);
+            self.settle();
+        }
+    }
+
+    pub(super) fn start_work(
+        &mut self,
+        id: ScopeId,
+        call: CallId,
+        scope: ScopeId,
+        source: SourceId,
+        streams: bool,
+    ) {
+        let lane = self.lane_mut(id);
+        lane.flight = Some(Flight::Work {
+            call,
+            scope,
+            streams,
+            interrupted: None,
+        });
+        let transaction = lane.is_transaction().then(|| Arc::clone(&lane.definition));
+        let savepoints = lane
+            .savepoints
+            .entries()
+            .iter()
+            .map(|savepoint| savepoint.id)
+            .collect();
+        if transaction.is_none() {
+            self.start_clock(id, None);
+        }
+        self.effects.push_back(Effect::Dispatch {
+            lane: id,
+            task: Task::Work {
+                call,
+                source,
+                transaction,
+                savepoints,
+            },
+        });
+    }
+
+    /// Starts a commit or a rollback. With no worker, nothing has run and there is nothing to do.
+    pub(super) fn launch(&mut self, id: ScopeId, flight: Flight) {
+        let lane = self.lane_mut(id);
+        if lane.branches.is_empty() {
+            return self.land(id, flight, Ok(()));
+        }
+        let task = match flight {
+            Flight::RollbackTo { savepoint, .. } => Task::RollbackTo(savepoint),
+            Flight::Commit { .. } => Task::Commit,
+            Flight::Rollback | Flight::Work { .. } => Task::Rollback,
+        };
+        lane.flight = Some(flight);
+        self.effects.push_back(Effect::Dispatch { lane: id, task });
+    }
+
+    /// Cancels a running statement or commit, whose caller gets `error` if it fails.
+    pub(super) fn interrupt(&mut self, id: ScopeId, error: Error) {
+        if let Some(
+            Flight::Work {
+                interrupted: slot @ None,
+                ..
+            }
+            | Flight::Commit {
+                interrupted: slot @ None,
+            },
+        ) = &mut self.lane_mut(id).flight
+        {
+            *slot = Some(error);
+            self.effects.push_back(Effect::Cancel { lane: id });
+            self.wake(id);
+        }
+    }
+
+    fn land(&mut self, lane: ScopeId, flight: Flight, result: Result<(), Setback>) {
+        self.wake(lane);
+        match flight {
+            Flight::Work {
+                call,
+                scope,
+                interrupted,
+                ..
+            } => self.land_work(lane, call, scope, interrupted, result),
+            Flight::RollbackTo { then, .. } => {
+                let failure = result.err().map(|setback| setback.error);
+                match then {
+                    AfterRollback::Close(scope) if self.scopes.contains_key(&scope) => {
+                        self.close(scope)
+                    }
+                    AfterRollback::Close(_) => {}
+                    AfterRollback::Reply(call) => {
+                        self.reply(call, failure.clone().map_or(Ok(Reply::Done), Err))
+                    }
+                }
+                // The work may still be there, so none of the transaction may commit.
+                if let Some(error) = failure {
+                    self.abort(lane, error);
+                }
+            }
+            Flight::Commit { interrupted } => {
+                let verdict = match result {
+                    Ok(()) => Verdict::Ended(Outcome::Committed),
+                    Err(setback) => Verdict::Failed(truest(setback.error, interrupted)),
+                };
+                if let Some(closing) = &mut self.scope_mut(lane).closing {
+                    closing.cause = verdict.error().map(Error::to_cause);
+                    closing.verdict = verdict;
+                }
+                self.close(lane);
+            }
+            Flight::Rollback => self.close(lane),
+        }
+    }
+
+    fn land_work(
+        &mut self,
+        lane: ScopeId,
+        call: CallId,
+        scope: ScopeId,
+        interrupted: Option<Error>,
+        result: Result<(), Setback>,
+    ) {
+        if let Some(scope) = self.scopes.get_mut(&scope) {
+            scope.unfinished_work -= 1;
+        }
+        if !self.lanes[&lane].is_transaction() {
+            // Statements that got through have committed, whatever was asked meanwhile.
+            let reply =
+                result.map_err(|setback| truest(setback.error, interrupted).retry(Retry::No));
+            self.stop_clock(lane);
+            self.release_workers(lane);
+            return self.reply(call, reply.map(|()| Reply::Done));
+        }
+        if let Err(Setback { error, damage }) = &result {
+            match damage {
+                Damage::Fatal => self.abort(lane, error.clone()),
+                // Whoever interrupted it has already marked or undone its work.
+                Damage::Marked if interrupted.is_none() => self.mark(scope, error.to_cause()),
+                Damage::Marked | Damage::None => {}
+            }
+        }
+        let failure = interrupted.or(result.err().map(|setback| setback.error));
+        self.reply(call, failure.map_or(Ok(Reply::Done), Err));
+    }
+
+    pub(super) fn mark_if_transaction(&mut self, scope: ScopeId, cause: Cause) {
+        if self.lanes[&self.scopes[&scope].lane].is_transaction() {
+            self.mark(scope, cause);
+        }
+    }
+}
+
+/// Why a task was stopped says more than its cancel error does, but never hides a doubt.
+fn truest(error: Error, interrupted: Option<Error>) -> Error {
+    interrupted
+        .filter(|_| error.reason() != Reason::OutcomeUnknown)
+        .unwrap_or(error)
+}

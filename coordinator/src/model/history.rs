@@ -1,0 +1,111 @@
+//! How recent scopes ended, so that a repeat gets the first answer.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use rustc_hash::FxHashMap;
+
+use super::{Cause, Definition, Error, Kind, Outcome, Reason, Retry, ScopeId};
+
+/// The answer to a scope's Commit, Rollback or Fail.
+#[derive(Clone, Debug)]
+pub(super) enum Verdict {
+    Ended(Outcome),
+    /// Its Commit failed.
+    Failed(Error),
+    /// The coordinator ended it, before its owner could.
+    Forced(Error),
+}
+
+impl Verdict {
+    pub fn answer(&self, kind: Kind, asked_for_rollback: bool) -> Result<Outcome, Error> {
+        match self {
+            Self::Ended(outcome) => Ok(*outcome),
+            Self::Forced(_) if asked_for_rollback => Ok(self.outcome(kind)),
+            Self::Failed(error) | Self::Forced(error) => Err(error.clone()),
+        }
+    }
+
+    pub fn outcome(&self, kind: Kind) -> Outcome {
+        match self {
+            Self::Ended(outcome) => *outcome,
+            _ if kind == Kind::None => Outcome::NoTransaction,
+            Self::Failed(error) if error.reason() == Reason::OutcomeUnknown => Outcome::Unknown,
+            Self::Failed(_) | Self::Forced(_) => Outcome::RolledBack,
+        }
+    }
+
+    pub fn error(&self) -> Option<&Error> {
+        match self {
+            Self::Ended(_) => None,
+            Self::Failed(error) | Self::Forced(error) => Some(error),
+        }
+    }
+
+    /// The error for any other use of the scope.
+    pub fn refusal(&self, kind: Kind, cause: Option<&Cause>) -> Error {
+        if let Self::Forced(error) = self {
+            return error.clone();
+        }
+        let outcome = self.outcome(kind);
+        let how = match (outcome, kind) {
+            (Outcome::Pending, Kind::New) => "is committing",
+            (Outcome::Committed, _) => "has committed",
+            (Outcome::RolledBack, _) => "has rolled back",
+            (Outcome::Unknown, _) => "has ended with an unknown outcome",
+            (Outcome::Pending | Outcome::NoTransaction, _) => "has ended",
+        };
+        let cause = match cause {
+            Some(cause) => cause.phrased(|why| format!("the scope {how} ({why}); begin a new one")),
+            None => Cause::new(format!("the scope {how}; begin a new one")),
+        };
+        Error::caused(Reason::ScopeEnded, cause)
+            .retry(Retry::No)
+            .with("outcome", outcome.name())
+    }
+}
+
+/// Small for the usual case, a scope that ended well.
+pub(super) struct Record {
+    pub kind: Kind,
+    pub verdict: Verdict,
+    pub cause: Option<Box<Cause>>,
+    /// Kept only while its owner has yet to end it, for the rules that a Fail would need.
+    pub definition: Option<Arc<Definition>>,
+}
+
+pub(super) struct History {
+    records: FxHashMap<ScopeId, Record>,
+    oldest_first: VecDeque<ScopeId>,
+    capacity: usize,
+}
+
+impl History {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            records: FxHashMap::default(),
+            oldest_first: VecDeque::new(),
+            capacity,
+        }
+    }
+
+    pub fn get(&self, scope: ScopeId) -> Option<&Record> {
+        self.records.get(&scope)
+    }
+
+    pub fn remember(&mut self, scope: ScopeId, record: Record) {
+        if self.oldest_first.len() >= self.capacity
+            && let Some(oldest) = self.oldest_first.pop_front()
+        {
+            self.records.remove(&oldest);
+        }
+        self.oldest_first.push_back(scope);
+        self.records.insert(scope, record);
+    }
+
+    /// The error for using a scope that is not open.
+    pub fn refusal(&self, scope: ScopeId) -> Error {
+        self.get(scope).map_or_else(Error::unknown_scope, |record| {
+            record.verdict.refusal(record.kind, record.cause.as_deref())
+        })
+    }
+}

@@ -1,0 +1,225 @@
+//! What goes into the registry and what comes out.
+
+use std::sync::Arc;
+
+use super::{Cause, Definition, Error, Failure, Isolation, Kind};
+
+/// Never reused within a process. A lane, and so a transaction, has the id of the scope that
+/// began it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ScopeId(pub u64);
+
+/// Chosen by the registry's owner, to match replies to requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct CallId(pub u64);
+
+/// The index of a data source.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct SourceId(pub usize);
+
+#[derive(Debug)]
+pub enum Request {
+    Begin {
+        parent: Option<ScopeId>,
+        definition: Arc<Definition>,
+        source: SourceId,
+    },
+    /// Runs statements, which the model never sees. A stream keeps its turn while it is read.
+    Work {
+        scope: ScopeId,
+        source: SourceId,
+        streams: bool,
+    },
+    End {
+        scope: ScopeId,
+        how: Ending,
+    },
+    SetRollbackOnly {
+        scope: ScopeId,
+        reason: String,
+    },
+    /// Makes the scope's transaction rollback-only, when only part of a request has run.
+    Mark {
+        scope: ScopeId,
+        cause: Cause,
+    },
+    Savepoint {
+        scope: ScopeId,
+        action: SavepointAction,
+        name: String,
+    },
+    KeepAlive {
+        scope: ScopeId,
+    },
+}
+
+impl Request {
+    /// The scope that it uses.
+    pub fn scope(&self) -> Option<ScopeId> {
+        match *self {
+            Self::Begin { parent, .. } => parent,
+            Self::Work { scope, .. }
+            | Self::End { scope, .. }
+            | Self::SetRollbackOnly { scope, .. }
+            | Self::Mark { scope, .. }
+            | Self::Savepoint { scope, .. }
+            | Self::KeepAlive { scope } => Some(scope),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Ending {
+    Commit,
+    Rollback(Cause),
+    Fail(Failure, Cause),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SavepointAction {
+    Create,
+    RollbackTo,
+    Release,
+}
+
+#[derive(Clone, Debug)]
+pub enum Reply {
+    Opened(Opened),
+    Ended(Outcome),
+    Done,
+}
+
+#[derive(Clone, Debug)]
+pub struct Opened {
+    pub scope: ScopeId,
+    pub kind: Kind,
+    pub transaction: Option<ScopeId>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Committed,
+    RolledBack,
+    Pending,
+    NoTransaction,
+    Unknown,
+}
+
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Committed => "COMMITTED",
+            Self::RolledBack => "ROLLED_BACK",
+            Self::Pending => "PENDING",
+            Self::NoTransaction => "NO_TRANSACTION",
+            Self::Unknown => "UNKNOWN",
+        }
+    }
+}
+
+/// Something for the registry's owner to do. Effects must be carried out in order.
+#[derive(Debug)]
+pub enum Effect {
+    /// Every call gets exactly one.
+    Reply(CallId, Result<Reply, Error>),
+    /// Give the lane a worker of this source.
+    Grant {
+        lane: ScopeId,
+        source: SourceId,
+    },
+    /// Take back all of the lane's workers.
+    Release {
+        lane: ScopeId,
+    },
+    /// Do this on the lane's workers, then call `Registry::finish`. A lane has one task at a time.
+    Dispatch {
+        lane: ScopeId,
+        task: Task,
+    },
+    /// Stop the lane's task early. It must still be finished.
+    Cancel {
+        lane: ScopeId,
+    },
+    Event(Event),
+}
+
+#[derive(Debug)]
+pub enum Task {
+    Work {
+        call: CallId,
+        source: SourceId,
+        /// The definition of the scope that began the transaction, if there is one.
+        transaction: Option<Arc<Definition>>,
+        savepoints: Vec<u64>,
+    },
+    RollbackTo(u64),
+    Commit,
+    Rollback,
+}
+
+/// A task's failure.
+#[derive(Clone, Debug)]
+pub struct Setback {
+    pub error: Error,
+    pub damage: Damage,
+}
+
+/// What a failure does to the transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Damage {
+    None,
+    /// It is rollback-only, until a savepoint rollback undoes the failed work.
+    Marked,
+    /// It is over.
+    Fatal,
+}
+
+/// What happened, for traces. Nothing depends on these.
+#[derive(Debug)]
+pub enum Event {
+    Opened {
+        call: CallId,
+        opened: Opened,
+        parent: Option<ScopeId>,
+        definition: Arc<Definition>,
+        isolation: Option<Isolation>,
+        read_only: bool,
+    },
+    Suspended {
+        scope: ScopeId,
+        call: CallId,
+    },
+    Resumed {
+        scope: ScopeId,
+    },
+    /// A step has started. It lasts until its scope closes or, for a named savepoint, its reply.
+    Step {
+        scope: ScopeId,
+        call: Option<CallId>,
+        step: Step,
+        cause: Option<Cause>,
+    },
+    /// A call has begun to wait for a worker, until a `Grant` or its reply.
+    Acquiring {
+        lane: ScopeId,
+        call: CallId,
+    },
+    Closed {
+        scope: ScopeId,
+        outcome: Outcome,
+        cause: Option<Cause>,
+        error: Option<Error>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Commit,
+    Rollback,
+    ReleaseNested,
+    RollBackNested,
+    CreateNamed,
+    ReleaseNamed,
+    RollBackToNamed,
+}

@@ -1,0 +1,35 @@
+//! The transaction model: plain Rust, with no I/O, clock, actix or protobuf.
+//!
+//! A [`Registry`] takes [`Request`]s and the results of [`Task`]s, and answers with [`Effect`]s
+//! for its owner to carry out.
+//!
+//! - `definition`: what a scope asks for, the propagation table, and rollback rules.
+//! - `scope`: scopes, trees, and lanes. A lane is one transaction, or one scope that has none.
+//! - `savepoints`: a transaction's savepoint stack and its rollback-only marks.
+//! - `registry`: all of the state, and the entry points.
+//! - `begin`, `turns`, `flights`, `ending`, `timers`: what each event does to that state.
+//! - `pool`: who gets a worker next. `history`: how ended scopes ended.
+
+mod begin;
+mod definition;
+mod ending;
+mod error;
+mod flights;
+mod history;
+mod messages;
+mod pool;
+mod registry;
+mod savepoints;
+mod scope;
+mod timers;
+mod turns;
+
+pub use self::{
+    definition::{Definition, Failure, Isolation, Kind, Propagation},
+    error::{Cause, Error, Reason, Retry},
+    messages::{
+        CallId, Damage, Effect, Ending, Event, Opened, Outcome, Reply, Request, SavepointAction,
+        ScopeId, Setback, SourceId, Step, Task,
+    },
+    registry::{Policy, Registry, SourcePolicy},
+};

@@ -1,0 +1,84 @@
+//! The state of scopes, of the lanes that they work in, and of the trees that they form.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Instant,
+};
+
+use super::{
+    CallId, Cause, Definition, Isolation, Kind, ScopeId, SourceId, flights::Flight,
+    history::Verdict, pool::Wish, savepoints::SavepointStack, turns::Waiter,
+};
+
+/// One transactional method call.
+pub(super) struct Scope {
+    pub definition: Arc<Definition>,
+    pub kind: Kind,
+    /// May have ended, unless this scope shares its transaction.
+    pub parent: Option<ScopeId>,
+    pub lane: ScopeId,
+    pub tree: ScopeId,
+    /// Open children that share this scope's transaction.
+    pub sharing_children: BTreeSet<ScopeId>,
+    /// Open children for whose sake this scope is suspended.
+    pub suspended_by: BTreeSet<ScopeId>,
+    /// Calls with statements that are queued or running.
+    pub unfinished_work: usize,
+    /// Set by SetRollbackOnly.
+    pub doomed: Option<Cause>,
+    pub closing: Option<Closing>,
+}
+
+/// A scope's end has been decided, and the database has yet to carry it out.
+pub(super) struct Closing {
+    pub verdict: Verdict,
+    pub cause: Option<Cause>,
+    /// The calls to answer, and whether each asked for a rollback.
+    pub callers: Vec<(CallId, bool)>,
+}
+
+/// What takes turns on workers: a transaction, or the statements of one scope that has none.
+pub(super) struct Lane {
+    /// Of the scope that began it.
+    pub definition: Arc<Definition>,
+    /// `None` when there is no transaction.
+    pub isolation: Option<Isolation>,
+    pub savepoints: SavepointStack,
+    pub deadline: Option<Instant>,
+    /// The sources of which it holds a worker.
+    pub branches: Vec<SourceId>,
+    pub wish: Option<Wish>,
+    pub flight: Option<Flight>,
+    /// Rollbacks that go next, ahead of the queue.
+    pub backlog: VecDeque<Flight>,
+    pub queue: VecDeque<Waiter>,
+}
+
+impl Lane {
+    pub fn new(definition: Arc<Definition>, isolation: Option<Isolation>) -> Self {
+        Self {
+            definition,
+            isolation,
+            savepoints: SavepointStack::default(),
+            deadline: None,
+            branches: Vec::new(),
+            wish: None,
+            flight: None,
+            backlog: VecDeque::new(),
+            queue: VecDeque::new(),
+        }
+    }
+
+    pub fn is_transaction(&self) -> bool {
+        self.isolation.is_some()
+    }
+}
+
+/// A root scope and all that was opened under it. It lasts as long as any of its lanes.
+pub(super) struct Tree {
+    pub lanes: BTreeSet<ScopeId>,
+    pub unanswered_calls: usize,
+    pub last_active: Instant,
+    pub idle_check: Instant,
+}

@@ -1,0 +1,252 @@
+//! Who may use a lane now, and who must wait: the rules for callers in parallel.
+
+use std::{sync::Arc, time::Instant};
+
+use super::{
+    CallId, Definition, Error, Kind, Reason, Registry, Retry, ScopeId, SourceId, flights::Flight,
+    timers::Timer,
+};
+
+/// A call that may have to wait.
+#[derive(Debug)]
+pub(super) enum Op {
+    Work {
+        source: SourceId,
+        streams: bool,
+    },
+    Commit,
+    /// Begins a NESTED child of the waiting scope.
+    Nest(Arc<Definition>),
+    CreateSavepoint(String),
+    ReleaseSavepoint(String),
+}
+
+#[derive(Debug)]
+pub(super) struct Waiter {
+    pub call: CallId,
+    pub scope: ScopeId,
+    pub op: Op,
+    /// When it gives up, while it has a blocker.
+    pub busy_deadline: Option<Instant>,
+}
+
+/// A scope whose caller, rather than the database, decides how long others wait.
+#[derive(Clone, Copy)]
+enum Blocker {
+    Savepoint(ScopeId),
+    Suspension(ScopeId),
+    OpenChild(ScopeId),
+    Stream(ScopeId),
+}
+
+impl Registry {
+    pub(super) fn enqueue(&mut self, call: CallId, id: ScopeId, op: Op) {
+        let scope = self.scope_mut(id);
+        scope.unfinished_work += usize::from(matches!(op, Op::Work { .. }));
+        let lane = scope.lane;
+        self.lane_mut(lane).queue.push_back(Waiter {
+            call,
+            scope: id,
+            op,
+            busy_deadline: None,
+        });
+        self.wake(lane);
+    }
+
+    /// Starts whatever can start in the lane.
+    pub(super) fn advance(&mut self, id: ScopeId) {
+        while let Some(lane) = self.lanes.get_mut(&id) {
+            if lane.flight.is_none()
+                && let Some(rollback) = lane.backlog.pop_front()
+            {
+                self.launch(id, rollback);
+            } else if let Some(waiter) = self.next_to_start(id) {
+                self.start(id, waiter);
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Takes the first waiter that can start. With none, it leaves each waiting for the right thing.
+    fn next_to_start(&mut self, id: ScopeId) -> Option<Waiter> {
+        let mut turn_taken = self.lanes[&id].flight.is_some();
+        let mut wanted = None;
+        for index in 0..self.lanes[&id].queue.len() {
+            let lane = &self.lanes[&id];
+            let waiter = &lane.queue[index];
+            let blocked = self.blocker(waiter).is_some();
+            let ready = match waiter.op {
+                _ if blocked => false,
+                Op::Work { source, .. } if !turn_taken && !lane.branches.contains(&source) => {
+                    wanted = Some((source, waiter.call));
+                    turn_taken = true;
+                    false
+                }
+                _ if self.acts_as_rollback(waiter) => true,
+                _ if self.needs_turn(waiter) => !turn_taken,
+                _ => self.scopes[&waiter.scope].unfinished_work == 0,
+            };
+            self.set_blocked(id, index, blocked);
+            if ready {
+                return self.lane_mut(id).queue.remove(index);
+            }
+        }
+        self.wish_for(id, wanted);
+        None
+    }
+
+    fn acts_as_rollback(&self, waiter: &Waiter) -> bool {
+        matches!(waiter.op, Op::Commit) && self.scopes[&waiter.scope].doomed.is_some()
+    }
+
+    /// Whether it must have the lane to itself. The others wait only for their own scope's work.
+    fn needs_turn(&self, waiter: &Waiter) -> bool {
+        match waiter.op {
+            Op::Work { .. } | Op::Nest(_) | Op::CreateSavepoint(_) => true,
+            Op::Commit => !self.scopes[&waiter.scope].kind.shares_transaction(),
+            Op::ReleaseSavepoint(_) => false,
+        }
+    }
+
+    fn blocker(&self, waiter: &Waiter) -> Option<Blocker> {
+        if self.acts_as_rollback(waiter) {
+            return None;
+        }
+        let scope = &self.scopes[&waiter.scope];
+        let lane = &self.lanes[&scope.lane];
+        let suspension = || scope.suspended_by.first().copied().map(Blocker::Suspension);
+        let open_child = || {
+            scope
+                .sharing_children
+                .first()
+                .copied()
+                .map(Blocker::OpenChild)
+        };
+        let savepoint = || {
+            let owner = lane.savepoints.entries().last()?.owner;
+            (!self.is_within(waiter.scope, owner)).then_some(Blocker::Savepoint(owner))
+        };
+        let stream = || match lane.flight {
+            Some(Flight::Work {
+                scope,
+                streams: true,
+                interrupted: None,
+                ..
+            }) if scope == waiter.scope || self.needs_turn(waiter) => Some(Blocker::Stream(scope)),
+            _ => None,
+        };
+        match waiter.op {
+            Op::Work { .. } => suspension().or_else(savepoint),
+            Op::Nest(_) => savepoint(),
+            Op::Commit | Op::ReleaseSavepoint(_) => open_child().or_else(suspension),
+            // A child that was already open would have only part of its work after the savepoint.
+            Op::CreateSavepoint(_) => open_child().or_else(suspension).or_else(savepoint),
+        }
+        .or_else(stream)
+    }
+
+    fn set_blocked(&mut self, lane: ScopeId, index: usize, blocked: bool) {
+        let deadline = self.now + self.policy.busy_timeout;
+        let waiter = &mut self.lane_mut(lane).queue[index];
+        let timer = Timer::Busy(waiter.call);
+        match (blocked, waiter.busy_deadline) {
+            (true, None) => {
+                waiter.busy_deadline = Some(deadline);
+                self.timers.insert((deadline, timer));
+            }
+            (false, Some(old)) => {
+                waiter.busy_deadline = None;
+                self.timers.remove(&(old, timer));
+            }
+            _ => {}
+        }
+    }
+
+    fn start(&mut self, lane: ScopeId, waiter: Waiter) {
+        let Waiter {
+            call, scope, op, ..
+        } = waiter;
+        let started = match op {
+            Op::Work { source, streams } => {
+                return self.start_work(lane, call, scope, source, streams);
+            }
+            Op::Commit => return self.commit(call, scope),
+            Op::Nest(definition) => self.nest(call, scope, definition),
+            Op::CreateSavepoint(name) => self.create_savepoint(call, scope, name),
+            Op::ReleaseSavepoint(name) => self.release_named(call, scope, &name),
+        };
+        if let Err(error) = started {
+            self.reply(call, Err(error));
+        }
+    }
+
+    /// Takes waiters out of the lane's queue, for the caller to answer.
+    pub(super) fn withdraw(
+        &mut self,
+        id: ScopeId,
+        wanted: impl Fn(&Waiter) -> bool,
+    ) -> Vec<Waiter> {
+        let lane = self.lane_mut(id);
+        if !lane.queue.iter().any(&wanted) {
+            return Vec::new();
+        }
+        let (taken, kept): (Vec<_>, Vec<_>) = lane.queue.drain(..).partition(wanted);
+        lane.queue = kept.into();
+        for waiter in &taken {
+            if let Some(deadline) = waiter.busy_deadline {
+                self.timers.remove(&(deadline, Timer::Busy(waiter.call)));
+            }
+            self.scope_mut(waiter.scope).unfinished_work -=
+                usize::from(matches!(waiter.op, Op::Work { .. }));
+        }
+        self.wake(id);
+        taken
+    }
+
+    pub(super) fn refuse(
+        &mut self,
+        lane: ScopeId,
+        wanted: impl Fn(&Waiter) -> bool,
+        error: &Error,
+    ) {
+        for waiter in self.withdraw(lane, wanted) {
+            self.reply(waiter.call, Err(error.clone()));
+        }
+    }
+
+    pub(super) fn give_up_busy(&mut self, call: CallId) {
+        let lane = self.calls[&call].lane;
+        let waiter = self.lanes[&lane]
+            .queue
+            .iter()
+            .find(|waiter| waiter.call == call);
+        let Some((waiter, blocker)) =
+            waiter.and_then(|waiter| Some((waiter, self.blocker(waiter)?)))
+        else {
+            return;
+        };
+        let (other, relation) = match blocker {
+            Blocker::Savepoint(other) => (other, "has a savepoint open in the same transaction"),
+            Blocker::Suspension(other) => (other, "has suspended it"),
+            Blocker::OpenChild(other) => (other, "is still open under it in the same transaction"),
+            Blocker::Stream(other) => (other, "is streaming a query on the same connection"),
+        };
+        let (waiting, other) = (&self.scopes[&waiter.scope], &self.scopes[&other].definition);
+        let message = format!(
+            "{} waited {:?} for {}, which {relation}; nothing was done, so finish that first and call again",
+            waiting.definition.title(),
+            self.policy.busy_timeout,
+            other.title(),
+        );
+        let retry = if waiting.kind == Kind::None {
+            Retry::No
+        } else {
+            Retry::Yes
+        };
+        let error = Error::new(Reason::ScopeBusy, message)
+            .with("blocked_by", &other.name)
+            .retry(retry);
+        self.refuse(lane, |waiter| waiter.call == call, &error);
+    }
+}
