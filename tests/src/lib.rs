@@ -1,1 +1,50 @@
+//! The harness of the end-to-end suites, which drive the real binary on real databases.
+//!
+//! Most tests import [`prelude`] and start an [`Env`]. The rest assemble its parts:
+//!
+//! - [`cluster`], [`database`]: a private PostgreSQL, and a direct connection to audit it.
+//! - [`server`]: a `txcoord serve` process.
+//! - [`client`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
+//! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
+//! - [`wait`]: bounded waits on conditions.
 
+pub mod call;
+pub mod client;
+pub mod cluster;
+pub mod collector;
+pub mod database;
+mod env;
+pub mod proxy;
+pub mod requests;
+pub mod server;
+pub mod values;
+pub mod wait;
+mod watchdog;
+
+pub use env::Env;
+
+/// What nearly every test needs.
+pub mod prelude {
+    pub use std::time::Duration;
+
+    pub use txcoord_proto::v1::{
+        self as pb, Definition,
+        Isolation::{self, ReadCommitted, ReadUncommitted, RepeatableRead, Serializable},
+        Outcome::{self, Committed, NoTransaction, Pending, RolledBack},
+        Propagation::{
+            self, Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports,
+        },
+        ScopeKind, Statement, Value,
+    };
+
+    pub use crate::{
+        Env,
+        call::{CallError, Refused},
+        client::{Client, Scope},
+        database::{Database, WAIT_AT_GATE},
+        requests::*,
+        server::Server,
+        values::*,
+        wait::eventually,
+    };
+}

@@ -1,0 +1,157 @@
+//! The real `txcoord serve`, as a child process.
+
+use std::{
+    env,
+    fs::{self, File},
+    io::{BufRead, BufReader},
+    net::SocketAddr,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    process::{Child, Command, ExitStatus, Stdio},
+    thread,
+};
+
+pub use nix::sys::signal::Signal;
+use nix::{sys::signal::kill, unistd::Pid};
+use tokio::{task::spawn_blocking, time::timeout};
+
+use crate::{
+    client::Client,
+    wait::{PATIENCE, eventually},
+    watchdog::Watchdog,
+};
+
+/// `TXCOORD_BIN`, else the binary built beside this test executable.
+pub fn binary() -> PathBuf {
+    let path = env::var_os("TXCOORD_BIN").map_or_else(
+        || {
+            let test = env::current_exe().expect("the test executable's path");
+            let profile = test.ancestors().nth(2).expect("a target directory");
+            profile.join("txcoord")
+        },
+        PathBuf::from,
+    );
+    assert!(
+        path.is_file(),
+        "{} is missing: run `cargo build --workspace`, or set TXCOORD_BIN",
+        path.display()
+    );
+    path
+}
+
+/// The binary with an empty environment, so that no `TXCOORD_*`, `OTEL_*` or proxy variable of
+/// the developer's shell changes a test.
+pub fn command() -> Command {
+    let mut command = Command::new(binary());
+    command.env_clear().stdin(Stdio::null());
+    command
+}
+
+/// Killed when dropped, which fails the test if the server logged a panic.
+pub struct Server {
+    child: Child,
+    addr: SocketAddr,
+    stderr: File,
+    watchdog: Watchdog,
+}
+
+impl Server {
+    /// Returns once it serves. Further data sources go in `flags`.
+    pub async fn start(database_url: &str, flags: &[&str], variables: &[(&str, &str)]) -> Self {
+        let stderr = tempfile::tempfile().expect("make a file for stderr");
+        let mut command = command();
+        command.args(["serve", "--database-url", database_url]);
+        if !flags.contains(&"--listen") {
+            command.args(["--listen", "127.0.0.1:0"]);
+        }
+        let mut child = command
+            .args(flags)
+            .envs(variables.iter().copied())
+            .stdout(Stdio::piped())
+            .stderr(stderr.try_clone().expect("share the stderr file"))
+            .spawn()
+            .expect("start txcoord");
+        let stdout = child.stdout.take().expect("a piped stdout");
+        let pid = child.id().to_string();
+        let watchdog = Watchdog::arm(Command::new("/bin/sh"), r#"kill -9 "$1""#, &[pid.as_ref()]);
+        // Built before the address is known, so that a failed start is killed and shows its log.
+        let mut server = Self {
+            child,
+            addr: ([127, 0, 0, 1], 0).into(),
+            stderr,
+            watchdog,
+        };
+
+        let first_line = spawn_blocking(|| BufReader::new(stdout).lines().next());
+        let line = match timeout(PATIENCE, first_line).await {
+            Ok(Ok(Some(Ok(line)))) => line,
+            other => panic!("txcoord did not start: {other:?}"),
+        };
+        let addr = line.strip_prefix("txcoord listening on ");
+        let addr = addr.and_then(|addr| addr.parse().ok());
+        server.addr = addr.unwrap_or_else(|| panic!("unexpected first line: {line}"));
+        server
+    }
+
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    pub fn endpoint(&self) -> String {
+        format!("http://{}", self.addr)
+    }
+
+    /// A client with a TCP connection of its own.
+    pub async fn client(&self) -> Client {
+        Client::connect(&self.endpoint()).await
+    }
+
+    /// Everything written to stderr so far.
+    pub fn log(&self) -> String {
+        let length = self.stderr.metadata().expect("stat the log").len();
+        let mut bytes = vec![0; length as usize];
+        // Positioned, because the server writes at the shared offset.
+        let read = self.stderr.read_exact_at(&mut bytes, 0);
+        read.expect("read the log");
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    /// The most resident memory that the process has ever had, in bytes. Linux only.
+    pub fn peak_rss(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()));
+        let status = status.expect("read the process status");
+        let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let kib = field.and_then(|field| field.split_whitespace().next()?.parse::<u64>().ok());
+        kib.expect("a VmHWM field") * 1024
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id() as i32), signal).expect("signal txcoord");
+    }
+
+    /// Sends `signal` and waits for the process to end.
+    pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        let child = &mut self.child;
+        let exited = async || child.try_wait().expect("poll txcoord").is_some();
+        eventually("txcoord exits", exited).await;
+        self.watchdog.disarm();
+        self.child.wait().expect("an exit status")
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        self.watchdog.disarm();
+        let _ = self.child.wait();
+        let log = self.log();
+        if thread::panicking() {
+            let lines: Vec<&str> = log.lines().collect();
+            let tail = lines[lines.len().saturating_sub(20)..].join("\n");
+            eprintln!("--- end of txcoord's log ---\n{tail}");
+        } else {
+            assert!(!log.contains("panicked at"), "txcoord panicked:\n{log}");
+        }
+    }
+}

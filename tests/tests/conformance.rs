@@ -1,0 +1,283 @@
+//! Replays the scope trees in `conformance/` and compares txcoord with what Spring did.
+//!
+//! To try other trees, name their files in `CONFORMANCE_CASES`, separated like `PATH`.
+
+use std::{env, fs, path::Path};
+
+use serde::Deserialize;
+use txcoord_tests::prelude::{pb::step_result, *};
+
+const READ: &str = "select k from item order by k";
+const BAD_SQL: &str = "insert into item values (null)";
+
+#[derive(Deserialize)]
+struct Case {
+    scope: Tree,
+    events: Vec<String>,
+    rows: Vec<i64>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Tree {
+    name: String,
+    propagation: String,
+    read_only: bool,
+    rollback_for: Vec<String>,
+    no_rollback_for: Vec<String>,
+    steps: Vec<Op>,
+    raises: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+enum Op {
+    Insert { key: i64 },
+    Read,
+    BadSql,
+    SetRollbackOnly,
+    Call { catch: bool, scope: Tree },
+}
+
+/// Each case with its file and line.
+fn cases() -> Vec<(String, Case)> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("conformance");
+    let mut cases = read_cases(&folder.join("matrix.jsonl"));
+    cases.extend(read_cases(&folder.join("trees.jsonl")));
+    assert_eq!(cases.len(), 596);
+    if let Some(paths) = env::var_os("CONFORMANCE_CASES") {
+        cases.extend(env::split_paths(&paths).flat_map(|path| read_cases(&path)));
+    }
+    cases
+}
+
+fn read_cases(path: &Path) -> Vec<(String, Case)> {
+    let text = fs::read_to_string(path).unwrap();
+    let parse = |(line, number)| {
+        let place = format!("{}:{number}", path.display());
+        (place, serde_json::from_str(line).unwrap())
+    };
+    text.lines().zip(1..).map(parse).collect()
+}
+
+impl Tree {
+    fn definition(&self) -> Definition {
+        let propagation = Propagation::from_str_name(&format!("PROPAGATION_{}", self.propagation));
+        Definition {
+            read_only: self.read_only,
+            rollback_for: self.rollback_for.clone(),
+            no_rollback_for: self.no_rollback_for.clone(),
+            ..propagation.unwrap().named(&self.name)
+        }
+    }
+
+    fn program(&self) -> pb::Program {
+        let steps = self.steps.iter().enumerate().map(|(index, op)| match op {
+            Op::Insert { key } => insert(*key).step(),
+            Op::Read => READ.called(&format!("{} sees {index}", self.name)).step(),
+            Op::BadSql => BAD_SQL.step(),
+            Op::SetRollbackOnly => mark_rollback_only("asked to"),
+            Op::Call { catch: true, scope } => catch(scope.program()),
+            Op::Call { scope, .. } => call(scope.program()),
+        });
+        let raised = self.raises.iter().map(|error| raise(failure(error)));
+        self.definition().program(steps.chain(raised))
+    }
+}
+
+fn failure(error: &str) -> pb::Failure {
+    match error {
+        "OutOfStock" => unchecked(&["OutOfStock", "Business"]),
+        "Payment" => checked(&["Payment"]),
+        other => unchecked(&[other]),
+    }
+}
+
+/// An error that Spring has no name for keeps its reason, and so matches no case.
+fn spring_name(reason: &str, raised_type: &str) -> String {
+    let name = match reason {
+        "SQL_ERROR" => "SqlFailed",
+        "ILLEGAL_TRANSACTION_STATE" => "IllegalTransactionState",
+        "UNEXPECTED_ROLLBACK" => "UnexpectedRollback",
+        "ROLLBACK_ONLY" => "CannotCreateTransaction",
+        "PROGRAM_FAILED" => raised_type,
+        other => other,
+    };
+    name.to_owned()
+}
+
+fn exception(error: CallError) -> String {
+    spring_name(&error.reason, error.get("type"))
+}
+
+fn sees(name: &str, result: &pb::ResultSet) -> String {
+    let keys: Vec<i64> = result.first_column().iter().map(int_of).collect();
+    format!("{name} sees {}", serde_json::to_string(&keys).unwrap())
+}
+
+fn ending(name: &str, result: &Result<(), String>) -> String {
+    match result {
+        Ok(()) => format!("{name} returns"),
+        Err(error) => format!("{name} raises {error}"),
+    }
+}
+
+/// Plays a tree the way a client library would: one RPC for each thing that happens.
+struct Player<'a> {
+    client: &'a Client,
+    events: Vec<String>,
+}
+
+impl Player<'_> {
+    async fn call(&mut self, tree: &Tree, context: &str) -> Result<(), String> {
+        let result = self.in_scope(tree, context).await;
+        self.events.push(ending(&tree.name, &result));
+        result
+    }
+
+    async fn in_scope(&mut self, tree: &Tree, context: &str) -> Result<(), String> {
+        let begun = self.client.send_begin(tree.definition().under(context));
+        let scope = begun.await.map_err(exception)?;
+        let kind = format!("{:?}", scope.info.kind()).to_lowercase();
+        self.events.push(format!("{} {kind}", tree.name));
+
+        let result = self.body(tree, &scope).await;
+        let ended = match &result {
+            Ok(()) => scope.commit(),
+            Err(error) => scope.fail(failure(error)),
+        };
+        ended.await.map_err(exception)?;
+        result
+    }
+
+    async fn body(&mut self, tree: &Tree, scope: &Scope) -> Result<(), String> {
+        for op in &tree.steps {
+            match op {
+                Op::Insert { key } => drop(scope.execute(insert(*key)).await.map_err(exception)?),
+                Op::BadSql => drop(scope.execute(BAD_SQL).await.map_err(exception)?),
+                Op::Read => {
+                    let result = scope.execute(READ).await.map_err(exception)?;
+                    self.events.push(sees(&tree.name, &result));
+                }
+                Op::SetRollbackOnly => {
+                    let marked = scope.set_rollback_only("asked to").await;
+                    marked.map_err(exception)?;
+                }
+                Op::Call { catch, scope: tree } => {
+                    let result = Box::pin(self.call(tree, &scope.info.context)).await;
+                    if !catch {
+                        result?;
+                    }
+                }
+            }
+        }
+        tree.raises.clone().map_or(Ok(()), Err)
+    }
+}
+
+/// The events that a Run's results show: reads, and errors that were caught.
+fn reported_events(reply: &pb::RunResponse) -> Vec<String> {
+    let event = |step: &pb::StepResult| match step.result.as_ref().unwrap() {
+        step_result::Result::ResultSet(result) => {
+            Some(sees(step.name.split_once(" sees ")?.0, result))
+        }
+        step_result::Result::Error(error) => {
+            let raised_type = error.metadata.get("type").map_or("", String::as_str);
+            let error = spring_name(&error.reason, raised_type);
+            Some(ending(&step.name, &Err(error)))
+        }
+    };
+    reply.results.iter().filter_map(event).collect()
+}
+
+fn is_caught(tree: &Tree, name: &str) -> bool {
+    tree.steps.iter().any(|op| match op {
+        Op::Call { catch, scope } => (*catch && scope.name == name) || is_caught(scope, name),
+        _ => false,
+    })
+}
+
+fn reportable_events(case: &Case) -> Vec<String> {
+    let is_reportable = |event: &&String| match event.split_once(" raises ") {
+        Some((name, _)) => is_caught(&case.scope, name),
+        None => event.contains(" sees "),
+    };
+    case.events.iter().filter(is_reportable).cloned().collect()
+}
+
+/// The outcome of a root that returns. Spring's log leaves it out, but the tree decides it.
+fn outcome_of_return(case: &Case) -> Outcome {
+    let mut steps = case.scope.steps.iter();
+    if case.events[0].ends_with(" none") {
+        NoTransaction
+    } else if steps.any(|op| matches!(op, Op::SetRollbackOnly)) {
+        RolledBack
+    } else {
+        Committed
+    }
+}
+
+/// Runs `check` on every case, each on an empty table, and reports the mismatches together.
+async fn replay(check: impl AsyncFn(&Env, &Case) -> Result<(), String>) {
+    let env = Env::start().await;
+    let cases = cases();
+    let mut mismatches = Vec::new();
+    for (place, case) in &cases {
+        let checked = check(&env, case).await;
+        let rows = env.db.items().await;
+        if let Err(mismatch) = checked.and(compare("rows", &case.rows, &rows)) {
+            mismatches.push(format!("{place}: {mismatch}"));
+        }
+        env.db.run("delete from item").await;
+    }
+    assert!(
+        mismatches.is_empty(),
+        "{} of {} cases differ from Spring, starting with:\n{}",
+        mismatches.len(),
+        cases.len(),
+        mismatches[..mismatches.len().min(5)].join("\n")
+    );
+    env.db.until_no_transaction().await;
+    println!("{} cases match Spring", cases.len());
+}
+
+fn compare<T: PartialEq + std::fmt::Debug>(what: &str, spring: &T, ours: &T) -> Result<(), String> {
+    if spring == ours {
+        return Ok(());
+    }
+    Err(format!(
+        "{what}\n  Spring:  {spring:?}\n  txcoord: {ours:?}"
+    ))
+}
+
+#[tokio::test]
+async fn the_interactive_rpcs_match_spring_event_for_event() {
+    replay(async |env, case| {
+        let mut player = Player {
+            client: env,
+            events: Vec::new(),
+        };
+        // How the root ended is the last event.
+        let _ = player.call(&case.scope, "").await;
+        compare("events", &case.events, &player.events)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn run_matches_spring_in_rows_outcome_reads_and_caught_errors() {
+    replay(async |env, case| {
+        let reply = env.run(case.scope.program()).await;
+        let result = reply.clone().map(drop).map_err(exception);
+        let last_event = ending(&case.scope.name, &result);
+        compare("ending", case.events.last().unwrap(), &last_event)?;
+        let Ok(reply) = reply else { return Ok(()) };
+        compare("outcome", &outcome_of_return(case), &reply.outcome())?;
+        compare(
+            "results",
+            &reportable_events(case),
+            &reported_events(&reply),
+        )
+    })
+    .await;
+}
