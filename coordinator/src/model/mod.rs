@@ -21,6 +21,8 @@ mod pool;
 mod registry;
 mod savepoints;
 mod scope;
+#[cfg(test)]
+mod simulation;
 mod timers;
 mod turns;
 

@@ -1,0 +1,130 @@
+//! Connections with savepoints, in which each call writes one row: its own id.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::model::{CallId, Damage, Error, Reason, ScopeId, Setback, SourceId, Task};
+
+#[derive(Default)]
+pub struct Database {
+    pub committed: BTreeSet<CallId>,
+    connections: BTreeMap<ScopeId, BTreeMap<SourceId, Connection>>,
+}
+
+#[derive(Default)]
+struct Connection {
+    writes: Vec<CallId>,
+    /// Each savepoint, and the number of writes before it.
+    savepoints: Vec<(u64, usize)>,
+    dead: bool,
+}
+
+fn setback(reason: Reason, damage: Damage) -> Result<(), Setback> {
+    Err(Setback {
+        error: Error::new(reason, "injected"),
+        damage,
+    })
+}
+
+impl Database {
+    pub fn lanes(&self) -> impl Iterator<Item = ScopeId> {
+        self.connections.keys().copied()
+    }
+
+    pub fn connections_to(&self, source: SourceId) -> usize {
+        self.connections
+            .values()
+            .filter(|held| held.contains_key(&source))
+            .count()
+    }
+
+    pub fn connect(&mut self, lane: ScopeId, source: SourceId) {
+        let earlier = self
+            .connections
+            .entry(lane)
+            .or_default()
+            .insert(source, Connection::default());
+        assert!(earlier.is_none(), "a lane got two workers of one source");
+    }
+
+    pub fn disconnect(&mut self, lane: ScopeId) {
+        self.connections
+            .get_mut(&lane)
+            .unwrap()
+            .values_mut()
+            .for_each(|connection| connection.dead = true);
+    }
+
+    pub fn release(&mut self, lane: ScopeId) {
+        let held = self.connections.remove(&lane).unwrap();
+        assert!(
+            held.values().all(|connection| connection.writes.is_empty()),
+            "a transaction was left open"
+        );
+    }
+
+    pub fn perform(&mut self, lane: ScopeId, task: Task, fails: bool) -> Result<(), Setback> {
+        let held = self.connections.get_mut(&lane).unwrap();
+        if held.values().any(|connection| connection.dead) {
+            held.values_mut()
+                .for_each(|connection| connection.writes.clear());
+            return setback(Reason::WorkerLost, Damage::Fatal);
+        }
+        match task {
+            Task::Work {
+                transaction: None, ..
+            } if fails => return setback(Reason::SqlError, Damage::Marked),
+            Task::Work {
+                call,
+                transaction: None,
+                ..
+            } => _ = self.committed.insert(call),
+            Task::Work {
+                call,
+                source,
+                savepoints,
+                ..
+            } => {
+                let connection = held.get_mut(&source).unwrap();
+                let open = connection.savepoints.iter().zip(&savepoints);
+                let shared = open
+                    .take_while(|((open, _), wanted)| open == *wanted)
+                    .count();
+                connection.savepoints.truncate(shared);
+                connection.savepoints.extend(
+                    savepoints[shared..]
+                        .iter()
+                        .map(|id| (*id, connection.writes.len())),
+                );
+                // A call that fails may have written first.
+                connection.writes.push(call);
+                if fails {
+                    return setback(Reason::SqlError, Damage::Marked);
+                }
+            }
+            Task::RollbackTo(savepoint) => {
+                for connection in held.values_mut() {
+                    if let Some(index) = connection
+                        .savepoints
+                        .iter()
+                        .position(|(id, _)| *id == savepoint)
+                    {
+                        connection.writes.truncate(connection.savepoints[index].1);
+                        connection.savepoints.truncate(index + 1);
+                    }
+                }
+            }
+            Task::Commit | Task::Rollback => {
+                let writes: Vec<_> = held
+                    .values_mut()
+                    .flat_map(|connection| connection.writes.drain(..))
+                    .collect();
+                match task {
+                    Task::Commit if fails => return setback(Reason::SqlError, Damage::Fatal),
+                    Task::Commit => self.committed.extend(writes),
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+}

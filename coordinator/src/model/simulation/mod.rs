@@ -1,0 +1,249 @@
+//! A seeded property test: random callers, faults and delays against a make-believe database.
+//!
+//! The audit knows only what callers were told and what the database ended up with.
+
+mod audit;
+mod database;
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use rand::{Rng, SeedableRng, rngs::StdRng, seq::IteratorRandom};
+
+use self::{audit::Audit, database::Database};
+use super::*;
+
+const POOL_SIZE: usize = 3;
+const SOURCES: usize = 2;
+
+const PROPAGATIONS: [Propagation; 11] = {
+    use Propagation::*;
+    [
+        Required,
+        Required,
+        Required,
+        Nested,
+        Nested,
+        Nested,
+        RequiresNew,
+        Supports,
+        Mandatory,
+        NotSupported,
+        Never,
+    ]
+};
+
+struct Simulation {
+    random: StdRng,
+    now: Instant,
+    registry: Registry,
+    database: Database,
+    audit: Audit,
+    tasks: BTreeMap<ScopeId, Task>,
+    calls: u64,
+}
+
+impl Simulation {
+    fn new(seed: u64) -> Self {
+        let source = SourcePolicy {
+            pool_size: POOL_SIZE,
+            default_isolation: Isolation::ReadCommitted,
+        };
+        let policy = Policy {
+            busy_timeout: Duration::from_secs(5),
+            idle_timeout: Duration::from_secs(60),
+            pool_timeout: Duration::from_secs(30),
+            default_timeout: Duration::from_secs(120),
+            remembered_outcomes: 1000,
+            sources: vec![source; SOURCES],
+            emits_events: true,
+        };
+        let now = Instant::now();
+        Self {
+            random: StdRng::seed_from_u64(seed),
+            now,
+            registry: Registry::new(policy, now),
+            database: Database::default(),
+            audit: Audit::default(),
+            tasks: BTreeMap::new(),
+            calls: 0,
+        }
+    }
+
+    fn step(&mut self) {
+        let scope = self.audit.open_scopes().choose(&mut self.random);
+        let source = SourceId(usize::from(self.random.random_ratio(1, 5)));
+        match (self.random.random_range(0..100), scope) {
+            (0..2, _) | (_, None) => self.begin(None),
+            (2..16, parent) => self.begin(parent),
+            (16..38, Some(scope)) => {
+                let streams = self.random.random_ratio(1, 10);
+                self.submit(Request::Work {
+                    scope,
+                    source,
+                    streams,
+                });
+            }
+            (38..52, Some(scope)) => self.submit(Request::End {
+                scope,
+                how: Ending::Commit,
+            }),
+            (52..55, Some(scope)) => self.submit(Request::End {
+                scope,
+                how: Ending::Rollback(Cause::new("asked")),
+            }),
+            (55, Some(scope)) => self.submit(Request::SetRollbackOnly {
+                scope,
+                reason: String::new(),
+            }),
+            (56..59, Some(scope)) => {
+                self.submit(Request::Savepoint {
+                    scope,
+                    action: SavepointAction::Create,
+                    name: self.calls.to_string(),
+                });
+            }
+            (59..63, _) => {
+                if let Some((scope, name)) = self.audit.savepoints().choose(&mut self.random) {
+                    let action = if self.random.random() {
+                        SavepointAction::RollbackTo
+                    } else {
+                        SavepointAction::Release
+                    };
+                    self.submit(Request::Savepoint {
+                        scope,
+                        action,
+                        name,
+                    });
+                }
+            }
+            (63..65, _) => {
+                if let Some(call) = self.audit.unanswered().choose(&mut self.random) {
+                    self.registry.abandon(call);
+                }
+            }
+            (65..68, _) => {
+                let pause = Duration::from_millis(self.random.random_range(0..8000));
+                self.pass(pause);
+            }
+            (68, _) if self.random.random_ratio(1, 4) => {
+                if let Some(lane) = self.database.lanes().choose(&mut self.random) {
+                    self.database.disconnect(lane);
+                    self.registry
+                        .lose_worker(lane, Error::new(Reason::WorkerLost, "killed"));
+                }
+            }
+            _ => self.finish_a_task(),
+        }
+        self.carry_out_effects();
+    }
+
+    fn begin(&mut self, parent: Option<ScopeId>) {
+        let propagation = PROPAGATIONS[self.random.random_range(0..PROPAGATIONS.len())];
+        let definition = Arc::new(Definition {
+            propagation,
+            ..Definition::default()
+        });
+        self.submit(Request::Begin {
+            parent,
+            definition,
+            source: SourceId(0),
+        });
+    }
+
+    fn submit(&mut self, request: Request) {
+        self.calls += 1;
+        self.audit.asked(CallId(self.calls), &request);
+        self.registry.submit(CallId(self.calls), request);
+    }
+
+    fn pass(&mut self, time: Duration) {
+        self.now += time;
+        self.registry.advance_to(self.now);
+    }
+
+    fn finish_a_task(&mut self) {
+        let Some(lane) = self.tasks.keys().copied().choose(&mut self.random) else {
+            return;
+        };
+        let task = self.tasks.remove(&lane).unwrap();
+        let result = self
+            .database
+            .perform(lane, task, self.random.random_ratio(1, 20));
+        self.registry.finish(lane, result);
+    }
+
+    fn carry_out_effects(&mut self) {
+        while let Some(effect) = self.registry.next_effect() {
+            match effect {
+                Effect::Reply(call, reply) => self.audit.answered(call, reply),
+                Effect::Grant { lane, source } => {
+                    self.database.connect(lane, source);
+                    assert!(self.database.connections_to(source) <= POOL_SIZE);
+                }
+                Effect::Release { lane } => {
+                    assert!(
+                        !self.tasks.contains_key(&lane),
+                        "a busy worker was taken back"
+                    );
+                    self.database.release(lane);
+                }
+                Effect::Dispatch { lane, task } => {
+                    assert!(
+                        self.tasks.insert(lane, task).is_none(),
+                        "a lane got two tasks at once"
+                    );
+                }
+                Effect::Cancel { lane } => assert!(self.tasks.contains_key(&lane)),
+                Effect::Event(_) => {}
+            }
+        }
+    }
+
+    /// Every caller goes quiet. Timers alone must bring everything back.
+    fn wind_down(&mut self) {
+        for _ in 0..10_000 {
+            match self.registry.next_deadline() {
+                _ if !self.tasks.is_empty() => self.finish_a_task(),
+                Some(deadline) => self.pass(deadline.saturating_duration_since(self.now)),
+                None => break,
+            }
+            self.carry_out_effects();
+        }
+        let registry = &self.registry;
+        assert!(registry.is_empty() && registry.scopes.is_empty() && registry.trees.is_empty());
+        assert!(registry.calls.is_empty() && registry.timers.is_empty());
+        assert!(registry.pools.iter().all(|pool| pool.in_use == 0));
+        assert_eq!(self.database.lanes().count(), 0, "a worker never came back");
+        assert_eq!(
+            self.audit.unanswered().count(),
+            0,
+            "a call was never answered"
+        );
+    }
+}
+
+#[test]
+fn no_write_is_lost_or_undone_unreported_and_every_worker_comes_back() {
+    let (mut kept, mut undone) = (0, 0);
+    for seed in 0..600 {
+        let played = std::panic::catch_unwind(|| {
+            let mut simulation = Simulation::new(seed);
+            for _ in 0..400 {
+                simulation.step();
+            }
+            simulation.wind_down();
+            simulation.audit.check(&simulation.database.committed)
+        });
+        let tally = played.unwrap_or_else(|_| panic!("seed {seed} failed"));
+        kept += tally.kept;
+        undone += tally.undone;
+    }
+    assert!(
+        kept > 2000 && undone > 2000,
+        "the runs are too tame: {kept} writes kept, {undone} undone"
+    );
+}
