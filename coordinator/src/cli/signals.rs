@@ -1,11 +1,17 @@
 //! Requests to stop the process.
 
-use std::io::{self, IsTerminal};
+use std::{
+    io::{self, IsTerminal},
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use futures_util::future::select_all;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+
+/// Wrappers such as `timeout` signal both the process and its group, which is one request.
+const ECHO_WINDOW: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Default)]
 pub struct Signals {
@@ -27,13 +33,20 @@ impl Signals {
         let mut sources = sources.context("cannot listen for signals")?;
 
         let signals = Self::default();
-        let stages = [signals.stop.clone(), signals.hurry.clone()];
+        let Self { stop, hurry } = signals.clone();
         tokio::spawn(async move {
-            for stage in stages {
-                select_all(sources.iter_mut().map(|source| Box::pin(source.recv()))).await;
-                stage.cancel();
+            next(&mut sources).await;
+            stop.cancel();
+            let first = Instant::now();
+            while first.elapsed() < ECHO_WINDOW {
+                next(&mut sources).await;
             }
+            hurry.cancel();
         });
         Ok(signals)
     }
+}
+
+async fn next(sources: &mut [Signal]) {
+    select_all(sources.iter_mut().map(|source| Box::pin(source.recv()))).await;
 }

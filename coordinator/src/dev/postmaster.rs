@@ -83,7 +83,9 @@ impl Postmaster {
             let (_, cause) = line.split_once("FATAL:").or(line.split_once("PANIC:"))?;
             Some(cause.trim().to_owned())
         });
-        let cause = last_words.unwrap_or(status.to_string());
+        // After a kill or a requested shutdown, the last FATAL line is some session's own.
+        let gave_up = status.code().is_some_and(|code| code != 0);
+        let cause = last_words.filter(|_| gave_up).unwrap_or(status.to_string());
         anyhow!("PostgreSQL stopped: {cause}; see {}", self.log.display())
     }
 
