@@ -71,7 +71,6 @@ const LOOK_ALIKES: &[&str] = &[
     "select '; commit'",
     "select 'it''s; commit'",
     "select E'\\'; commit'",
-    "select E'a'\n'\\'; commit'",
     "select '\\', '; commit'",
     "select $$; commit$$",
     "select $a$ $$; commit; $b$ $a$",
@@ -98,6 +97,8 @@ const LOOK_ALIKES: &[&str] = &[
     "set local app.transaction_read_only = 'x'",
     "set constraints all immediate",
     "show transaction_read_only",
+    // A string continued on the next line keeps its first part's escapes.
+    "select E'a'\n'\\'; commit'",
 ];
 
 /// Checks that the transaction is still the one that inserted 1, uncommitted and unmarked.

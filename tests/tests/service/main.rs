@@ -6,6 +6,7 @@ mod discovery;
 mod endings;
 mod execute;
 mod forbidden;
+mod harness;
 mod hygiene;
 mod isolation;
 mod malformed;

@@ -58,9 +58,9 @@ async fn a_missing_part_is_invalid() {
     assert_invalid(env.send_run(Default::default()).await, "program");
     assert_invalid(env.with_handle("").commit().await, "handle");
     let empty_call = Some(Action::Call(Default::default()));
-    for action in [None, empty_call] {
+    for (action, field) in [(None, "steps"), (empty_call, "program")] {
         let program = Never.program([insert(1).step(), pb::Step { action }]);
-        assert_invalid(env.run(program).await, "steps");
+        assert_invalid(env.run(program).await, field);
     }
     let no_subject = env.call(Default::default(), |mut stub, request| async move {
         let request: tonic::Request<pb::GetOutcomeRequest> = request;

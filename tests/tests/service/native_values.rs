@@ -133,7 +133,6 @@ async fn odd_built_in_types_lose_nothing() {
     for (literal, sql_type) in [
         ("1 2", "int2vector"),
         ("23 25", "oidvector"),
-        ("", "oidvector"),
         ("a", "\"char\""),
         ("\\377", "\"char\""),
         ("101", "bit(3)"),

@@ -147,6 +147,19 @@ async fn a_stale_parameter_type_does_not_alter_the_value() {
 }
 
 #[tokio::test]
+async fn a_stale_parameter_type_does_not_round_the_value() {
+    let env = Env::with(ONE_CONNECTION).await;
+    env.db.run("create table shape (v float4)").await;
+    let store = "insert into shape values ($1)".with([decimal("1234567.89")]);
+    env.once(Required, store.clone()).await.unwrap();
+    env.db
+        .run("truncate shape; alter table shape alter v type numeric")
+        .await;
+    env.once(Required, store).await.unwrap();
+    assert_eq!(env.db.text(SELECT).await, "1234567.89");
+}
+
+#[tokio::test]
 async fn an_enum_is_dropped_and_made_again() {
     let env = Env::with(ONE_CONNECTION).await;
     for label in ["old", "new"] {
