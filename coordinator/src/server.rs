@@ -85,7 +85,7 @@ impl Server {
         stop_listening.cancel();
         let error = Error::new(
             Reason::WorkerLost,
-            "the server is shutting down, so the scope was rolled back; run it again",
+            "the server is shutting down, so what was not yet committed was rolled back",
         );
         let rolling_back = timeout(
             ROLLBACK_TIMEOUT,

@@ -34,7 +34,7 @@ pub(crate) trait Connection: Send + 'static {
     /// Undoes the work since a savepoint, which stays. One never created here has none to undo.
     async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault>;
 
-    /// Any fault but `Lost` means that the transaction is rolled back.
+    /// Any fault but `Lost` means that nothing was committed. `reset` must follow.
     async fn commit(&mut self, doubt: &Doubt) -> Result<(), Fault>;
 
     /// Rolls back whatever is open, and leaves the session as it was when new.

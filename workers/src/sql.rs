@@ -11,6 +11,12 @@ pub struct Sql {
     pub(crate) sensitive: bool,
     /// It may send a notification, which a commit publishes although nothing was written.
     pub(crate) notifies: bool,
+    /// It calls for a transaction id, which otherwise only a write brings about.
+    pub(crate) asks_for_id: bool,
+    /// A literal in it may be read differently at another time, or under other settings.
+    pub(crate) literals_may_drift: bool,
+    /// Where that can be told without the database.
+    pub(crate) param_count: Option<usize>,
 }
 
 /// What a statement may do to the statements prepared on its connection.
@@ -28,6 +34,12 @@ pub(crate) enum Effect {
 }
 
 impl Sql {
+    pub fn check_param_count(&self, given: usize) -> Result<(), String> {
+        self.param_count
+            .filter(|wanted| *wanted != given)
+            .map_or(Ok(()), |wanted| Err(wrong_param_count(wanted, given)))
+    }
+
     /// The text that may be shown in spans and listings.
     pub fn public_text(&self) -> &str {
         if self.sensitive {
@@ -44,6 +56,10 @@ pub enum Refusal {
     /// It would control the transaction.
     Forbidden(String),
     Invalid(String),
+}
+
+pub(crate) fn wrong_param_count(wanted: usize, given: usize) -> String {
+    format!("the statement takes {wanted} parameters, and {given} were given")
 }
 
 /// Whether `text` holds `word`, which is lower-case ASCII, in any case.

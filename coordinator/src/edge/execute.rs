@@ -31,7 +31,7 @@ impl Call {
                 if statements.is_empty() && !request.commit {
                     self.ask(Request::KeepAlive { scope: scope.id }).await?;
                 }
-                self.run_statements(scope.id, statements, false, &mut transcript)
+                self.run_statements(scope, statements, false, &mut transcript)
                     .await?;
                 if request.commit {
                     response.outcome = convert::outcome(self.end(scope.id, Ending::Commit).await?);
@@ -42,7 +42,7 @@ impl Call {
                 let statements = self.check_all(request.statements, plan.source)?;
                 let mut owned = self.open(parent, plan).await?;
                 let ran = self
-                    .run_statements(owned.scope.id, statements, false, &mut transcript)
+                    .run_statements(owned.scope, statements, false, &mut transcript)
                     .await;
                 self.roll_back_on_failure(&mut owned, ran).await?;
                 if request.commit {
@@ -77,7 +77,7 @@ impl Call {
         let width = request.param_rows.first().map_or(0, |row| row.values.len());
         let statement = |(index, mut row): (usize, v1::Row)| {
             let checked = match row.values.len() {
-                length if length == width => checker.references(&mut row.values),
+                length if length == width => checker.check_params(&sql, &mut row.values),
                 length => Err(Error::invalid(
                     "param_rows",
                     format_args!("row {index} has {length} values, and the first has {width}"),

@@ -166,7 +166,7 @@ impl Call {
         for step in steps {
             match step {
                 Step::Statements(statements) => {
-                    self.run_statements(scope, statements, undone_on_failure, transcript)
+                    self.run_statements(owned.scope, statements, undone_on_failure, transcript)
                         .await?
                 }
                 Step::Fail(failure) => return Err(failure.into()),

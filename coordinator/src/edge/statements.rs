@@ -7,10 +7,10 @@ use rustc_hash::FxHashSet;
 use txcoord_proto::v1::{self, ResultRef, ResultSet, StepResult, Value, step_result, value::Kind};
 use txcoord_workers::{Delivery, Refusal, Sql, Statement};
 
-use super::{Call, MAX_MESSAGE_BYTES};
+use super::{Call, MAX_MESSAGE_BYTES, tokens::ScopeRef};
 use crate::{
     actor::Batch,
-    model::{Cause, Error, Reason, Request, ScopeId, SourceId},
+    model::{self, Cause, Error, Reason, Request, Retry, ScopeId, SourceId},
     sources::Sources,
 };
 
@@ -57,11 +57,9 @@ impl<'a> Checker<'a> {
         } = statement;
         let checked = (|| {
             let source = self.sources.resolve(&data_source, default)?;
-            Ok((
-                source,
-                self.inspect(source, sql)?,
-                self.references(&mut params)?,
-            ))
+            let sql = self.inspect(source, sql)?;
+            let needs = self.check_params(&sql, &mut params)?;
+            Ok((source, sql, needs))
         })();
         let (source, sql, needs) =
             checked.map_err(|error: Error| error.with("statement_index", index))?;
@@ -90,7 +88,10 @@ impl<'a> Checker<'a> {
             })
     }
 
-    pub fn references(&self, params: &mut [Value]) -> Result<Vec<String>, Error> {
+    /// Returns the names of the statements that they refer to.
+    pub fn check_params(&self, sql: &Sql, params: &mut [Value]) -> Result<Vec<String>, Error> {
+        sql.check_param_count(params.len())
+            .map_err(|why| Error::invalid("params", why))?;
         let mut needs = Vec::new();
         replace_references(params, &mut |reference| {
             if !self.earlier_names.contains(&reference.statement) {
@@ -170,6 +171,25 @@ impl Call {
     /// Stops at the first statement that fails. With `undone_on_failure`, the caller promises to
     /// roll back all of their work in that case.
     pub(super) async fn run_statements(
+        &self,
+        scope: ScopeRef,
+        statements: Vec<Checked>,
+        undone_on_failure: bool,
+        transcript: &mut Transcript,
+    ) -> Result<(), Error> {
+        let before = transcript.steps.len();
+        let result = self
+            .run_batches(scope.id, statements, undone_on_failure, transcript)
+            .await;
+        if scope.kind == model::Kind::None && transcript.steps.len() > before {
+            let note =
+                "the scope has no transaction, so the statements before this one have committed";
+            return result.map_err(|error| error.noting(note).retry(Retry::No));
+        }
+        result
+    }
+
+    async fn run_batches(
         &self,
         scope: ScopeId,
         statements: Vec<Checked>,

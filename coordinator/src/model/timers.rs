@@ -107,7 +107,7 @@ impl Registry {
     fn give_up_on_pool(&mut self, lane: ScopeId) {
         let timeout = self.policy.pool_timeout;
         let message = format!(
-            "no connection came free in {timeout:?}, and nothing ran; try again, or raise --pool-size"
+            "no connection came free in {timeout:?}, so the statement did not run; try again, or raise --pool-size"
         );
         self.refuse_wish(
             lane,

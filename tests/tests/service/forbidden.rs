@@ -240,3 +240,41 @@ async fn a_read_only_transaction_commits_no_write_whatever_it_tries() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_read_only_transaction_that_escapes_into_ddl_does_not_commit() {
+    let env = Env::start().await;
+    let scope = env
+        .begin(Definition {
+            read_only: true,
+            ..Definition::default()
+        })
+        .await;
+    let escape = "do $$ begin perform set_config('transaction_read_only', null, true); create schema escaped; end $$";
+    // PostgreSQL 16 refuses the statement itself.
+    let _ = scope.execute(escape).await;
+    assert!(scope.commit().await.is_err());
+    assert_eq!(
+        env.db
+            .number("select count(*) from pg_namespace where nspname = 'escaped'")
+            .await,
+        0
+    );
+}
+
+#[tokio::test]
+async fn a_read_only_transaction_that_asks_for_its_id_really_commits() {
+    let env = Env::start().await;
+    let scope = env
+        .begin(Definition {
+            read_only: true,
+            ..Definition::default()
+        })
+        .await;
+    let id = int_of(&scope.value("select txid_current()").await);
+    assert_eq!(scope.commit().await.unwrap(), Committed);
+    assert_eq!(
+        env.db.text(&format!("select txid_status({id})")).await,
+        "committed"
+    );
+}

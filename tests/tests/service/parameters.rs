@@ -212,3 +212,26 @@ async fn a_parameter_is_never_read_as_sql() {
     let echoed = scope.value(query.with([text(odd), text(odd)])).await;
     assert_eq!(echoed, text(&format!("{odd}$1 $2")));
 }
+
+#[tokio::test]
+async fn a_timestamp_keeps_its_time_beside_a_date() {
+    let env = Env::start().await;
+    let earlier = "select date '2024-02-29' < $1".with([timestamp("2024-02-29T10:00:00")]);
+    assert_eq!(
+        env.once(Required, earlier).await.unwrap().cell(),
+        boolean(true)
+    );
+}
+
+#[tokio::test]
+async fn a_wrong_parameter_count_is_found_before_anything_runs() {
+    let env = Env::start().await;
+    let scope = env.begin(Required).await;
+    let statements = [insert(1), "insert into item values ($1)".with([])];
+    scope
+        .execute_all(statements, false)
+        .await
+        .refused("INVALID_REQUEST")
+        .has("statement_index", "1");
+    assert_eq!(scope.items().await, [0; 0]);
+}

@@ -266,3 +266,53 @@ async fn a_callers_own_error_is_not_mistaken_for_a_stale_statement_and_rerun() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_literal_is_read_under_each_transactions_own_settings() {
+    let env = Env::with(ONE_CONNECTION).await;
+    let midnight = "select extract(epoch from '1970-01-02 00:00'::timestamptz)::int";
+    for (zone, seconds) in [("Asia/Tokyo", 54_000), ("UTC", 86_400)] {
+        let scope = env.begin(Required).await;
+        scope
+            .must("select set_config('timezone', $1, true)".with([text(zone)]))
+            .await;
+        assert_eq!(scope.value(midnight).await, int(seconds));
+        scope.commit().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn one_statement_serves_same_named_tables_of_two_schemas() {
+    let env = Env::with(ONE_CONNECTION).await;
+    env.db.run("create schema a create table shape (v float4); create schema b create table shape (v float8)").await;
+    for schema in ["a", "b"] {
+        let scope = env.begin(Required).await;
+        scope
+            .must(format!("set local search_path = {schema}").as_str())
+            .await;
+        scope
+            .must("insert into shape values ($1)".with([double(0.1234567890123)]))
+            .await;
+        scope.commit().await.unwrap();
+    }
+    assert_eq!(
+        env.db.text("select v from b.shape").await,
+        "0.1234567890123"
+    );
+}
+
+#[tokio::test]
+async fn an_earlier_callers_values_do_not_decide_a_parameters_type() {
+    let env = Env::with(ONE_CONNECTION).await;
+    for (first, expected) in [
+        (null(), text("007")),
+        (int(5), int(5)),
+        (null(), text("007")),
+    ] {
+        let statement = "select coalesce($1, $2)".with([first, text("007")]);
+        assert_eq!(
+            env.once(Required, statement).await.unwrap().cell(),
+            expected
+        );
+    }
+}

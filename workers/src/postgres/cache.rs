@@ -13,8 +13,8 @@ use txcoord_proto::v1::{Column, Value};
 use super::{catalog::PgType, values::natural_type, wire::Wire};
 use crate::{Sql, sql::Effect};
 
-/// A prepared statement keeps the parameter types of its day, even when a column's type changes
-/// and no error shows it. So one this old is parsed again, in the round trip that runs it.
+/// Witnesses see a changed table, but not a changed function. So a statement this old is parsed
+/// again, in the round trip that runs it.
 const MAX_AGE: Duration = Duration::from_secs(1);
 
 /// Longer SQL is nearly always generated for one use, and would pin much memory.
@@ -26,8 +26,19 @@ pub(super) struct Prepared {
     pub form: Form,
     /// The natural type of each value that it was prepared for.
     pub value_types: Vec<Oid>,
+    /// No value's type had a say in anything else, so any of them may be NULL instead.
+    pub plain: bool,
     pub params: Vec<Arc<PgType>>,
     pub shape: Arc<Shape>,
+    pub witnesses: Vec<String>,
+}
+
+impl Prepared {
+    fn queue_close(&self, wire: &mut Wire) -> io::Result<()> {
+        std::iter::once(&self.name)
+            .chain(&self.witnesses)
+            .try_for_each(|name| wire.queue_close(name))
+    }
 }
 
 /// What is sent in a Parse message.
@@ -68,6 +79,16 @@ pub(super) struct Hit {
     pub verified: bool,
 }
 
+impl Hit {
+    pub fn witnesses_to_check(&self) -> &[String] {
+        if self.verified {
+            &[]
+        } else {
+            &self.prepared.witnesses
+        }
+    }
+}
+
 pub(super) struct StatementCache {
     entries: LruCache<String, Entry>,
     capacity: usize,
@@ -93,8 +114,9 @@ impl StatementCache {
     /// Finds the statement for these values. The caller must do as the hit says, or remove it.
     pub fn take_hit(&mut self, sql: &Sql, values: &[Value], schema_version: u64) -> Option<Hit> {
         let entry = self.entries.get_mut(&sql.text)?;
-        let suits =
-            |(value, oid): (&Value, &Oid)| value.kind.is_none() || natural_type(value) == *oid;
+        let suits = |(value, oid): (&Value, &Oid)| {
+            (value.kind.is_none() && entry.prepared.plain) || natural_type(value) == *oid
+        };
         let value_types = &entry.prepared.value_types;
         if values.len() != value_types.len() || !values.iter().zip(value_types).all(suits) {
             return None;
@@ -103,6 +125,7 @@ impl StatementCache {
         // The server does not notice when the columns of a FETCH or an EXECUTE change.
         let parse_again = !verified
             && (sql.effect != Effect::Rows
+                || sql.literals_may_drift
                 || entry.schema_version != schema_version
                 || entry.parsed_at.elapsed() > MAX_AGE);
         if parse_again {
@@ -135,7 +158,7 @@ impl StatementCache {
         if self.entries.len() >= self.capacity
             && let Some((_, oldest)) = self.entries.pop_lru()
         {
-            wire.queue_close(&oldest.prepared.name)?;
+            oldest.prepared.queue_close(wire)?;
         }
         self.names_issued += 1;
         Ok(format!("txcoord_{}", self.names_issued))
@@ -145,7 +168,7 @@ impl StatementCache {
         let Some(entry) = self.entries.pop(text) else {
             return Ok(None);
         };
-        wire.queue_close(&entry.prepared.name)?;
+        entry.prepared.queue_close(wire)?;
         Ok(Some(entry.prepared))
     }
 
@@ -159,7 +182,7 @@ impl StatementCache {
     pub fn clear(&mut self, wire: &mut Wire) -> io::Result<()> {
         self.probe_prepared = false;
         while let Some((_, entry)) = self.entries.pop_lru() {
-            wire.queue_close(&entry.prepared.name)?;
+            entry.prepared.queue_close(wire)?;
         }
         Ok(())
     }

@@ -25,9 +25,9 @@ use crate::{
 const RESET: &str = "RESET ALL;SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;CLOSE ALL;UNLISTEN *;\
                      DISCARD TEMP;DISCARD SEQUENCES;SELECT pg_catalog.pg_advisory_unlock_all()";
 
-/// Any lock stronger than a reader's shows that the transaction has written.
+/// The locks that writes take.
 const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
-                           AND locktype IN ('relation', 'object') AND mode <> 'AccessShareLock' LIMIT 1";
+                           AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock') LIMIT 1";
 
 const SESSION_FACTS: &str = "SELECT pg_catalog.current_setting('default_transaction_isolation'), \
                              pg_catalog.pg_is_in_recovery()";
@@ -39,6 +39,7 @@ pub(crate) struct PgConnection {
     pub(super) catalog: Catalog,
     pub(super) transaction: Transaction,
     pub(super) residue: Residue,
+    unread: Option<Unread>,
     /// The server is a replica, which gives out no transaction ids.
     pub(super) standby: bool,
     cancel_key: Arc<CancelKey>,
@@ -54,6 +55,7 @@ pub(super) struct Transaction {
     pub error: Option<Box<SqlError>>,
     /// Known from the first write on.
     pub xid: Option<i64>,
+    pub asked_for_id: bool,
     pub changed_schema: bool,
 }
 
@@ -63,6 +65,12 @@ pub(super) enum Residue {
     None,
     SessionState,
     PreparedStatements,
+}
+
+/// What is still to come of the reply to a commit.
+enum Unread {
+    Reset,
+    SkippedReset,
 }
 
 /// A step that brings the session's transaction in line with a `Work`.
@@ -92,6 +100,7 @@ impl PgConnection {
             catalog: Catalog::default(),
             transaction: Transaction::default(),
             residue: Residue::None,
+            unread: None,
             cancel_key: Arc::new(cancel_key),
             default_isolation,
             standby,
@@ -179,14 +188,17 @@ impl PgConnection {
         self.cache.distrust();
     }
 
-    /// A read-only transaction has an id only if it asked for one, or switched itself to
-    /// read-write with `set_config`. Either way it has nothing that may be committed.
-    async fn end_read_only(&mut self) -> Result<(), Fault> {
-        if self.wire.query(HAS_WRITTEN).await?.is_empty() {
+    /// Before PostgreSQL 16, `set_config` can switch a read-only transaction to read-write, and
+    /// back. A write shows all the same, because it gives the transaction an id.
+    async fn check_wrote_nothing(&mut self) -> Result<(), Fault> {
+        let Transaction {
+            xid, asked_for_id, ..
+        } = self.transaction;
+        if xid.is_none() || (asked_for_id && self.wire.query(HAS_WRITTEN).await?.is_empty()) {
             return Ok(());
         }
         Err(Fault::Forbidden(
-            "the read-only transaction switched itself to read-write and wrote".into(),
+            "the read-only transaction has written, or taken an exclusive lock".into(),
         ))
     }
 }
@@ -250,8 +262,8 @@ impl Connection for PgConnection {
         if !self.transaction.begun {
             return Ok(());
         }
-        if self.transaction.read_only && self.transaction.xid.is_some() {
-            return self.end_read_only().await;
+        if self.transaction.read_only {
+            self.check_wrote_nothing().await?;
         }
         self.queue_reset("COMMIT")?;
         doubt.raise();
@@ -269,16 +281,21 @@ impl Connection for PgConnection {
         };
         doubt.clear();
         self.forget_transaction();
-        // The outcome stands whatever happens now. A session that is not clean is reset or closed.
-        if matches!(result, Err(Fault::Sql(_))) {
-            let _ = self.wire.finish(Ok(())).await;
+        // The rest of the reply is left to `reset`, so that nothing can lose the outcome now.
+        self.unread = Some(if matches!(result, Err(Fault::Sql(_))) {
+            Unread::SkippedReset
         } else {
-            let _ = self.read_reset().await;
-        }
+            Unread::Reset
+        });
         result
     }
 
     async fn reset(&mut self) -> Result<(), Fault> {
+        match self.unread.take() {
+            Some(Unread::Reset) => self.read_reset().await?,
+            Some(Unread::SkippedReset) => self.wire.finish(Ok(())).await?,
+            None => {}
+        }
         self.forget_transaction();
         if self.residue == Residue::None {
             return Ok(());

@@ -23,11 +23,52 @@ const TRANSACTION_CONTROL: [&str; 8] = [
     "RELEASE",
 ];
 
+const SETTING_MODE: &str = "setting a transaction's isolation or read-only mode";
+
+/// What a statement holds, anywhere in it.
+#[derive(Default)]
+struct Seen {
+    highest_placeholder: usize,
+    temporal_literal: bool,
+    notify: bool,
+    transaction_id: bool,
+    set_config: bool,
+    isolation_setting: bool,
+}
+
+impl Seen {
+    fn note(&mut self, token: Token<'_>, text: &str) {
+        match token {
+            Token::Placeholder(number) => {
+                self.highest_placeholder = self.highest_placeholder.max(number)
+            }
+            Token::Literal => {
+                self.temporal_literal |= text.bytes().any(|byte| byte.is_ascii_digit())
+                    || ["now", "today", "tomorrow", "yesterday"]
+                        .iter()
+                        .any(|word| mentions(text, word));
+                self.isolation_setting |= text.eq_ignore_ascii_case("'transaction_isolation'");
+            }
+            Token::Word(word) | Token::Name(word) => {
+                let is = |name: &str| word.eq_ignore_ascii_case(name);
+                self.notify |= is("notify") || is("pg_notify");
+                self.transaction_id |= is("txid_current") || is("pg_current_xact_id");
+                self.set_config |= is("set_config");
+            }
+            Token::Symbol(_) => {}
+        }
+    }
+}
+
 pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
     if text.contains('\0') {
         return Err(Refusal::Invalid("SQL cannot hold a NUL character".into()));
     }
-    let mut tokens = Lexer::new(&text).map(|(token, _)| token);
+    let mut seen = Seen::default();
+    let mut tokens = Lexer::new(&text).map(|(token, place)| {
+        seen.note(token, &text[place]);
+        token
+    });
     let mut verb = None;
     let mut several = false;
     while let Some(head) = next_statement(&mut tokens)? {
@@ -49,10 +90,21 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
         ));
     }
     let verb = verb.ok_or_else(|| Refusal::Invalid("it holds no statement".into()))?;
+    if seen.set_config && seen.isolation_setting {
+        return Err(Refusal::Forbidden(format!(
+            "{SETTING_MODE} is the coordinator's job; put it in the Definition"
+        )));
+    }
     let effect = effect_of(&verb, &text);
+    let has_body = matches!(verb.as_str(), "DO" | "CALL");
     Ok(Sql {
         sensitive: effect != Effect::Rows && mentions(&text, "password"),
-        notifies: matches!(verb.as_str(), "DO" | "CALL") || mentions(&text, "notify"),
+        notifies: seen.notify || has_body,
+        asks_for_id: seen.transaction_id,
+        literals_may_drift: seen.temporal_literal,
+        // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
+        param_count: (effect == Effect::Rows || seen.highest_placeholder == 0)
+            .then_some(seen.highest_placeholder),
         effect,
         verb,
         text,
@@ -116,10 +168,9 @@ fn check_control(head: &[Token<'_>]) -> Result<(), Refusal> {
         {
             forbid("PREPARE TRANSACTION", use_rpcs)
         }
-        [verb, rest @ ..] if (verb.is("set") || verb.is("reset")) && changes_mode(rest) => forbid(
-            "setting a transaction's isolation or read-only mode",
-            "put them in the Definition",
-        ),
+        [verb, rest @ ..] if (verb.is("set") || verb.is("reset")) && changes_mode(rest) => {
+            forbid(SETTING_MODE, "put it in the Definition")
+        }
         _ => Ok(()),
     }
 }
@@ -130,6 +181,8 @@ fn changes_mode(tokens: &[Token<'_>]) -> bool {
         [noun, modes @ ..] if noun.is("transaction") => modes
             .iter()
             .any(|mode| mode.is("isolation") || mode.is("write")),
+        // A name in Unicode escapes could be anything.
+        [prefix, Token::Symbol(b'&'), ..] if prefix.is("u") => true,
         [Token::Word(name) | Token::Name(name), ..] => {
             name.eq_ignore_ascii_case("transaction_read_only")
                 || name.eq_ignore_ascii_case("transaction_isolation")
@@ -173,6 +226,8 @@ mod tests {
             "prepare transaction $$x$$",
             "prepare transaction U&'x'",
             "set local transaction read write",
+            "set U&\"transaction_isolation\" = 'read committed'",
+            "select set_config('transaction_isolation', null, true)",
             "reset \"transaction_read_only\"",
             "create function f() returns int begin atomic select 1; end; commit",
         ] {

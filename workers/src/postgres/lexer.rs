@@ -83,6 +83,18 @@ impl<'a> Lexer<'a> {
         }
     }
 
+    /// A string goes on, escapes and all, if only a line break parts it from the next quote.
+    fn skip_to_continuation(&mut self) -> bool {
+        let end = self.at;
+        self.skip_blanks();
+        let continues =
+            self.rest().first() == Some(&b'\'') && self.text[end..self.at].contains(['\n', '\r']);
+        if !continues {
+            self.at = end;
+        }
+        continues
+    }
+
     fn dollar(&mut self) -> Token<'a> {
         let start = self.at;
         self.at += 1;
@@ -119,6 +131,9 @@ impl<'a> Iterator for Lexer<'a> {
             [b'e' | b'E', b'\'', ..] => {
                 self.at += 1;
                 self.skip_quoted(b'\'', true);
+                while self.skip_to_continuation() {
+                    self.skip_quoted(b'\'', true);
+                }
                 Token::Literal
             }
             [b'"', ..] => {

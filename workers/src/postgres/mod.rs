@@ -8,7 +8,7 @@
 //! - `endpoint`, `wire`: reaching the server and exchanging messages.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: transaction control and the reset between transactions.
-//! - `pipeline`, `prepare`, `cache`: running statements in few round trips.
+//! - `pipeline`, `prepare`, `cache`, `witness`: running statements in few round trips.
 //! - `catalog`, `values`: types and their conversions.
 
 mod cache;
@@ -21,6 +21,7 @@ mod pipeline;
 mod prepare;
 mod values;
 mod wire;
+mod witness;
 
 use std::sync::{Arc, atomic::AtomicU64};
 

@@ -13,7 +13,8 @@ use super::{
     connection::{Control, PgConnection, Residue},
     prepare::{GUARD, RELEASE_GUARD, UNDO_GUARD},
     values,
-    wire::{out_of_step, text_cells},
+    wire::out_of_step,
+    witness,
 };
 use crate::{
     Delivery, Fault, SqlError, Statement, Work, connection::Doubt, output::Output, sql::Effect,
@@ -161,6 +162,7 @@ impl PgConnection {
         if guarded {
             self.wire.queue_command("", GUARD)?;
         }
+        witness::queue_check(hit.witnesses_to_check(), &mut self.wire)?;
         if hit.parse_again {
             self.wire.queue_close(&prepared.name)?;
             let text = prepared.form.text(&statement.sql);
@@ -281,6 +283,7 @@ impl PgConnection {
 
     fn note_effects(&mut self, statements: &[Statement]) -> Result<(), Fault> {
         for statement in statements {
+            self.transaction.asked_for_id |= statement.sql.asks_for_id;
             match statement.sql.effect {
                 Effect::Prepared => {
                     self.residue = Residue::PreparedStatements;
@@ -311,6 +314,7 @@ impl PgConnection {
                 self.wire.completion().await?;
             }
             progress.binding = Some(index);
+            witness::read_check(hit.witnesses_to_check(), &mut self.wire).await?;
             if hit.parse_again {
                 self.check_description(&work.statements[trip.start + index], hit, progress)
                     .await?;
@@ -333,9 +337,9 @@ impl PgConnection {
             .await?;
         }
         if trip.probed
-            && let Some(row) = self.wire.completion().await?
+            && let Some(row) = self.wire.completion().await?.pop()
         {
-            self.transaction.xid = text_cells(&row)?.first().and_then(|xid| xid.parse().ok());
+            self.transaction.xid = row.first().and_then(|xid| xid.parse().ok());
         }
         Ok(())
     }

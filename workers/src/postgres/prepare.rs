@@ -15,7 +15,7 @@ use postgres_protocol::{
     message::{backend::Message, frontend},
 };
 use tokio_postgres::types::Type;
-use txcoord_proto::v1::{Column, value::Kind};
+use txcoord_proto::v1::{Column, Value, value::Kind};
 
 use super::{
     cache::{Form, Prepared, Shape},
@@ -23,8 +23,13 @@ use super::{
     lexer::{Lexer, Token},
     values::natural_type,
     wire::out_of_step,
+    witness,
 };
-use crate::{Fault, Sql, SqlError, Statement, Work, output::Output};
+use crate::{
+    Fault, Sql, SqlError, Statement, Work,
+    output::Output,
+    sql::{Effect, wrong_param_count},
+};
 
 /// A savepoint around a step that may have to be tried again. It is released before any row is
 /// written, so it never takes a subtransaction id.
@@ -39,6 +44,14 @@ const MAX_PARAMS: usize = u16::MAX as usize;
 pub(super) struct Description {
     pub params: Vec<Oid>,
     pub columns: Vec<(String, Oid)>,
+    /// The rows of `witness::LOCKED_TABLES`, when the statement needs witnesses.
+    locked_tables: Vec<Vec<String>>,
+}
+
+struct Settled {
+    form: Form,
+    description: Description,
+    plain: bool,
 }
 
 impl PgConnection {
@@ -58,31 +71,50 @@ impl PgConnection {
                 "PostgreSQL takes at most {MAX_PARAMS} parameters"
             )));
         }
-        let earlier = self.cache.remove(&sql.text, &mut self.wire)?;
-        // A NULL suits any type, so it keeps the one that its place had before.
-        let value_types: Vec<Oid> = (values.iter().enumerate())
-            .map(|(index, value)| match (&value.kind, &earlier) {
-                (None, Some(earlier)) => earlier.value_types.get(index).copied().unwrap_or(0),
-                _ => natural_type(value),
-            })
-            .collect();
+        sql.check_param_count(values.len())
+            .map_err(Fault::BadParams)?;
+        let earlier = self
+            .cache
+            .remove(&sql.text, &mut self.wire)?
+            .filter(|earlier| earlier.plain);
+        let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
+        // A NULL keeps the type that its place had, or rows with NULLs here and there would each
+        // prepare the statement again.
+        let inherited = |(index, value): (usize, &Value)| match (&value.kind, &earlier) {
+            (None, Some(earlier)) => earlier.value_types.get(index).copied().unwrap_or(0),
+            _ => own_types[index],
+        };
+        let mut value_types: Vec<Oid> = values.iter().enumerate().map(inherited).collect();
         let name = self.cache.reserve(&mut self.wire)?;
         let schema_version = self.database.schema_version.load(Ordering::Relaxed);
-        let settled = self
-            .settle_types(work, &name, statement, &value_types, output)
-            .await;
-        let described = match settled {
-            Ok((form, description)) => self
-                .resolve(&description)
-                .await
-                .map(|()| (form, description)),
-            Err(fault) => Err(fault),
+        let settling = async {
+            let mut settled = self
+                .settle_types(work, &name, statement, &value_types, output)
+                .await?;
+            if !settled.plain && value_types != own_types {
+                value_types = own_types;
+                settled = self
+                    .settle_types(work, &name, statement, &value_types, output)
+                    .await?;
+            }
+            self.resolve(&settled.description).await.map(|()| settled)
         };
-        let (form, description) = described.or_else(|fault| {
+        let Settled {
+            form,
+            description,
+            plain,
+        } = settling.await.or_else(|fault| {
             self.wire.queue_close(&name)?;
             Err(fault)
         })?;
         let prepared = Prepared {
+            plain,
+            witnesses: witness::queue_parse(
+                &name,
+                sql,
+                &description.locked_tables,
+                &mut self.wire,
+            )?,
             name,
             form,
             value_types,
@@ -124,42 +156,80 @@ impl PgConnection {
         statement: &Statement,
         value_types: &[Oid],
         output: &Output<'_>,
-    ) -> Result<(Form, Description), Fault> {
-        let sql = &statement.sql;
-        let mut form = first_form(statement)?;
+    ) -> Result<Settled, Fault> {
+        let Statement {
+            sql,
+            params: values,
+            ..
+        } = statement;
+        let mut form = Form {
+            rewritten: None,
+            sources: (0..values.len()).collect(),
+            declared: vec![0; values.len()],
+        };
+        let mut plain = true;
         let description = loop {
             output.check_cancelled()?;
             match self.describe(work, name, sql, &form).await? {
                 Ok(description) => break description,
-                Err(error) if mend(&mut form, &error, sql, value_types) => {}
+                Err(error) if mend(&mut form, &error, sql, value_types) => plain = false,
                 Err(error) => return Err(Fault::Sql(error)),
             }
         };
         if description.params.len() != form.sources.len() {
-            return Err(wrong_count(description.params.len(), statement));
+            return Err(Fault::BadParams(wrong_param_count(
+                description.params.len(),
+                values.len(),
+            )));
         }
+        // Bytes that travel in binary mean nothing under another type, so theirs is a must.
+        let mut needed = form.clone();
         let mut exact = form.clone();
-        for ((declared, source), inferred) in exact
-            .declared
-            .iter_mut()
-            .zip(&form.sources)
-            .zip(&description.params)
+        for (index, (source, inferred)) in form.sources.iter().zip(&description.params).enumerate()
         {
-            if *declared == 0 && loses_meaning(value_types[*source], *inferred) {
-                *declared = value_types[*source];
+            let natural = value_types[*source];
+            let is_binary = matches!(
+                values[*source].kind,
+                Some(Kind::BytesValue(_) | Kind::NativeValue(_))
+            );
+            if natural != 0
+                && natural != *inferred
+                && (is_binary || loses_meaning(natural, *inferred))
+            {
+                exact.declared[index] = natural;
+                if is_binary {
+                    needed.declared[index] = natural;
+                }
             }
         }
         if exact.declared == form.declared {
-            return Ok((form, description));
+            return Ok(Settled {
+                form,
+                description,
+                plain,
+            });
         }
-        if let Ok(description) = self.describe(work, name, sql, &exact).await? {
-            return Ok((exact, description));
-        }
-        let description = self
-            .describe(work, name, sql, &form)
-            .await?
-            .map_err(Fault::Sql)?;
-        Ok((form, description))
+        let (form, typed) = match self.describe(work, name, sql, &exact).await? {
+            Ok(typed) => (exact, typed),
+            Err(_) => {
+                let typed = self
+                    .describe(work, name, sql, &needed)
+                    .await?
+                    .map_err(Fault::Sql)?;
+                (needed, typed)
+            }
+        };
+        let mut params = form
+            .declared
+            .iter()
+            .zip(description.params.iter().zip(&typed.params));
+        plain &= typed.columns == description.columns
+            && params.all(|(declared, (before, after))| *declared != 0 || before == after);
+        Ok(Settled {
+            form,
+            description: typed,
+            plain,
+        })
     }
 
     /// One round trip. After the inner error, a statement with parameters can be tried again.
@@ -178,6 +248,10 @@ impl PgConnection {
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
+        let needs_witnesses = sql.effect == Effect::Rows && !form.declared.is_empty();
+        if needs_witnesses {
+            self.wire.queue_command("", witness::LOCKED_TABLES)?;
+        }
         if guarded {
             self.wire.queue_command("", RELEASE_GUARD)?;
         }
@@ -190,6 +264,10 @@ impl PgConnection {
             }
             match self.read_description().await {
                 Err(Fault::Sql(error)) if may_be_about_types(&error) => Ok(Err(error)),
+                Ok(mut description) if needs_witnesses => {
+                    description.locked_tables = self.wire.completion().await?;
+                    Ok(Ok(description))
+                }
                 other => other.map(Ok),
             }
         }
@@ -214,37 +292,12 @@ impl PgConnection {
                 .collect()?,
             _ => return Err(out_of_step()),
         };
-        Ok(Description { params, columns })
+        Ok(Description {
+            params,
+            columns,
+            locked_tables: Vec::new(),
+        })
     }
-}
-
-/// Declares only the values that travel in binary, whose bytes mean nothing without their type.
-fn first_form(statement: &Statement) -> Result<Form, Fault> {
-    let highest = placeholders(&statement.sql)
-        .map(|(number, _)| number)
-        .max()
-        .unwrap_or(0);
-    let given = statement.params.len();
-    // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
-    if given > highest || (given < highest && statement.sql.effect == crate::sql::Effect::Rows) {
-        return Err(wrong_count(highest, statement));
-    }
-    let declared = statement.params.iter().map(|value| match value.kind {
-        Some(Kind::BytesValue(_) | Kind::NativeValue(_)) => natural_type(value),
-        _ => 0,
-    });
-    Ok(Form {
-        rewritten: None,
-        sources: (0..given).collect(),
-        declared: declared.collect(),
-    })
-}
-
-fn wrong_count(wanted: usize, statement: &Statement) -> Fault {
-    Fault::BadParams(format!(
-        "the statement takes {wanted} parameters, and {} were given",
-        statement.params.len()
-    ))
 }
 
 fn placeholders(sql: &Sql) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
@@ -328,15 +381,15 @@ fn renumber(form: &mut Form, sql: &Sql) -> bool {
     true
 }
 
-/// Whether reading a value as the inferred type would drop its type or its time zone.
+/// Whether reading a value as the inferred type would drop its type, its time or its time zone.
 fn loses_meaning(natural: Oid, inferred: Oid) -> bool {
-    let is = |oid: Oid, types: &[Type]| types.iter().any(|known| known.oid() == oid);
-    let moments = [Type::DATE, Type::TIMESTAMP, Type::TIMESTAMPTZ];
-    natural != 0
-        && (inferred == Type::TEXT.oid()
-            || (is(natural, &moments) && inferred == Type::INTERVAL.oid())
-            || (natural == Type::TIMESTAMPTZ.oid()
-                && is(inferred, &[Type::DATE, Type::TIME, Type::TIMESTAMP]))
-            || (natural == Type::TIMESTAMPTZ_ARRAY.oid()
-                && inferred == Type::TIMESTAMP_ARRAY.oid()))
+    let poorer: &[Type] = match Type::from_oid(natural) {
+        Some(Type::DATE) => &[Type::INTERVAL],
+        Some(Type::TIMESTAMP) => &[Type::INTERVAL, Type::DATE, Type::TIME],
+        Some(Type::TIMESTAMPTZ) => &[Type::INTERVAL, Type::DATE, Type::TIME, Type::TIMESTAMP],
+        Some(Type::TIMESTAMP_ARRAY) => &[Type::DATE_ARRAY],
+        Some(Type::TIMESTAMPTZ_ARRAY) => &[Type::DATE_ARRAY, Type::TIMESTAMP_ARRAY],
+        _ => &[],
+    };
+    inferred == Type::TEXT.oid() || poorer.iter().any(|poorer| poorer.oid() == inferred)
 }

@@ -107,13 +107,13 @@ impl Wire {
         }
     }
 
-    /// Reads to the end of the next statement's reply, and returns its last row.
-    pub async fn completion(&mut self) -> Result<Option<DataRowBody>, Fault> {
-        let mut last_row = None;
+    /// Reads to the end of the reply to the next statement of our own, and returns its rows as text.
+    pub async fn completion(&mut self) -> Result<Vec<Vec<String>>, Fault> {
+        let mut rows = Vec::new();
         loop {
             match self.next().await? {
-                Message::DataRow(row) => last_row = Some(row),
-                Message::CommandComplete(_) => return Ok(last_row),
+                Message::DataRow(row) => rows.push(text_cells(&row)?),
+                Message::CommandComplete(_) => return Ok(rows),
                 Message::ReadyForQuery(_) => return Err(out_of_step()),
                 _ => {}
             }
@@ -232,7 +232,7 @@ pub(super) fn out_of_step() -> Fault {
 }
 
 /// A row's cells, with NULL as the empty string.
-pub(super) fn text_cells(row: &DataRowBody) -> io::Result<Vec<String>> {
+fn text_cells(row: &DataRowBody) -> io::Result<Vec<String>> {
     let cell = |range: Option<_>| range.map_or(&[][..], |range| &row.buffer()[range]);
     row.ranges()
         .map(|range| Ok(String::from_utf8_lossy(cell(range)).into_owned()))
