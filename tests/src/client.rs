@@ -112,6 +112,7 @@ impl Client {
     /// Begin, one statement and commit, in one Execute.
     pub fn once(&self, definition: impl Define, statement: impl Sql) -> Call<ResultSet> {
         let request = pb::ExecuteRequest {
+            sequence: 0,
             target: Some(Target::Begin(definition.under(""))),
             statements: vec![statement.statement()],
             commit: true,
@@ -178,6 +179,7 @@ impl Scope {
         commit: bool,
     ) -> Call<pb::ExecuteResponse> {
         self.client.send_execute(pb::ExecuteRequest {
+            sequence: 0,
             target: Some(Target::Handle(self.handle())),
             statements: statements.into_iter().map(Sql::statement).collect(),
             commit,
@@ -217,6 +219,7 @@ impl Scope {
     ) -> Call<pb::ExecuteBatchResponse> {
         let statement = statement.statement();
         let request = pb::ExecuteBatchRequest {
+            sequence: 0,
             handle: self.handle(),
             sql: statement.sql,
             param_rows: rows.into_iter().map(|values| pb::Row { values }).collect(),

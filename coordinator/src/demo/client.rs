@@ -155,6 +155,7 @@ impl Scope {
             kind: Some(Kind::TextValue((*text).to_owned())),
         };
         let request = ExecuteRequest {
+            sequence: 0,
             target: Some(Target::Handle(self.opened.handle.clone())),
             statements: vec![Statement {
                 sql: sql.to_owned(),

@@ -4,6 +4,7 @@ use txcoord_tests::prelude::{pb::execute_request::Target, *};
 
 fn opening(begin: pb::BeginRequest, statements: &[Statement], commit: bool) -> pb::ExecuteRequest {
     pb::ExecuteRequest {
+        sequence: 0,
         target: Some(Target::Begin(begin)),
         statements: statements.to_vec(),
         commit,
