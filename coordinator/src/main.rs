@@ -1,17 +1,20 @@
 //! The `txcoord` binary.
 //!
 //! A request flows one way: `edge` (gRPC) → `actor` (decides, by the rules in `model`) → a worker
-//! of the `txcoord-workers` crate → the database. `server` puts those together.
+//! of the `txcoord-workers` crate → the database. `server` puts those together,
+//! with `sources` (the databases), `ledger` (what must outlive the server) and `access` (TLS, tokens).
 //!
 //! Around them: `cli` and `config` (options), `telemetry` (logs and spans), `dev` (a private
 //! PostgreSQL) and `demo` (a client that plays a shop).
 
+mod access;
 mod actor;
 mod cli;
 mod config;
 mod demo;
 mod dev;
 mod edge;
+mod ledger;
 mod model;
 mod node;
 mod server;
@@ -36,6 +39,7 @@ fn run() -> anyhow::Result<()> {
     match config::load()?.command {
         Command::Serve(flags) => with_telemetry(|tracing| cli::serve::run(flags, tracing)),
         Command::Dev(flags) => with_telemetry(|tracing| dev::run(flags, tracing)),
+        Command::Migrate(flags) => block_on(cli::migrate::run(flags)),
         Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None)),
         Command::DemoInventory(flags) => block_on(demo::serve_inventory(&flags.endpoint)),
     }

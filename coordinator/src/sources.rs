@@ -28,6 +28,10 @@ impl Sources {
         &self.0[id.0].1
     }
 
+    pub fn name(&self, id: SourceId) -> &str {
+        &self.0[id.0].0
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &DataSource> {
         self.0.iter().map(|(_, source)| source)
     }

@@ -1,14 +1,26 @@
 //! The hooks through which a worker drives a database. All policy lives above them.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
 
-use crate::{ConnectError, Fault, Isolation, Work, output::Output, trace::Site};
+use crate::{
+    Backend, ConnectError, Doubt, Driver, Fault, Isolation, Monitor, Work, output::Output,
+    trace::Site,
+};
 
 /// A database server, as a place to get connections.
-pub(crate) trait Database: Send + Sync + 'static {
+pub(crate) trait Database: Monitor {
     type Connection: Connection;
 
     fn site(&self) -> &Site;
+
+    /// As its URL gives it.
+    fn connect_timeout(&self) -> Option<Duration>;
+
+    /// A plain connection of the driver, for the ledger.
+    fn connect_driver(&self) -> impl Future<Output = Result<Driver, ConnectError>> + Send;
 
     fn connect(
         self: Arc<Self>,
@@ -17,9 +29,9 @@ pub(crate) trait Database: Send + Sync + 'static {
 
 /// One session. After `Fault::Lost` from any method it is never used again.
 pub(crate) trait Connection: Send + 'static {
-    type Canceller: Canceller;
+    type Remote: Remote;
 
-    fn canceller(&self) -> Self::Canceller;
+    fn remote(&self) -> Arc<Self::Remote>;
 
     fn default_isolation(&self) -> Isolation;
 
@@ -28,14 +40,14 @@ pub(crate) trait Connection: Send + 'static {
         &mut self,
         work: &Work,
         output: &mut Output<'_>,
-        doubt: &Doubt,
+        doubt: &DoubtCell,
     ) -> Result<(), Fault>;
 
     /// Undoes the work since a savepoint, which stays. One never created here has none to undo.
     async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault>;
 
     /// Any fault but `Lost` means that nothing was committed. `reset` must follow.
-    async fn commit(&mut self, doubt: &Doubt) -> Result<(), Fault>;
+    async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault>;
 
     /// Rolls back whatever is open, and leaves the session as it was when new.
     async fn reset(&mut self) -> Result<(), Fault>;
@@ -46,26 +58,28 @@ pub(crate) trait Connection: Send + 'static {
     async fn failure(&mut self) -> Fault;
 }
 
-pub(crate) trait Canceller {
+/// A connection from outside, while it is busy.
+pub(crate) trait Remote {
+    fn backend(&self) -> &Arc<Backend>;
+
+    /// Changes whenever bytes move.
+    fn traffic(&self) -> u64;
+
     /// Asks the database to stop the running statement, and returns once it has taken the request.
     async fn cancel(&self) -> Result<(), ConnectError>;
 }
 
 /// Set while something that commits is unanswered. It outlives a worker that dies meanwhile.
 #[derive(Debug, Default)]
-pub(crate) struct Doubt(Mutex<bool>);
+pub(crate) struct DoubtCell(Mutex<Option<Doubt>>);
 
-impl Doubt {
-    pub fn raise(&self) {
-        *lock(&self.0) = true;
+impl DoubtCell {
+    pub fn set(&self, doubt: Option<Doubt>) {
+        *lock(&self.0) = doubt;
     }
 
-    pub fn clear(&self) {
-        *lock(&self.0) = false;
-    }
-
-    pub fn is_raised(&self) -> bool {
-        *lock(&self.0)
+    pub fn get(&self) -> Option<Doubt> {
+        lock(&self.0).clone()
     }
 }
 

@@ -1,6 +1,8 @@
 //! The ways in which database work fails.
 
-use std::{error::Error, fmt};
+use std::{error::Error, fmt, time::Duration};
+
+use crate::Receipt;
 
 /// Why a worker could not do what it was asked.
 #[derive(Clone, Debug)]
@@ -28,7 +30,8 @@ impl Fault {
     pub(crate) fn lost(why: impl fmt::Display) -> Self {
         Self::Lost(Loss {
             why: why.to_string(),
-            in_doubt: false,
+            doubt: None,
+            announced: false,
         })
     }
 
@@ -57,8 +60,17 @@ impl From<std::io::Error> for Fault {
 #[derive(Clone, Debug)]
 pub struct Loss {
     pub why: String,
-    /// Something that commits had been sent and not answered.
-    pub in_doubt: bool,
+    pub doubt: Option<Doubt>,
+    /// The database said that it was ending the session, so all that it sent before has arrived.
+    pub(crate) announced: bool,
+}
+
+/// Something that commits was sent and not answered.
+#[derive(Clone, Debug)]
+pub enum Doubt {
+    /// The database can be asked how it ended.
+    Traceable(Receipt),
+    Untraceable,
 }
 
 /// An error as the database reported it. `message` and `detail` may quote callers' data.
@@ -72,6 +84,10 @@ pub struct SqlError {
 }
 
 impl SqlError {
+    pub fn is_duplicate(&self) -> bool {
+        self.sqlstate == "23505"
+    }
+
     /// Whether the transaction lost a race: a serialization failure or a deadlock.
     pub fn is_conflict(&self) -> bool {
         matches!(self.sqlstate.as_str(), "40001" | "40P01")
@@ -80,9 +96,31 @@ impl SqlError {
 
 /// Why a database cannot be used, in one line with no secret in it.
 #[derive(Clone, Debug)]
-pub struct ConnectError(pub(crate) String);
+pub struct ConnectError {
+    message: String,
+    silence: bool,
+}
 
 impl ConnectError {
+    pub(crate) fn new(message: impl AsRef<str>) -> Self {
+        Self {
+            message: message.as_ref().replace('\n', " "),
+            silence: false,
+        }
+    }
+
+    pub(crate) fn silence(waited: Duration) -> Self {
+        Self {
+            message: format!("no answer in {waited:?}"),
+            silence: true,
+        }
+    }
+
+    /// The database neither answered nor refused.
+    pub(crate) fn is_silence(&self) -> bool {
+        self.silence
+    }
+
     /// Drivers keep the useful part of an error in its sources.
     pub(crate) fn from_chain(error: &dyn Error) -> Self {
         let mut text = error.to_string();
@@ -91,13 +129,13 @@ impl ConnectError {
             text = format!("{text}: {cause}");
             source = cause.source();
         }
-        Self(text.replace('\n', " "))
+        Self::new(text)
     }
 }
 
 impl fmt::Display for ConnectError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.0)
+        formatter.write_str(&self.message)
     }
 }
 

@@ -6,7 +6,7 @@ use futures_util::future::{self, FusedFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Fault, connection::Canceller};
+use crate::{Fault, connection::Remote};
 
 /// A database ignores a cancel that lands between two statements, so it is repeated.
 const REPEAT_AFTER: Duration = Duration::from_millis(100);
@@ -21,7 +21,7 @@ const GRACE: Duration = Duration::from_secs(3);
 pub(crate) async fn interruptible(
     work: impl Future<Output = Result<(), Fault>>,
     token: &CancellationToken,
-    canceller: &impl Canceller,
+    remote: &impl Remote,
 ) -> (Result<(), Fault>, bool) {
     let mut work = pin!(future::maybe_done(work));
     tokio::select! {
@@ -38,7 +38,7 @@ pub(crate) async fn interruptible(
                 future::pending().await
             };
             let taken = tokio::select! {
-                taken = canceller.cancel() => taken.is_ok(),
+                taken = remote.cancel() => taken.is_ok(),
                 never = keep_working => never,
             };
             all_taken = earlier_taken && taken;

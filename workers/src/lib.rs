@@ -4,22 +4,30 @@
 //! - `worker`: the actor that holds one connection and serves one transaction at a time.
 //! - `work`, `fault`, `sql`: what a worker is asked to do, and how that can fail.
 //! - `connection`: the hooks that a database implements. `postgres` implements them.
-//! - `output`, `interrupt`, `trace`: results, cancellation and spans, for any database.
+//! - `monitor`: a side connection that sees locks, stalled sessions and the fate of commits.
+//! - `output`, `interrupt`, `stall`, `trace`: results, cancels, dead links and spans, for any database.
+//! - `url`, `tls`: how to reach one.
 
 mod connection;
 mod fault;
 mod interrupt;
+mod monitor;
 mod output;
 mod postgres;
 mod source;
 mod sql;
+mod stall;
+mod tls;
 mod trace;
+mod url;
 mod work;
 mod worker;
 
-pub use fault::{ConnectError, Fault, Loss, SqlError};
-pub use source::{DataSource, SourceSettings};
+pub use fault::{ConnectError, Doubt, Fault, Loss, SqlError};
+pub use monitor::{Backend, Fate, LockWait, Monitor, Receipt};
+pub use source::{DataSource, Driver, SourceSettings};
 pub use sql::{Refusal, Sql};
+pub use tls::crypto_provider;
 pub use trace::{SPAN_TARGET, Trace};
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
-pub use worker::{Worker, WorkerId};
+pub use worker::{Death, Worker, WorkerId};

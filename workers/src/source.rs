@@ -3,22 +3,32 @@
 use std::{sync::Arc, time::Duration};
 
 use bb8::{ErrorSink, ManageConnection, PooledConnection};
-use tokio::sync::watch;
+use tokio::{runtime::Handle, sync::watch, time::timeout};
 
 use crate::{
-    ConnectError, Isolation, Refusal, Sql, Worker, WorkerId,
-    connection::{Connection, Database},
+    Backend, ConnectError, Isolation, Monitor, Refusal, Sql, Worker, WorkerId,
+    connection::{Connection, Database, Remote},
+    monitor::reap,
     postgres::{self, Postgres},
     trace::Site,
+    url::Url,
 };
 
 /// A backstop: each attempt to connect has a shorter limit of its own.
 const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
 
+const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
 #[derive(Clone, Copy, Debug)]
 pub struct SourceSettings {
     pub pool_size: usize,
     pub statement_cache_size: usize,
+    pub stall_timeout: Duration,
+}
+
+/// A connection of one of the drivers under diesel-async.
+pub enum Driver {
+    Postgres(tokio_postgres::Client),
 }
 
 pub struct DataSource {
@@ -29,9 +39,17 @@ pub struct DataSource {
 impl DataSource {
     /// Connects once, so that a wrong URL or password shows at once.
     pub async fn open(url: &str, settings: SourceSettings) -> Result<Self, ConnectError> {
-        let pool = Pool::new(Postgres::new(url, settings)?, settings.pool_size);
+        let url = Url::parse(url)?;
+        if !matches!(url.scheme.as_str(), "postgres" | "postgresql") {
+            return Err(ConnectError::new(
+                "the URL must start with postgres:// or postgresql://",
+            ));
+        }
+        let pool = Pool::new(Postgres::new(url, settings)?, settings);
         let mut first = pool.check_out().await?;
         first.reusable = true;
+        // Now, while the database is sure to have a connection to spare.
+        pool.monitor().ping().await?;
         let default_isolation = first.connection.default_isolation();
         Ok(Self {
             pool,
@@ -41,6 +59,15 @@ impl DataSource {
 
     pub fn default_isolation(&self) -> Isolation {
         self.default_isolation
+    }
+
+    pub fn monitor(&self) -> Arc<dyn Monitor> {
+        self.pool.database.clone()
+    }
+
+    pub async fn connect_driver(&self) -> Result<Driver, ConnectError> {
+        let database = &*self.pool.database;
+        within_timeout(database, database.connect_driver()).await
     }
 
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
@@ -58,6 +85,16 @@ impl DataSource {
 pub(crate) struct Slot<C> {
     pub connection: C,
     pub reusable: bool,
+    monitor: Arc<dyn Monitor>,
+    backend: Arc<Backend>,
+}
+
+impl<C> Drop for Slot<C> {
+    fn drop(&mut self) {
+        if let (false, Ok(runtime)) = (self.reusable, Handle::try_current()) {
+            runtime.spawn(reap(Arc::clone(&self.monitor), Arc::clone(&self.backend)));
+        }
+    }
 }
 
 pub(crate) type Lease<D> = PooledConnection<'static, Manager<D>>;
@@ -66,6 +103,7 @@ pub(crate) struct Pool<D: Database> {
     database: Arc<D>,
     connections: bb8::Pool<Manager<D>>,
     errors: ErrorRelay,
+    pub stall_timeout: Duration,
 }
 
 impl<D: Database> Clone for Pool<D> {
@@ -74,17 +112,18 @@ impl<D: Database> Clone for Pool<D> {
             database: Arc::clone(&self.database),
             connections: self.connections.clone(),
             errors: self.errors.clone(),
+            stall_timeout: self.stall_timeout,
         }
     }
 }
 
 impl<D: Database> Pool<D> {
-    fn new(database: D, size: usize) -> Self {
+    fn new(database: D, settings: SourceSettings) -> Self {
         let database = Arc::new(database);
         let errors = ErrorRelay(watch::Sender::new(None));
-        // The coordinator admits no more workers than `size`, so nobody queues here.
+        // The coordinator admits no more workers than the pool's size, so nobody queues here.
         let connections = bb8::Pool::builder()
-            .max_size(u32::try_from(size).unwrap_or(u32::MAX))
+            .max_size(u32::try_from(settings.pool_size).unwrap_or(u32::MAX))
             .test_on_check_out(false)
             .retry_connection(false)
             .connection_timeout(CHECKOUT_TIMEOUT)
@@ -96,6 +135,7 @@ impl<D: Database> Pool<D> {
             database,
             connections,
             errors,
+            stall_timeout: settings.stall_timeout,
         }
     }
 
@@ -103,9 +143,13 @@ impl<D: Database> Pool<D> {
         self.database.site()
     }
 
+    pub fn monitor(&self) -> &dyn Monitor {
+        &*self.database
+    }
+
     pub async fn check_out(&self) -> Result<Lease<D>, ConnectError> {
         let mut errors = self.errors.0.subscribe();
-        let no_connection = || ConnectError("no connection was made in time".into());
+        let no_connection = || ConnectError::new("no connection was made in time");
         tokio::select! {
             biased;
             lease = self.connections.get_owned() => {
@@ -125,10 +169,13 @@ impl<D: Database> ManageConnection for Manager<D> {
     type Error = ConnectError;
 
     async fn connect(&self) -> Result<Self::Connection, ConnectError> {
-        let connection = Arc::clone(&self.0).connect().await?;
+        let connection = within_timeout(&*self.0, Arc::clone(&self.0).connect()).await?;
+        let backend = Arc::clone(connection.remote().backend());
         Ok(Slot {
             connection,
             reusable: true,
+            monitor: self.0.clone(),
+            backend,
         })
     }
 
@@ -140,6 +187,22 @@ impl<D: Database> ManageConnection for Manager<D> {
     fn has_broken(&self, slot: &mut Self::Connection) -> bool {
         !slot.reusable
     }
+}
+
+/// Bounds an attempt to connect, and names the server in its error.
+async fn within_timeout<T>(
+    database: &impl Database,
+    connecting: impl Future<Output = Result<T, ConnectError>>,
+) -> Result<T, ConnectError> {
+    let limit = database
+        .connect_timeout()
+        .unwrap_or(DEFAULT_CONNECT_TIMEOUT);
+    let result = timeout(limit, connecting)
+        .await
+        .unwrap_or_else(|_| Err(ConnectError::silence(limit)));
+    let Site { address, port, .. } = database.site();
+    result
+        .map_err(|error| ConnectError::new(format!("cannot connect to {address}:{port}: {error}")))
 }
 
 /// bb8 tells only its sink why connecting failed, and leaves the caller to time out.

@@ -1,6 +1,9 @@
 //! The worker actors: those that are idle, and those that each lane holds.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use actix::WeakAddr;
 use rustc_hash::FxHashMap;
@@ -19,6 +22,7 @@ pub(super) struct Crew {
     idle: Vec<Vec<Worker>>,
     teams: FxHashMap<ScopeId, Team>,
     started: u64,
+    tasks: u64,
 }
 
 #[derive(Default)]
@@ -26,6 +30,30 @@ pub(super) struct Team {
     pub workers: Vec<(SourceId, Worker)>,
     /// Stops the current task.
     pub cancel: CancellationToken,
+    /// Changes with each task.
+    pub task: u64,
+    busy_since: Option<Instant>,
+}
+
+impl Team {
+    pub fn members(&self) -> impl Iterator<Item = &Worker> {
+        self.workers.iter().map(|(_, worker)| worker)
+    }
+
+    pub fn member(&self, source: SourceId) -> &Worker {
+        let (_, worker) = self
+            .workers
+            .iter()
+            .find(|(held, _)| *held == source)
+            .expect("a task waits for its worker");
+        worker
+    }
+
+    pub fn busy_for(&self) -> Duration {
+        self.busy_since
+            .map(|since| since.elapsed())
+            .unwrap_or_default()
+    }
 }
 
 impl Crew {
@@ -36,6 +64,7 @@ impl Crew {
             idle,
             teams: FxHashMap::default(),
             started: 0,
+            tasks: 0,
         }
     }
 
@@ -85,7 +114,38 @@ impl Crew {
         if team.cancel.is_cancelled() {
             team.cancel = CancellationToken::new();
         }
+        self.tasks += 1;
+        (team.task, team.busy_since) = (self.tasks, Some(Instant::now()));
         team
+    }
+
+    pub fn stand_down(&mut self, lane: ScopeId) {
+        if let Some(team) = self.teams.get_mut(&lane) {
+            team.busy_since = None;
+        }
+    }
+
+    pub fn team(&self, lane: ScopeId) -> Option<&Team> {
+        self.teams.get(&lane)
+    }
+
+    pub fn teams(&self) -> impl Iterator<Item = (ScopeId, &Team)> {
+        self.teams.iter().map(|(lane, team)| (*lane, team))
+    }
+
+    /// Every live worker, with the lane that holds it.
+    pub fn roster(&self) -> impl Iterator<Item = (SourceId, &Worker, Option<ScopeId>)> {
+        let held = self.teams().flat_map(|(lane, team)| {
+            team.workers
+                .iter()
+                .map(move |(source, worker)| (*source, worker, Some(lane)))
+        });
+        let idle = self.idle.iter().enumerate().flat_map(|(source, idle)| {
+            idle.iter()
+                .map(move |worker| (SourceId(source), worker, None))
+        });
+        held.chain(idle)
+            .filter(|(_, worker, _)| worker.loss().is_none())
     }
 
     pub fn cancel(&self, lane: ScopeId) {

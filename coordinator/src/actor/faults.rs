@@ -49,7 +49,7 @@ pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Setback {
         Fault::Sql(error) => {
             sql_error(&error, "the commit").noting("the transaction is rolled back")
         }
-        Fault::Lost(ref loss) if loss.in_doubt => {
+        Fault::Lost(ref loss) if loss.doubt.is_some() => {
             error_of(fault).with("transaction_id", transaction_id)
         }
         Fault::Lost(_) => error_of(fault),
@@ -63,10 +63,18 @@ pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Setback {
 
 pub(super) fn worker_lost(loss: &Loss) -> Error {
     let message = format!(
-        "the worker was lost ({}); nothing was committed, so run the transaction again",
+        "the worker was lost ({}); the work is rolled back, so run it again",
         loss.why
     );
     Error::new(Reason::WorkerLost, message).retry(Retry::Yes)
+}
+
+pub(super) fn outcome_unknown(loss: &Loss) -> Error {
+    let message = format!(
+        "the worker was lost ({}) before the database said whether it committed; find out before running it again",
+        loss.why
+    );
+    Error::new(Reason::OutcomeUnknown, message)
 }
 
 fn error_of(fault: Fault) -> Error {
@@ -93,8 +101,8 @@ fn error_of(fault: Fault) -> Error {
         Fault::BadParams(why) => Error::invalid("params", why),
         Fault::Forbidden(why) => Error::new(Reason::ForbiddenStatement, why),
         Fault::ResultTooLarge => {
-            let message = "the result is larger than the server's limit; stream it with Query, or select less";
-            Error::new(Reason::LimitExceeded, message).with("limit", "result_size")
+            let message = "the result is larger than --max-message-size; stream it with Query, or select less";
+            Error::limit("result_size", message)
         }
         Fault::ReaderGone => {
             let message = "the stream's reader left, or took nothing for the idle timeout, so the statement was cancelled";
@@ -103,13 +111,7 @@ fn error_of(fault: Fault) -> Error {
         Fault::Cancelled => {
             Error::new(Reason::SqlError, "the statement was cancelled").with("sqlstate", "57014")
         }
-        Fault::Lost(loss) if loss.in_doubt => {
-            let message = format!(
-                "the worker was lost ({}) before the database said whether it committed; check before running it again",
-                loss.why
-            );
-            Error::new(Reason::OutcomeUnknown, message)
-        }
+        Fault::Lost(loss) if loss.doubt.is_some() => outcome_unknown(&loss),
         Fault::Lost(loss) => worker_lost(&loss),
     }
 }

@@ -9,20 +9,20 @@ use actix::{Addr, Message};
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
 use txcoord_proto::v1::ResultSet;
-use txcoord_workers::{Delivery, Statement, WorkerId};
+use txcoord_workers::{Delivery, Statement, Worker, WorkerId};
 
 use super::Coordinator;
 use crate::model::{
-    CallId, Cause, Definition, Ending, Error, Opened, Outcome, Reason, Request, ScopeId, SourceId,
+    CallId, Cause, Definition, Ending, Error, Opened, Outcome, Reason, Registry, Request, ScopeId,
+    SessionId, SourceId,
 };
 
 pub(super) enum Command {
     Submit(Box<Submission>),
     Abandon(CallId),
-    GetOutcome(ScopeId, oneshot::Sender<Option<(Outcome, Option<Cause>)>>),
     WorkerStopped(WorkerId),
-    /// The sender is dropped once nothing is open.
-    AbortAll(Error, oneshot::Sender<()>),
+    /// Anything that is not a call on a scope.
+    Visit(Box<dyn FnOnce(&mut Coordinator) + Send>),
     Stop,
 }
 
@@ -61,6 +61,14 @@ pub struct Results {
     pub bytes: usize,
 }
 
+/// A worker, and what it is doing.
+pub struct Shift {
+    pub worker: Worker,
+    pub source: SourceId,
+    pub busy: bool,
+    pub transaction: Option<ScopeId>,
+}
+
 #[derive(Clone)]
 pub struct CoordinatorHandle {
     address: Addr<Coordinator>,
@@ -77,6 +85,7 @@ impl CoordinatorHandle {
         parent: Option<ScopeId>,
         definition: Arc<Definition>,
         source: SourceId,
+        session: Option<SessionId>,
         caller_span: Option<SpanContext>,
     ) -> Result<OpenScope, Error> {
         match self
@@ -85,6 +94,7 @@ impl CoordinatorHandle {
                     parent,
                     definition,
                     source,
+                    session,
                 },
                 None,
                 caller_span,
@@ -148,17 +158,70 @@ impl CoordinatorHandle {
     }
 
     pub async fn outcome_of(&self, transaction: ScopeId) -> Option<(Outcome, Option<Cause>)> {
-        let (answer, receiver) = oneshot::channel();
-        self.address
-            .do_send(Command::GetOutcome(transaction, answer));
-        receiver.await.ok().flatten()
+        let outcome = move |actor: &mut Coordinator| {
+            actor
+                .registry
+                .outcome_of(transaction)
+                .map(|(outcome, cause)| (outcome, cause.cloned()))
+        };
+        self.visit(outcome).await.ok().flatten()
+    }
+
+    pub async fn has_open_attempt(&self, idempotency_key: String) -> Result<bool, Error> {
+        self.visit(move |actor| actor.registry.has_open_attempt(&idempotency_key))
+            .await
+    }
+
+    pub async fn shifts(&self) -> Result<Vec<Shift>, Error> {
+        self.visit(|actor| {
+            let shift = |(source, worker, lane): (SourceId, &Worker, Option<ScopeId>)| Shift {
+                worker: worker.clone(),
+                source,
+                busy: lane.is_some(),
+                transaction: lane.filter(|lane| actor.registry.is_transaction(*lane)),
+            };
+            actor.crew.roster().map(shift).collect()
+        })
+        .await
+    }
+
+    pub fn end_session(&self, session: SessionId) {
+        self.address.do_send(Command::Visit(Box::new(move |actor| {
+            actor.registry.end_session(session)
+        })));
+    }
+
+    /// Refuses root scopes from now on, and returns once nothing is open.
+    pub async fn drain(&self) {
+        self.until_empty(Registry::drain).await;
     }
 
     /// Rolls back everything, and returns when that is done.
     pub async fn abort_all(&self, error: Error) {
+        self.until_empty(move |registry| registry.abort_all(&error))
+            .await;
+    }
+
+    async fn until_empty(&self, change: impl FnOnce(&mut Registry) + Send + 'static) {
         let (watcher, emptied) = oneshot::channel();
-        self.address.do_send(Command::AbortAll(error, watcher));
+        let _ = self
+            .visit(|actor| {
+                actor.drain_watchers.push(watcher);
+                change(&mut actor.registry);
+            })
+            .await;
         let _ = emptied.await;
+    }
+
+    async fn visit<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&mut Coordinator) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (answer, receiver) = oneshot::channel();
+        self.address.do_send(Command::Visit(Box::new(|actor| {
+            _ = answer.send(look(actor))
+        })));
+        receiver.await.map_err(|_| no_answer())
     }
 
     pub async fn stop(&self) {

@@ -6,15 +6,21 @@
 //! - `handle`: how the edge talks to the actor.
 //! - `crew`: which workers are idle, and which each lane holds.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
+//! - `commit`: commits, and those in doubt. `patrol`: looking for deadlocks.
 //! - `tracer`: the registry's events as spans.
 
+mod commit;
 mod crew;
 mod faults;
 mod handle;
+mod patrol;
 mod tasks;
 mod tracer;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, SpawnHandle};
 use opentelemetry::trace::SpanContext;
@@ -22,19 +28,25 @@ use rustc_hash::FxHashMap;
 use tokio::sync::{oneshot, watch};
 use txcoord_workers::WorkerId;
 
-pub use self::handle::{Batch, CoordinatorHandle, OpenScope, Results};
+pub use self::handle::{Batch, CoordinatorHandle, OpenScope, Results, Shift};
 use self::{
     crew::Crew,
     handle::{Answer, Command, Submission},
     tracer::Tracer,
 };
 use crate::{
+    ledger::Ledger,
     model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId},
     node::NodeId,
     sources::Sources,
 };
 
 pub struct Coordinator {
+    node: NodeId,
+    sources: Arc<Sources>,
+    ledger: Arc<Ledger>,
+    outcome_timeout: Duration,
+    patrolling: bool,
     registry: Registry,
     crew: Crew,
     tracer: Tracer,
@@ -55,11 +67,22 @@ struct PendingCall {
 }
 
 impl Coordinator {
-    pub fn launch(node: NodeId, policy: Policy, sources: Arc<Sources>) -> CoordinatorHandle {
+    pub fn launch(
+        node: NodeId,
+        policy: Policy,
+        sources: Arc<Sources>,
+        ledger: Arc<Ledger>,
+        outcome_timeout: Duration,
+    ) -> CoordinatorHandle {
         let (alive, liveness) = watch::channel(());
         let coordinator = Self {
             registry: Registry::new(policy, Instant::now()),
-            crew: Crew::new(sources),
+            crew: Crew::new(Arc::clone(&sources)),
+            node,
+            sources,
+            ledger,
+            outcome_timeout,
+            patrolling: false,
             tracer: Tracer::new(node),
             calls: FxHashMap::default(),
             alarm: None,
@@ -77,6 +100,7 @@ impl Coordinator {
             self.carry_out(effect, context);
         }
         self.set_alarm(context);
+        self.keep_patrolling(context);
         if self.registry.is_empty() {
             self.drain_watchers.clear();
         }
@@ -185,15 +209,8 @@ impl Handler<Command> for Coordinator {
         self.update(context, |actor| match command {
             Command::Submit(submission) => actor.submit(*submission),
             Command::Abandon(call) => actor.registry.abandon(call),
-            Command::GetOutcome(transaction, answer) => {
-                let known = actor.registry.outcome_of(transaction);
-                let _ = answer.send(known.map(|(outcome, cause)| (outcome, cause.cloned())));
-            }
             Command::WorkerStopped(worker) => actor.worker_stopped(worker),
-            Command::AbortAll(error, watcher) => {
-                actor.drain_watchers.push(watcher);
-                actor.registry.abort_all(&error);
-            }
+            Command::Visit(visit) => visit(actor),
             Command::Stop => {}
         });
     }

@@ -1,52 +1,61 @@
 //! Turns the registry's tasks into worker jobs, and their results back.
 
-use actix::{ActorFutureExt, AsyncContext, Context, WrapFuture};
-use futures_util::future::{join_all, try_join_all};
-use txcoord_workers as workers;
+use std::sync::Arc;
+
+use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
+use futures_util::future::join_all;
+use txcoord_workers::{self as workers, Delivery, Fault, Work};
 
 use super::{Coordinator, Results, faults};
-use crate::model::{CallId, Definition, Isolation, ScopeId, Setback, SourceId, Task};
+use crate::model::{
+    CallId, Damage, Definition, Error, Isolation, Reason, ScopeId, Setback, SourceId, Task,
+};
 
 impl Coordinator {
     pub(super) fn dispatch(&mut self, lane: ScopeId, task: Task, context: &mut Context<Self>) {
-        let team = self.crew.brief(lane);
-        let workers = team.workers.iter().map(|(_, worker)| worker);
         match task {
             Task::Work {
                 call,
                 source,
-                transaction,
+                definition,
+                in_transaction,
                 savepoints,
             } => {
-                self.dispatch_work(
+                let work = self.work_for(
+                    call,
+                    in_transaction.then(|| mode_of(&definition)),
+                    savepoints,
+                );
+                self.run(
                     lane,
                     call,
                     source,
-                    transaction.as_deref(),
-                    savepoints,
+                    work,
+                    definition.caller_is_read_only,
                     context,
                 );
             }
+            Task::Claim(definition) => self.claim(lane, &definition, context),
             Task::RollbackTo(savepoint) => {
-                let undoing = join_all(workers.map(|worker| worker.rollback_to(savepoint)));
+                let undoing = join_all(
+                    self.crew
+                        .brief(lane)
+                        .members()
+                        .map(|worker| worker.rollback_to(savepoint)),
+                );
                 Self::finish_with(lane, context, async {
                     let failure = undoing.await.into_iter().find_map(Result::err);
                     failure.map_or(Ok(()), |fault| Err(faults::of_statement(fault, true)))
                 });
             }
-            Task::Commit => {
-                let committing =
-                    try_join_all(workers.map(|worker| worker.commit(team.cancel.clone())));
-                let transaction_id = self.tracer.node.transaction_id(lane);
-                Self::finish_with(lane, context, async move {
-                    committing
-                        .await
-                        .map(drop)
-                        .map_err(|fault| faults::of_commit(fault, &transaction_id))
-                });
-            }
+            Task::Commit => self.commit(lane, context),
             Task::Rollback => {
-                let undoing = join_all(workers.map(workers::Worker::rollback));
+                let undoing = join_all(
+                    self.crew
+                        .brief(lane)
+                        .members()
+                        .map(workers::Worker::rollback),
+                );
                 Self::finish_with(lane, context, async {
                     undoing.await;
                     Ok(())
@@ -55,69 +64,147 @@ impl Coordinator {
         }
     }
 
+    pub(super) fn finish(
+        &mut self,
+        lane: ScopeId,
+        result: Result<(), Setback>,
+        context: &mut Context<Self>,
+    ) {
+        self.crew.stand_down(lane);
+        self.update(context, |actor| actor.registry.finish(lane, result));
+    }
+
     fn finish_with(
         lane: ScopeId,
         context: &mut Context<Self>,
         task: impl Future<Output = Result<(), Setback>> + 'static,
     ) {
-        context.spawn(actix::fut::wrap_future(task).map(
-            move |result, actor: &mut Self, context| {
-                actor.update(context, |actor| actor.registry.finish(lane, result));
-            },
-        ));
+        context.spawn(
+            wrap_future(task)
+                .map(move |result, actor: &mut Self, context| actor.finish(lane, result, context)),
+        );
     }
 
-    fn dispatch_work(
+    fn work_for(
         &mut self,
-        lane: ScopeId,
-        id: CallId,
-        source: SourceId,
-        transaction: Option<&Definition>,
+        call: CallId,
+        transaction: Option<workers::TransactionMode>,
         savepoints: Vec<u64>,
-        context: &mut Context<Self>,
-    ) {
+    ) -> Work {
         let call = self
             .calls
-            .get_mut(&id)
+            .get_mut(&call)
             .expect("a call is not answered while its work runs");
         let batch = call.batch.take().expect("work comes with a batch");
-        let is_batch = matches!(batch.delivery, workers::Delivery::Batch);
-        let work = workers::Work {
+        Work {
             statements: batch.statements,
             delivery: batch.delivery,
-            transaction: transaction.map(mode_of),
+            transaction,
             savepoints,
             undone_on_failure: batch.undone_on_failure,
             max_result_bytes: batch.max_result_bytes,
             trace: call
                 .scope
                 .and_then(|scope| self.tracer.place(scope, call.caller_span.as_ref())),
-        };
-        let in_transaction = transaction.is_some();
-        let team = self.crew.brief(lane);
-        let (_, worker) = team
-            .workers
-            .iter()
-            .find(|(held, _)| *held == source)
-            .expect("work waits for its worker");
-        let running = worker.run(work, team.cancel.clone()).into_actor(self);
-        context.spawn(running.map(move |report, actor, context| {
-            let result = report.fault.map_or(Ok(()), |fault| {
-                let setback = faults::of_statement(fault, in_transaction);
-                Err(if is_batch && !report.results.is_empty() {
-                    faults::spoiling(setback)
-                } else {
-                    setback
-                })
+        }
+    }
+
+    fn run(
+        &mut self,
+        lane: ScopeId,
+        call: CallId,
+        source: SourceId,
+        mut work: Work,
+        caller_is_read_only: bool,
+        context: &mut Context<Self>,
+    ) {
+        // Only a transaction can be read-only, so these statements get one of their own.
+        let is_wrapped = caller_is_read_only && work.transaction.is_none();
+        if is_wrapped {
+            work.transaction = Some(workers::TransactionMode {
+                isolation: None,
+                read_only: true,
             });
-            if let Some(call) = actor.calls.get_mut(&id) {
-                call.results = Results {
-                    sets: report.results,
-                    bytes: report.result_bytes,
-                };
+        }
+        let (is_batch, in_transaction) = (
+            matches!(work.delivery, Delivery::Batch),
+            work.transaction.is_some(),
+        );
+        let team = self.crew.brief(lane);
+        let worker = team.member(source);
+        let running = worker.run(work, team.cancel.clone());
+        let wrapper = is_wrapped.then(|| (worker.clone(), team.cancel.clone()));
+        let running = async {
+            let mut report = running.await;
+            match wrapper {
+                Some((worker, cancel)) if report.fault.is_none() => {
+                    report.fault = worker.commit(cancel).await.err()
+                }
+                Some((worker, _)) => worker.rollback().await,
+                None => {}
             }
-            actor.update(context, |actor| actor.registry.finish(lane, result));
-        }));
+            report
+        };
+        context.spawn(
+            wrap_future(running).map(move |report, actor: &mut Self, context| {
+                let result = report.fault.map_or(Ok(()), |fault| {
+                    let setback = faults::of_statement(fault, in_transaction);
+                    Err(if is_batch && !report.results.is_empty() {
+                        faults::spoiling(setback)
+                    } else {
+                        setback
+                    })
+                });
+                if let Some(call) = actor.calls.get_mut(&call) {
+                    call.results = Results {
+                        sets: report.results,
+                        bytes: report.result_bytes,
+                    };
+                }
+                actor.finish(lane, result, context);
+            }),
+        );
+    }
+
+    /// A concurrent attempt under the same key waits here, until the first one ends.
+    fn claim(&mut self, lane: ScopeId, definition: &Definition, context: &mut Context<Self>) {
+        let key = definition.idempotency_key.clone().unwrap_or_default();
+        let work = Work {
+            statements: vec![self.ledger.claim(&key, self.node.transaction_id(lane))],
+            delivery: Delivery::Separate,
+            transaction: Some(mode_of(definition)),
+            savepoints: Vec::new(),
+            undone_on_failure: true,
+            max_result_bytes: usize::MAX,
+            trace: self.tracer.place(lane, None),
+        };
+        let team = self.crew.brief(lane);
+        let claiming = team
+            .member(SourceId::PRIMARY)
+            .run(work, team.cancel.clone());
+        let ledger = Arc::clone(&self.ledger);
+        Self::finish_with(lane, context, async move {
+            let error = match claiming.await.fault {
+                None => return Ok(()),
+                Some(Fault::Sql(refusal)) if refusal.is_duplicate() => {
+                    let winner = ledger
+                        .winner_of(&key)
+                        .await
+                        .ok()
+                        .flatten()
+                        .unwrap_or_default();
+                    let message = "a transaction has already committed under this idempotency key; this attempt did nothing";
+                    Error::new(Reason::AlreadyCommitted, message).with("transaction_id", winner)
+                }
+                Some(fault) => faults::of_statement(fault, true)
+                    .error
+                    .noting("it was recording the idempotency key"),
+            };
+            Err(Setback {
+                error,
+                damage: Damage::Fatal,
+            })
+        });
     }
 }
 
@@ -130,6 +217,6 @@ fn mode_of(definition: &Definition) -> workers::TransactionMode {
     });
     workers::TransactionMode {
         isolation,
-        read_only: definition.read_only,
+        read_only: definition.forbids_writes(),
     }
 }

@@ -25,7 +25,7 @@ macro_rules! root_span {
 }
 
 pub(super) struct Tracer {
-    pub node: NodeId,
+    node: NodeId,
     scopes: FxHashMap<ScopeId, TracedScope>,
     /// Named-savepoint steps, which end with their call.
     steps: FxHashMap<CallId, Span>,

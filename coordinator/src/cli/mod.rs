@@ -4,6 +4,7 @@
 //! environment variable and its key in the config file.
 
 pub mod console;
+pub mod migrate;
 pub mod serve;
 pub mod signals;
 pub mod usage;
@@ -39,6 +40,8 @@ pub enum Command {
     /// Run a private PostgreSQL and the coordinator on it, with nothing to configure
     #[command(after_help = SOURCES)]
     Dev(DevFlags),
+    /// Create or upgrade the ledger, as a database user who may
+    Migrate(MigrateFlags),
     /// Play the shop demo against a running coordinator, in the schema txcoord_demo
     Demo(DemoFlags),
     /// The demo's second process
@@ -55,6 +58,21 @@ pub struct ServeFlags {
 
     #[command(flatten)]
     pub server: ServerFlags,
+}
+
+#[derive(Args)]
+pub struct MigrateFlags {
+    /// A TOML file of options
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// The primary database. Any after the first are ignored
+    #[arg(long, value_name = "[NAME=]URL", value_parser = values::database_url)]
+    pub database_url: Vec<DatabaseUrl>,
+
+    /// The database user that `txcoord serve` connects as, if that is another
+    #[arg(long, value_name = "ROLE")]
+    pub grant_to: Option<String>,
 }
 
 #[derive(Args)]
@@ -85,7 +103,7 @@ pub struct DemoFlags {
 }
 
 /// What `serve` and `dev` share.
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct ServerFlags {
     /// A TOML file of options
     #[arg(long, value_name = "FILE")]
@@ -99,6 +117,10 @@ pub struct ServerFlags {
     /// The most worker connections to each database
     #[arg(long, value_name = "N", default_value = "10", value_parser = values::count(1..=10_000))]
     pub pool_size: usize,
+
+    /// How many of those are kept for transactions whose callers hold one already
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count(0..=10_000))]
+    pub pool_headroom: usize,
 
     /// How long a transaction waits for a connection before POOL_TIMEOUT
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
@@ -119,4 +141,60 @@ pub struct ServerFlags {
     /// The most prepared statements kept on each connection
     #[arg(long, value_name = "N", default_value = "256", value_parser = values::count(1..=100_000))]
     pub statement_cache_size: usize,
+
+    /// How long open transactions may go on after SIGTERM
+    #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = values::duration)]
+    pub drain_timeout: Duration,
+
+    /// How long a link to the database may carry nothing, while that is not working, before it counts as lost
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = values::duration)]
+    pub stall_timeout: Duration,
+
+    /// How long to ask the database about a commit whose answer was lost, before OUTCOME_UNKNOWN
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
+    pub outcome_timeout: Duration,
+
+    /// How long the ledger keeps an idempotency key
+    #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = values::duration)]
+    pub ledger_retention: Duration,
+
+    /// The largest request, and the largest results of one
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
+    pub max_message_size: usize,
+
+    /// The most scopes open at once
+    #[arg(long, value_name = "N", default_value = "200000", value_parser = values::count(1..=100_000_000))]
+    pub max_open_scopes: usize,
+
+    /// The most calls waiting at once, beyond which new work is refused
+    #[arg(long, value_name = "N", default_value = "10000", value_parser = values::count(1..=100_000_000))]
+    pub max_waiting_calls: usize,
+
+    /// How many ended scopes are remembered, for repeats and GetOutcome
+    #[arg(long, value_name = "N", default_value = "100000", value_parser = values::count(1..=100_000_000))]
+    pub remembered_outcomes: usize,
+
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The PEM key of --tls-cert
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub tls_key: Option<PathBuf>,
+
+    /// Admit only callers with a certificate from this PEM authority
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// Admit only callers with a bearer token from this TOML file
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub tokens_file: Option<PathBuf>,
+
+    /// Listen beyond loopback with neither tokens nor client certificates
+    #[arg(long)]
+    pub allow_unauthenticated: bool,
+
+    /// Allow the KillWorker admin call, for chaos tests
+    #[arg(long)]
+    pub enable_kill_worker: bool,
 }

@@ -1,6 +1,6 @@
 //! `txcoord serve`, and the steps that `txcoord dev` shares with it.
 
-use std::{io::ErrorKind, net::SocketAddr};
+use std::io::ErrorKind;
 
 use anyhow::{anyhow, bail, ensure};
 use tokio::net::TcpListener;
@@ -10,28 +10,34 @@ use crate::server::{Database, Server, Settings};
 
 pub async fn run(flags: ServeFlags, tracing: bool) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
-    let settings = settings(&flags.server, databases(flags.database_url)?, tracing);
-    let listener = bind(flags.server.listen).await?;
+    let databases = databases(flags.database_url)?;
+    let listener = bind(&flags.server).await?;
+    let settings = Settings {
+        flags: flags.server,
+        databases,
+        tracing,
+    };
     match start(settings, &listener, &signals).await? {
         Some(server) => serve(server, listener, &signals).await,
         None => Ok(()),
     }
 }
 
-pub fn settings(flags: &ServerFlags, databases: Vec<Database>, tracing: bool) -> Settings {
-    Settings {
-        databases,
-        pool_size: flags.pool_size,
-        pool_timeout: flags.pool_timeout,
-        busy_timeout: flags.busy_timeout,
-        idle_timeout: flags.idle_timeout,
-        default_timeout: flags.default_timeout,
-        statement_cache_size: flags.statement_cache_size,
-        tracing,
+pub async fn bind(flags: &ServerFlags) -> anyhow::Result<TcpListener> {
+    let address = flags.listen;
+    if !address.ip().to_canonical().is_loopback() {
+        ensure!(
+            flags.tokens_file.is_some()
+                || flags.tls_client_ca.is_some()
+                || flags.allow_unauthenticated,
+            "anyone who can reach {address} could run SQL; set --tokens-file or --tls-client-ca, or else --allow-unauthenticated"
+        );
+        if flags.tokens_file.is_some() && flags.tls_cert.is_none() {
+            tracing::warn!(
+                "tokens will cross the network in the clear; set --tls-cert and --tls-key"
+            );
+        }
     }
-}
-
-pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| {
         let cause = match error.kind() {
             ErrorKind::AddrInUse => "the port is already in use".to_owned(),
@@ -63,7 +69,7 @@ pub async fn serve(server: Server, listener: TcpListener, signals: &Signals) -> 
     }
 }
 
-fn databases(urls: Vec<DatabaseUrl>) -> anyhow::Result<Vec<Database>> {
+pub fn databases(urls: Vec<DatabaseUrl>) -> anyhow::Result<Vec<Database>> {
     ensure!(
         !urls.is_empty(),
         "no database: set --database-url, TXCOORD_DATABASE_URL or database_url in the --config \

@@ -60,6 +60,30 @@ pub fn count(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, Str
     }
 }
 
+pub fn size(text: &str) -> Result<usize, &'static str> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit())
+            .unwrap_or(text.len()),
+    );
+    let shift = ["b", "kib", "mib", "gib"]
+        .iter()
+        .position(|known| known.eq_ignore_ascii_case(unit.trim()));
+    let factor = if unit.is_empty() {
+        Some(1)
+    } else {
+        shift.map(|shift| 1_usize << (10 * shift))
+    };
+    let bytes = number
+        .parse::<usize>()
+        .ok()
+        .zip(factor)
+        .and_then(|(number, factor)| number.checked_mul(factor));
+    bytes
+        .filter(|bytes| (1 << 10..=1 << 30).contains(bytes))
+        .ok_or("expected a size from 1KiB to 1GiB, like 64MiB")
+}
+
 /// No shell expands the `~` of a path in the config file, or of one after `--flag=`.
 pub fn path() -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().map(|path| match (path.strip_prefix("~"), env::home_dir()) {

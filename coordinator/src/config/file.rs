@@ -3,6 +3,7 @@
 use std::{collections::HashMap, fs::File, io::Read, path::Path};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use serde::de::DeserializeOwned;
 use toml::{Spanned, Value};
 
 use super::Setting;
@@ -18,27 +19,13 @@ pub struct ConfigFile {
 impl ConfigFile {
     pub fn read(path: &Path, known_keys: &[&str]) -> anyhow::Result<Self> {
         let name = path.display().to_string();
-        ensure!(
-            !name.contains("://"),
-            "--config takes the path of a TOML file, not a URL"
-        );
-        let text = read_text(path).with_context(|| format!("cannot read config file {name}"))?;
-        let line_at = |offset: usize| {
-            let earlier = text.bytes().take(offset).filter(|byte| *byte == b'\n');
-            earlier.count() + 1
-        };
-
-        let table: HashMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
-            let line = line_at(error.span().unwrap_or_default().start);
-            let problem = pasted_character(&text, line).unwrap_or(error.message());
-            anyhow!("{name}, line {line}: not valid TOML: {problem}")
-        })?;
+        let (table, text): (HashMap<Spanned<String>, Value>, _) = read_toml(path, "config file")?;
         let mut entries: Vec<(Spanned<String>, Value)> = table.into_iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
 
         let mut settings = HashMap::new();
         for (written, value) in entries {
-            let place = format!("{name}, line {}", line_at(written.span().start));
+            let place = format!("{name}, line {}", line_at(&text, written.span().start));
             let written = written.into_inner();
             let key = written.replace('-', "_");
             if !known_keys.contains(&key.as_str()) {
@@ -58,6 +45,30 @@ impl ConfigFile {
     pub(super) fn take(&mut self, key: &str) -> Option<Setting> {
         self.settings.remove(key)
     }
+}
+
+/// Also returns the file's text. `what` names the file in errors.
+pub fn read_toml<T: DeserializeOwned>(path: &Path, what: &str) -> anyhow::Result<(T, String)> {
+    let name = path.display().to_string();
+    ensure!(
+        !name.contains("://"),
+        "the {what} must be the path of a TOML file, not a URL"
+    );
+    let text = read_text(path).with_context(|| format!("cannot read {what} {name}"))?;
+    let parsed = toml::from_str(&text).map_err(|error| {
+        let line = line_at(&text, error.span().unwrap_or_default().start);
+        let problem = pasted_character(&text, line).unwrap_or(error.message());
+        anyhow!("{name}, line {line}: not valid TOML: {problem}")
+    })?;
+    Ok((parsed, text))
+}
+
+fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes()
+        .take(offset)
+        .filter(|byte| *byte == b'\n')
+        .count()
+        + 1
 }
 
 /// Bytes that are not valid become U+FFFD: harmless in a comment, and refused in a value.

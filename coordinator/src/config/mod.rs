@@ -15,6 +15,7 @@ use clap::{
 };
 
 use self::file::ConfigFile;
+pub use self::file::read_toml;
 use crate::cli::{Cli, usage};
 
 /// The option that names the file. A subcommand that has it takes all its options in layers.

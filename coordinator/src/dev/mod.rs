@@ -14,7 +14,7 @@ use self::{cluster::Cluster, postmaster::Postmaster};
 use crate::{
     cli::{DevFlags, console, serve, signals::Signals},
     demo,
-    server::Database,
+    server::{Database, Settings},
 };
 
 /// Beyond the pool: the coordinator's side connections, psql and the developer's own programs.
@@ -22,7 +22,7 @@ const SPARE_CONNECTIONS: usize = 100;
 
 pub async fn run(flags: DevFlags, tracing: bool) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
-    let listener = serve::bind(flags.server.listen).await?;
+    let listener = serve::bind(&flags.server).await?;
     let data_dir = match &flags.data_dir {
         Some(dir) => dir.clone(),
         None => cluster::default_data_dir()?,
@@ -59,7 +59,11 @@ async fn coordinate(
         name: "primary".to_owned(),
         url: url.to_owned(),
     };
-    let settings = serve::settings(&flags.server, vec![primary], tracing);
+    let settings = Settings {
+        flags: flags.server.clone(),
+        databases: vec![primary],
+        tracing,
+    };
     let Some(server) = serve::start(settings, &listener, signals).await? else {
         return Ok(());
     };

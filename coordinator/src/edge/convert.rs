@@ -4,11 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use txcoord_proto::v1;
 
-use crate::{
-    model::{
-        Cause, Definition, Ending, Error, Failure, Isolation, Kind, Outcome, Propagation, SourceId,
-    },
-    sources::Sources,
+use super::{Call, limits};
+use crate::model::{
+    Cause, Definition, Ending, Error, Failure, Isolation, Kind, Outcome, Propagation, SourceId,
 };
 
 /// A checked `Definition`, with the data source that its statements go to.
@@ -22,17 +20,33 @@ impl ScopePlan {
     pub fn new(
         message: Option<v1::Definition>,
         inherited: SourceId,
-        sources: &Sources,
+        call: &Call,
     ) -> Result<Self, Error> {
         let message = message.unwrap_or_default();
-        if !message.idempotency_key.is_empty() {
-            return Err(Error::invalid(
-                "idempotency_key",
-                "this server has no ledger to record it in",
-            ));
+        limits::check_definition(&message)?;
+        let idempotency_key =
+            (!message.idempotency_key.is_empty()).then(|| Arc::from(message.idempotency_key));
+        if let Some(key) = &idempotency_key {
+            limits::check_key(key)?;
+            call.caller.require(!call.caller.read_only, || {
+                "is read-only, and an idempotency key is a write".into()
+            })?;
+            if message.read_only {
+                return Err(Error::invalid(
+                    "idempotency_key",
+                    "a read-only transaction cannot record one",
+                ));
+            }
         }
-        let source = sources.resolve(&message.data_source, inherited)?;
+        // An inherited source is checked when a statement goes to it.
+        let source = if message.data_source.is_empty() {
+            inherited
+        } else {
+            call.source(&message.data_source, inherited)?
+        };
         let definition = Definition {
+            idempotency_key,
+            caller_is_read_only: call.caller.read_only,
             propagation: propagation(message.propagation)?,
             isolation: isolation(message.isolation)?,
             timeout: (message.timeout_ms > 0)
@@ -77,14 +91,13 @@ fn isolation(number: i32) -> Result<Option<Isolation>, Error> {
     })
 }
 
-impl From<v1::Failure> for Failure {
-    fn from(message: v1::Failure) -> Self {
-        Self {
-            types: message.types,
-            message: message.message,
-            checked: message.checked,
-        }
-    }
+pub(super) fn failure(message: v1::Failure) -> Result<Failure, Error> {
+    limits::FAILURE_TYPES.check(message.types.len())?;
+    Ok(Failure {
+        types: message.types,
+        message: message.message,
+        checked: message.checked,
+    })
 }
 
 impl From<Failure> for Ending {

@@ -6,9 +6,11 @@ use txcoord_proto::v1::{self, ResultSet, execute_request::Target};
 use txcoord_workers::{Delivery, Statement};
 
 use super::{
-    Call, MAX_MESSAGE_BYTES,
+    Call,
     convert::{self, ScopePlan},
+    limits,
     scopes::Owned,
+    sequence::Ticket,
     statements::{Checked, Checker, Transcript},
     tokens::ScopeRef,
 };
@@ -22,7 +24,7 @@ impl Call {
         &self,
         request: v1::ExecuteRequest,
     ) -> Result<v1::ExecuteResponse, Error> {
-        let mut transcript = Transcript::default();
+        let ticket = Ticket::new(request.sequence, &request);
         let mut response = v1::ExecuteResponse::default();
         match request.target {
             Some(Target::Handle(handle)) => {
@@ -31,20 +33,28 @@ impl Call {
                 if statements.is_empty() && !request.commit {
                     self.ask(Request::KeepAlive { scope: scope.id }).await?;
                 }
-                self.run_statements(scope, statements, false, &mut transcript)
+                // Commit is safe to repeat as it is, and must not happen for a caller who has left.
+                response.results = self
+                    .at_most_once(scope.id, ticket, move |call| async move {
+                        call.run_all(scope, statements).await
+                    })
                     .await?;
                 if request.commit {
                     response.outcome = convert::outcome(self.end(scope.id, Ending::Commit).await?);
                 }
             }
+            Some(Target::Begin(_)) if ticket.is_some() => {
+                return Err(Error::invalid(
+                    "sequence",
+                    "it needs a handle; to resend a request that begins, give it an idempotency_key",
+                ));
+            }
             Some(Target::Begin(begin)) => {
                 let (parent, plan) = self.plan_begin(begin)?;
                 let statements = self.check_all(request.statements, plan.source)?;
                 let mut owned = self.open(parent, plan).await?;
-                let ran = self
-                    .run_statements(owned.scope, statements, false, &mut transcript)
-                    .await;
-                self.roll_back_on_failure(&mut owned, ran).await?;
+                let ran = self.run_all(owned.scope, statements).await;
+                response.results = self.roll_back_on_failure(&mut owned, ran).await?;
                 if request.commit {
                     response.outcome =
                         convert::outcome(self.end_owned(&mut owned, Ending::Commit).await?);
@@ -58,7 +68,7 @@ impl Call {
                 ));
             }
         }
-        response.results = transcript.into_result_sets();
+
         Ok(response)
     }
 
@@ -66,13 +76,11 @@ impl Call {
         &self,
         request: v1::ExecuteBatchRequest,
     ) -> Result<v1::ExecuteBatchResponse, Error> {
-        let ScopeRef {
-            id: scope,
-            kind,
-            source,
-        } = self.scope_of(&request.handle)?;
-        let source = self.edge.sources.resolve(&request.data_source, source)?;
-        let checker = Checker::new(&self.edge.sources);
+        let ticket = Ticket::new(request.sequence, &request);
+        let scope = self.scope_of(&request.handle)?;
+        let source = self.source(&request.data_source, scope.source)?;
+        limits::PARAM_ROWS.check(request.param_rows.len())?;
+        let checker = Checker::new(self);
         let sql = checker.inspect(source, request.sql)?;
         let width = request.param_rows.first().map_or(0, |row| row.values.len());
         let statement = |(index, mut row): (usize, v1::Row)| {
@@ -97,25 +105,55 @@ impl Call {
             .map(statement)
             .collect::<Result<Vec<_>, Error>>()?;
 
-        let sets = if statements.is_empty() {
-            self.ask(Request::KeepAlive { scope }).await?;
-            Vec::new()
-        } else if kind == Kind::None {
-            let definition = Arc::new(Definition {
-                name: "ExecuteBatch".into(),
-                ..Definition::default()
-            });
-            let mut owned = self
-                .open(Some(scope), ScopePlan { definition, source })
-                .await?;
-            let ran = self.run_batch(owned.scope.id, source, statements).await;
-            let sets = self.roll_back_on_failure(&mut owned, ran).await?;
-            self.end_owned(&mut owned, Ending::Commit).await?;
-            sets
-        } else {
-            self.run_batch(scope, source, statements).await?
+        let run =
+            move |call: Self| async move { call.run_atomically(scope, source, statements).await };
+        self.at_most_once(scope.id, ticket, run).await.map(merge)
+    }
+
+    async fn run_all(
+        &self,
+        scope: ScopeRef,
+        statements: Vec<Checked>,
+    ) -> Result<Vec<ResultSet>, Error> {
+        let mut transcript = Transcript::default();
+        self.run_statements(scope, statements, false, &mut transcript)
+            .await?;
+        Ok(transcript.into_result_sets())
+    }
+
+    async fn run_atomically(
+        &self,
+        scope: ScopeRef,
+        source: SourceId,
+        statements: Vec<Statement>,
+    ) -> Result<Vec<ResultSet>, Error> {
+        if statements.is_empty() {
+            return self
+                .ask(Request::KeepAlive { scope: scope.id })
+                .await
+                .map(|()| Vec::new());
+        }
+        if scope.kind != Kind::None {
+            return self.run_batch(scope.id, source, statements).await;
+        }
+        let definition = Definition {
+            name: "ExecuteBatch".into(),
+            caller_is_read_only: self.caller.read_only,
+            ..Definition::default()
         };
-        Ok(merge(sets))
+        let mut owned = self
+            .open(
+                Some(scope.id),
+                ScopePlan {
+                    definition: Arc::new(definition),
+                    source,
+                },
+            )
+            .await?;
+        let ran = self.run_batch(owned.scope.id, source, statements).await;
+        let sets = self.roll_back_on_failure(&mut owned, ran).await?;
+        self.end_owned(&mut owned, Ending::Commit).await?;
+        Ok(sets)
     }
 
     async fn run_batch(
@@ -130,7 +168,7 @@ impl Call {
             statements,
             delivery: Delivery::Batch,
             undone_on_failure: true,
-            max_result_bytes: MAX_MESSAGE_BYTES,
+            max_result_bytes: self.edge.max_message_bytes,
         };
         match self
             .edge
@@ -150,7 +188,8 @@ impl Call {
         statements: Vec<v1::Statement>,
         source: SourceId,
     ) -> Result<Vec<Checked>, Error> {
-        let mut checker = Checker::new(&self.edge.sources);
+        let mut checker = Checker::new(self);
+        checker.count_steps(statements.len())?;
         statements
             .into_iter()
             .enumerate()

@@ -1,6 +1,6 @@
 //! Run: plays a tree of scopes through the same steps that an interactive caller would take.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use txcoord_proto::v1::{self, StepResult, step::Action, step_result};
@@ -8,6 +8,7 @@ use txcoord_proto::v1::{self, StepResult, step::Action, step_result};
 use super::{
     Call,
     convert::{self, ScopePlan},
+    limits,
     scopes::Owned,
     statements::{Checked, Checker, Transcript},
 };
@@ -36,6 +37,23 @@ enum Step {
     },
     Fail(Failure),
     SetRollbackOnly(String),
+}
+
+impl Program {
+    fn keys(&self) -> Vec<Arc<str>> {
+        let of_child = |step: &Step| {
+            if let Step::Call { program, .. } = step {
+                program.keys()
+            } else {
+                Vec::new()
+            }
+        };
+        self.steps
+            .iter()
+            .flat_map(of_child)
+            .chain(self.scope.definition.idempotency_key.clone())
+            .collect()
+    }
 }
 
 /// An error on its way up, as the caller gets it and as rollback rules see it.
@@ -73,12 +91,13 @@ impl From<Failure> for Raised {
 impl Call {
     pub(super) async fn run(&self, request: v1::RunRequest) -> Result<v1::RunResponse, Error> {
         let (parent, inherited) = self.parent_of(&request.parent_context)?;
-        let mut program = check(
-            request.program,
-            inherited,
-            &mut Checker::new(&self.edge.sources),
-        )?;
+        let mut program = check(request.program, inherited, &mut Checker::new(self))?;
         let retry = request.retry.unwrap_or_default();
+        limits::RETRY_ATTEMPTS.check(retry.max_attempts as usize)?;
+        limits::BACKOFF_MS.check(retry.backoff_ms as usize)?;
+        // Between attempts no transaction holds them, and yet one may still commit.
+        let _keys = self.edge.keys_in_play.hold(program.keys());
+        let mut last_failure: Option<Error> = None;
         let mut attempts = 0;
         loop {
             attempts += 1;
@@ -89,7 +108,9 @@ impl Call {
                 std::mem::take(&mut program.steps)
             };
             let mut transcript = Transcript::default();
-            let owned = self.open(parent, program.scope.clone()).await?;
+            // A refusal to begin says that nothing ran, which holds only for the first attempt.
+            let opened = self.open(parent, program.scope.clone()).await;
+            let owned = opened.map_err(|refusal| last_failure.take().unwrap_or(refusal))?;
             let (kind, transaction_id) = (owned.scope.kind, self.transaction_id(&owned));
             let Ended { outcome, raised } = self.play(owned, steps, &mut transcript).await;
             let Some(Raised { mut error, .. }) = raised else {
@@ -106,14 +127,16 @@ impl Call {
             if outcome == Outcome::Committed {
                 error = error.noting("the transaction has committed, as its rollback rules say");
             }
-            if !(may_retry && kind == Kind::New && error.cause().retry == Retry::Conflict) {
-                if !transaction_id.is_empty() && !error.metadata().contains_key("transaction_id") {
-                    error = error.with("transaction_id", transaction_id);
-                }
-                return Err(error
-                    .with("outcome", outcome.name())
-                    .with("attempts", attempts));
+            if !transaction_id.is_empty() && !error.metadata().contains_key("transaction_id") {
+                error = error.with("transaction_id", transaction_id);
             }
+            error = error
+                .with("outcome", outcome.name())
+                .with("attempts", attempts);
+            if !(may_retry && kind == Kind::New && error.cause().retry == Retry::Conflict) {
+                return Err(error);
+            }
+            last_failure = Some(error);
             tokio::time::sleep(backoff(retry.backoff_ms, attempts)).await;
         }
     }
@@ -214,7 +237,8 @@ fn check(
     checker: &mut Checker<'_>,
 ) -> Result<Program, Error> {
     let program = program.ok_or_else(|| Error::invalid("program", "it is missing"))?;
-    let scope = ScopePlan::new(program.definition, inherited, checker.sources)?;
+    let scope = ScopePlan::new(program.definition, inherited, checker.call)?;
+    checker.count_steps(program.steps.len())?;
     let mut steps = Vec::new();
     for (index, step) in program.steps.into_iter().enumerate() {
         let no_action = || {
@@ -238,7 +262,7 @@ fn check(
                     continue_on_error: call.continue_on_error,
                 });
             }
-            Action::Fail(failure) => steps.push(Step::Fail(failure.into())),
+            Action::Fail(failure) => steps.push(Step::Fail(convert::failure(failure)?)),
             Action::SetRollbackOnly(reason) => steps.push(Step::SetRollbackOnly(reason)),
         }
     }

@@ -1,12 +1,12 @@
 //! Query: one statement's rows as a stream.
 
-use futures_util::{FutureExt, Stream, StreamExt, stream};
+use futures_util::{FutureExt, Stream, stream};
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
+
 use txcoord_proto::v1;
 use txcoord_workers::{Delivery, RowSink};
 
-use super::{Call, MAX_MESSAGE_BYTES, statements::Checker};
+use super::{Call, statements::Checker};
 use crate::{actor::Batch, model::Error};
 
 /// While these are unread the worker reads nothing, and TCP holds the database back.
@@ -22,7 +22,7 @@ impl Call {
         let statement = request
             .statement
             .ok_or_else(|| Error::invalid("statement", "it is missing"))?;
-        let statement = Checker::new(&self.edge.sources).check(0, statement, scope.source)?;
+        let statement = Checker::new(&self).check(0, statement, scope.source)?;
         let (sender, chunks) = mpsc::channel(CHUNKS_IN_FLIGHT);
         let batch = Batch {
             source: statement.source,
@@ -32,7 +32,7 @@ impl Call {
                 patience: self.edge.idle_timeout,
             }),
             undone_on_failure: false,
-            max_result_bytes: MAX_MESSAGE_BYTES,
+            max_result_bytes: self.edge.max_message_bytes,
         };
         let mut running = async move {
             self.edge
@@ -42,16 +42,24 @@ impl Call {
                 .1
         }
         .boxed();
-        // One poll submits it. Its answer is read after the last chunk, when the worker lets go.
-        let early_answer = (&mut running).now_or_never();
-        let ending = stream::once(async move {
-            match early_answer {
-                Some(failure) => failure,
-                None => running.await,
+        // One poll submits it.
+        if let Some(answer) = (&mut running).now_or_never() {
+            running = std::future::ready(answer).boxed();
+        }
+        Ok(stream::unfold(Some((chunks, running)), |state| async {
+            let (mut chunks, running) = state?;
+            match chunks.recv().await {
+                Some(chunk) if chunk.rows_affected.is_none() => {
+                    Some((Ok(chunk), Some((chunks, running))))
+                }
+                // The last chunk says that all went well, so it waits for the coordinator's word.
+                last => Some((
+                    running
+                        .await
+                        .map_or(last.map(Ok), |error| Some(Err(error)))?,
+                    None,
+                )),
             }
-        });
-        Ok(ReceiverStream::new(chunks)
-            .map(Ok)
-            .chain(ending.filter_map(|failure| async { failure.map(Err) })))
+        }))
     }
 }

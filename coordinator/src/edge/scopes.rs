@@ -1,16 +1,16 @@
 //! The RPCs that open, end and ask about scopes.
 
-use txcoord_proto::v1::{self, get_outcome_request::Subject};
+use txcoord_proto::v1;
 
 use super::{
     Call,
     convert::{self, ScopePlan},
+    limits,
     tokens::{Role, ScopeRef},
 };
 use crate::{
     actor::OpenScope,
-    model::{Cause, Ending, Error, Failure, Outcome, Request, SavepointAction, ScopeId, SourceId},
-    node::NodeId,
+    model::{Cause, Ending, Error, Outcome, Request, SavepointAction, ScopeId, SourceId},
 };
 
 /// A scope that this call has opened, and rolls back if it is dropped.
@@ -56,7 +56,7 @@ impl Call {
     }
 
     pub(super) async fn fail(&self, request: v1::FailRequest) -> Result<v1::FailResponse, Error> {
-        let failure = Failure::from(request.failure.unwrap_or_default());
+        let failure = convert::failure(request.failure.unwrap_or_default())?;
         Ok(v1::FailResponse {
             outcome: self.end_by_handle(&request.handle, failure.into()).await?,
         })
@@ -115,48 +115,6 @@ impl Call {
         })
     }
 
-    pub(super) async fn get_outcome(
-        &self,
-        request: v1::GetOutcomeRequest,
-    ) -> Result<v1::GetOutcomeResponse, Error> {
-        let (outcome, reason) = match request.subject {
-            Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await?,
-            Some(Subject::IdempotencyKey(_)) => {
-                return Err(Error::invalid(
-                    "idempotency_key",
-                    "this server has no ledger",
-                ));
-            }
-            None => {
-                return Err(Error::invalid(
-                    "subject",
-                    "give a transaction_id or an idempotency_key",
-                ));
-            }
-        };
-        Ok(v1::GetOutcomeResponse {
-            outcome: convert::outcome(outcome),
-            reason,
-        })
-    }
-
-    async fn outcome_by_id(&self, id: &str) -> Result<(Outcome, String), Error> {
-        if id.is_empty() {
-            return Err(Error::invalid("transaction_id", "it is empty"));
-        }
-        if let Some((_, transaction)) =
-            NodeId::parse_transaction_id(id).filter(|(node, _)| *node == self.edge.node)
-            && let Some((outcome, cause)) = self.edge.coordinator.outcome_of(transaction).await
-        {
-            return Ok((outcome, cause.map(|cause| cause.text).unwrap_or_default()));
-        }
-        Ok((
-            Outcome::Unknown,
-            "this server never began that transaction, or has restarted or forgotten it since"
-                .into(),
-        ))
-    }
-
     async fn savepoint(
         &self,
         handle: &str,
@@ -167,6 +125,7 @@ impl Call {
         if name.is_empty() {
             return Err(Error::invalid("name", "a savepoint needs one"));
         }
+        limits::NAME_SIZE.check(name.len())?;
         self.ask(Request::Savepoint {
             scope,
             action,
@@ -182,15 +141,18 @@ impl Call {
     }
 
     pub(super) fn scope_of(&self, handle: &str) -> Result<ScopeRef, Error> {
-        self.edge.tokens.read(Role::Handle, handle)
+        self.edge.tokens.read(Role::Handle, handle, &self.caller)
     }
 
     /// The parent that a context names, and the data source that its children inherit.
     pub(super) fn parent_of(&self, context: &str) -> Result<(Option<ScopeId>, SourceId), Error> {
         if context.is_empty() {
-            return Ok((None, SourceId::default()));
+            return Ok((None, SourceId::PRIMARY));
         }
-        let parent = self.edge.tokens.read(Role::Context, context)?;
+        let parent = self
+            .edge
+            .tokens
+            .read(Role::Context, context, &self.caller)?;
         Ok((Some(parent.id), parent.source))
     }
 
@@ -199,10 +161,7 @@ impl Call {
         request: v1::BeginRequest,
     ) -> Result<(Option<ScopeId>, ScopePlan), Error> {
         let (parent, inherited) = self.parent_of(&request.parent_context)?;
-        Ok((
-            parent,
-            ScopePlan::new(request.definition, inherited, &self.edge.sources)?,
-        ))
+        Ok((parent, ScopePlan::new(request.definition, inherited, self)?))
     }
 
     pub(super) async fn open(
@@ -211,10 +170,13 @@ impl Call {
         plan: ScopePlan,
     ) -> Result<Owned, Error> {
         let ScopePlan { definition, source } = plan;
+        if definition.idempotency_key.is_some() {
+            self.check_ledger().await?;
+        }
         let guard = self
             .edge
             .coordinator
-            .begin(parent, definition, source, self.span.clone())
+            .begin(parent, definition, source, self.session, self.span.clone())
             .await?;
         Ok(Owned {
             scope: ScopeRef {
@@ -230,8 +192,14 @@ impl Call {
     pub(super) fn hand_over(&self, mut owned: Owned) -> v1::Scope {
         owned.guard.disarm();
         v1::Scope {
-            handle: self.edge.tokens.issue(Role::Handle, owned.scope),
-            context: self.edge.tokens.issue(Role::Context, owned.scope),
+            handle: self
+                .edge
+                .tokens
+                .issue(Role::Handle, owned.scope, &self.caller),
+            context: self
+                .edge
+                .tokens
+                .issue(Role::Context, owned.scope, &self.caller),
             transaction_id: self.transaction_id(&owned),
             kind: convert::kind(owned.scope.kind),
             warnings: std::mem::take(&mut owned.guard.opened.warnings),

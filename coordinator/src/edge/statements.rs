@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use prost::Message;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use txcoord_proto::v1::{self, ResultRef, ResultSet, StepResult, Value, step_result, value::Kind};
 use txcoord_workers::{Delivery, Refusal, Sql, Statement};
 
-use super::{Call, MAX_MESSAGE_BYTES, tokens::ScopeRef};
+use super::{Call, limits, tokens::ScopeRef};
 use crate::{
     actor::Batch,
     model::{self, Cause, Error, Reason, Request, Retry, ScopeId, SourceId},
-    sources::Sources,
 };
 
 /// A statement that has passed every check that needs no database.
@@ -30,16 +29,23 @@ pub(super) struct Checked {
 
 /// Checks the statements of one request, in the order in which they would run.
 pub(super) struct Checker<'a> {
-    pub sources: &'a Sources,
+    pub call: &'a Call,
+    steps: usize,
     earlier_names: FxHashSet<String>,
 }
 
 impl<'a> Checker<'a> {
-    pub fn new(sources: &'a Sources) -> Self {
+    pub fn new(call: &'a Call) -> Self {
         Self {
-            sources,
+            call,
+            steps: 0,
             earlier_names: FxHashSet::default(),
         }
+    }
+
+    pub fn count_steps(&mut self, more: usize) -> Result<(), Error> {
+        self.steps += more;
+        limits::STEPS.check(self.steps)
     }
 
     pub fn check(
@@ -56,7 +62,7 @@ impl<'a> Checker<'a> {
             data_source,
         } = statement;
         let checked = (|| {
-            let source = self.sources.resolve(&data_source, default)?;
+            let source = self.call.source(&data_source, default)?;
             let sql = self.inspect(source, sql)?;
             let needs = self.check_params(&sql, &mut params)?;
             Ok((source, sql, needs))
@@ -78,7 +84,9 @@ impl<'a> Checker<'a> {
     }
 
     pub fn inspect(&self, source: SourceId, sql: String) -> Result<Arc<Sql>, Error> {
-        self.sources
+        self.call
+            .edge
+            .sources
             .get(source)
             .inspect(sql)
             .map(Arc::new)
@@ -122,6 +130,8 @@ impl From<Checked> for Statement {
 pub(super) struct Transcript {
     pub steps: Vec<StepResult>,
     bytes: usize,
+    /// The step of the latest statement by each name.
+    named: FxHashMap<String, usize>,
 }
 
 impl Transcript {
@@ -133,29 +143,28 @@ impl Transcript {
         self.steps.into_iter().filter_map(result_set).collect()
     }
 
-    fn resolve(&mut self, params: &mut [Value]) -> Result<(), Error> {
+    fn resolve(&mut self, params: &mut [Value], max_bytes: usize) -> Result<(), Error> {
         replace_references(params, &mut |reference| {
             let cell = self.cell(reference)?.clone();
             // Or a small request could copy one large cell without end.
             self.bytes += cell.encoded_len();
-            if self.bytes > MAX_MESSAGE_BYTES {
+            if self.bytes > max_bytes {
                 let message =
                     "the cells that result_ref copies are larger than the limit for results";
-                return Err(Error::new(Reason::LimitExceeded, message).with("limit", "result_size"));
+                return Err(Error::limit("result_size", message));
             }
             Ok(Some(cell))
         })
     }
 
     fn cell(&self, reference: &ResultRef) -> Result<&Value, Error> {
-        let result = self.steps.iter().rev().find_map(|step| match &step.result {
-            Some(step_result::Result::ResultSet(set)) if step.name == reference.statement => {
-                Some(set)
-            }
-            _ => None,
-        });
-        let result =
-            result.ok_or_else(|| bad_reference(reference, "that statement did not run"))?;
+        let step = self
+            .named
+            .get(&reference.statement)
+            .and_then(|index| self.steps[*index].result.as_ref());
+        let Some(step_result::Result::ResultSet(result)) = step else {
+            return Err(bad_reference(reference, "that statement did not run"));
+        };
         let column = result
             .columns
             .iter()
@@ -205,16 +214,15 @@ impl Call {
         while let Some(source) = statements.peek().map(|next| next.source) {
             let mut labels: Vec<(usize, String)> = Vec::new();
             let mut batch = Vec::new();
-            let can_join = |next: &Checked, labels: &[(usize, String)]| {
-                next.source == source
-                    && !next
-                        .needs
-                        .iter()
-                        .any(|need| labels.iter().any(|(_, name)| name == need))
-            };
-            while let Some(next) = statements.peek_mut().filter(|next| can_join(next, &labels)) {
-                match transcript.resolve(&mut next.params) {
-                    Ok(()) => labels.push((next.index, std::mem::take(&mut next.name))),
+            let mut names = FxHashSet::default();
+            while let Some(next) = statements.peek_mut().filter(|next| {
+                next.source == source && !next.needs.iter().any(|need| names.contains(need))
+            }) {
+                match transcript.resolve(&mut next.params, self.edge.max_message_bytes) {
+                    Ok(()) => {
+                        names.extend((!next.name.is_empty()).then(|| next.name.clone()));
+                        labels.push((next.index, std::mem::take(&mut next.name)));
+                    }
                     Err(error) if batch.is_empty() => {
                         half_done.armed = false;
                         return Err(error.with("statement_index", next.index));
@@ -224,7 +232,7 @@ impl Call {
                 }
                 batch.extend(statements.next().map(Statement::from));
             }
-            let max_result_bytes = MAX_MESSAGE_BYTES.saturating_sub(transcript.bytes);
+            let max_result_bytes = self.edge.max_message_bytes.saturating_sub(transcript.bytes);
             let batch = Batch {
                 source,
                 statements: batch,
@@ -244,6 +252,11 @@ impl Call {
                 .map_or(0, |(index, _)| *index);
             transcript.bytes += results.bytes;
             for (set, (_, name)) in results.sets.into_iter().zip(labels) {
+                if !name.is_empty() {
+                    transcript
+                        .named
+                        .insert(name.clone(), transcript.steps.len());
+                }
                 transcript.steps.push(StepResult {
                     name,
                     result: Some(step_result::Result::ResultSet(set)),

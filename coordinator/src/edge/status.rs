@@ -65,9 +65,16 @@ fn code_of(error: &Error) -> Code {
         | Reason::ProgramFailed
         | Reason::RowCountMismatch
         | Reason::TransactionTimedOut
+        | Reason::PoolDeadlock
+        | Reason::SelfDeadlock
         | Reason::WorkerLost => Code::Aborted,
         Reason::UnknownScope => Code::NotFound,
         Reason::PoolTimeout | Reason::LimitExceeded => Code::ResourceExhausted,
         Reason::OutcomeUnknown => Code::Unknown,
+        Reason::AlreadyCommitted => Code::AlreadyExists,
+        Reason::Cancelled => Code::Cancelled,
+        Reason::ShuttingDown => Code::Unavailable,
+        Reason::Unauthenticated => Code::Unauthenticated,
+        Reason::PermissionDenied => Code::PermissionDenied,
     }
 }

@@ -3,11 +3,12 @@
 use ring::hmac;
 
 use crate::{
+    access::Principal,
     model::{Error, Kind, Reason, ScopeId, SourceId},
     node::NodeId,
 };
 
-const BODY_BYTES: usize = 20;
+const BODY_BYTES: usize = 28;
 const SIGNATURE_BYTES: usize = 16;
 const KINDS: [Kind; 4] = [Kind::New, Kind::Joined, Kind::Savepoint, Kind::None];
 
@@ -39,7 +40,7 @@ impl Tokens {
         }
     }
 
-    pub fn issue(&self, role: Role, scope: ScopeRef) -> String {
+    pub fn issue(&self, role: Role, scope: ScopeRef, owner: &Principal) -> String {
         let mut token = [0; BODY_BYTES + SIGNATURE_BYTES];
         token[0] = role as u8;
         token[1] = KINDS
@@ -49,21 +50,27 @@ impl Tokens {
         token[2..4].copy_from_slice(&(scope.source.0 as u16).to_be_bytes());
         token[4..12].copy_from_slice(&self.node.0.to_be_bytes());
         token[12..20].copy_from_slice(&scope.id.0.to_be_bytes());
+        token[20..28].copy_from_slice(&owner.fingerprint);
         let signature = hmac::sign(&self.key, &token[..BODY_BYTES]);
         token[BODY_BYTES..].copy_from_slice(&signature.as_ref()[..SIGNATURE_BYTES]);
         hex::encode(token)
     }
 
-    pub fn read(&self, role: Role, text: &str) -> Result<ScopeRef, Error> {
+    pub fn read(&self, role: Role, text: &str, caller: &Principal) -> Result<ScopeRef, Error> {
         if text.is_empty() {
             return Err(Error::invalid(
                 "handle",
                 "it is empty; pass the Scope.handle that Begin returned",
             ));
         }
-        let (found, scope) = self.verify(text).ok_or_else(Error::unknown_scope)?;
+        let (found, scope, owner) = self.verify(text).ok_or_else(Error::unknown_scope)?;
         if found == role as u8 {
-            return Ok(scope);
+            let allowed = role == Role::Context || owner == caller.fingerprint;
+            return caller
+                .require(allowed, || {
+                    "did not open that scope; join it by its context".into()
+                })
+                .map(|()| scope);
         }
         let message = match role {
             Role::Handle => {
@@ -76,7 +83,7 @@ impl Tokens {
         Err(Error::new(Reason::UnknownScope, message))
     }
 
-    fn verify(&self, text: &str) -> Option<(u8, ScopeRef)> {
+    fn verify(&self, text: &str) -> Option<(u8, ScopeRef, [u8; 8])> {
         let mut token = [0; BODY_BYTES + SIGNATURE_BYTES];
         hex::decode_to_slice(text, &mut token).ok()?;
         let (body, signature) = token.split_at(BODY_BYTES);
@@ -91,6 +98,6 @@ impl Tokens {
             kind: *KINDS.get(usize::from(body[1]))?,
             source: SourceId(u16::from_be_bytes([body[2], body[3]]).into()),
         };
-        Some((body[0], scope))
+        Some((body[0], scope, body[20..28].try_into().ok()?))
     }
 }

@@ -3,25 +3,40 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
-    CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, ScopeId,
-    SourceId, Step,
+    CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, Retry,
+    ScopeId, SessionId, SourceId, Step,
     scope::{Lane, Scope, Tree},
     timers::Timer,
     turns::Op,
 };
 
+/// A scope that is about to open.
+#[derive(Debug)]
+pub(super) struct Opening {
+    pub parent: Option<ScopeId>,
+    pub definition: Arc<Definition>,
+    pub session: Option<SessionId>,
+}
+
 impl Registry {
     pub(super) fn begin(
         &mut self,
         call: CallId,
-        parent: Option<ScopeId>,
-        definition: Arc<Definition>,
+        opening: Opening,
         source: SourceId,
     ) -> Result<(), Error> {
-        if let Some(parent) = parent {
-            self.admit(call, parent)?;
+        let (parent, definition) = (opening.parent, &opening.definition);
+        match parent {
+            Some(parent) => self.admit(call, parent)?,
+            None if self.draining => {
+                let message = "the server is shutting down, and nothing was run; use another, or wait for its restart";
+                return Err(Error::new(Reason::ShuttingDown, message).retry(Retry::Yes));
+            }
+            None => {}
         }
-        let existing = parent.and_then(|parent| self.lanes[&self.scopes[&parent].lane].isolation);
+        self.check_room_for_scope(parent)?;
+        let parent_lane = parent.map(|parent| &self.lanes[&self.scopes[&parent].lane]);
+        let existing = parent_lane.and_then(|lane| lane.isolation);
         let kind = definition
             .propagation
             .kind(existing.is_some())
@@ -32,18 +47,34 @@ impl Registry {
                 );
                 Error::new(Reason::IllegalTransactionState, message)
             })?;
+        if definition.idempotency_key.is_some() && kind != Kind::New {
+            let problem = format!(
+                "only a scope that begins a transaction can have one, and this one is {:?}; use REQUIRES_NEW, or move the key to the outer scope",
+                kind.name()
+            );
+            return Err(Error::invalid("idempotency_key", problem));
+        }
+        if definition.caller_is_read_only
+            && kind.shares_transaction()
+            && parent_lane.is_some_and(|lane| !lane.definition.forbids_writes())
+        {
+            return Err(Error::new(
+                Reason::PermissionDenied,
+                "a read-only token cannot join a transaction that can write; use REQUIRES_NEW",
+            ));
+        }
         let isolation = match kind {
             Kind::New => definition
                 .isolation
                 .or(Some(self.policy.sources[source.0].default_isolation)),
-            Kind::Joined | Kind::Savepoint => check_isolation(&definition, existing)?,
+            Kind::Joined | Kind::Savepoint => check_isolation(definition, existing)?,
             Kind::None => None,
         };
         match parent {
             Some(parent) if kind == Kind::Savepoint => {
-                self.enqueue(call, parent, Op::Nest(definition))
+                self.enqueue(call, parent, Op::Nest(opening))
             }
-            _ => self.open(call, parent, definition, kind, isolation),
+            _ => self.open(call, opening, kind, isolation),
         }
         Ok(())
     }
@@ -53,11 +84,11 @@ impl Registry {
         &mut self,
         call: CallId,
         parent: ScopeId,
-        definition: Arc<Definition>,
+        opening: Opening,
     ) -> Result<(), Error> {
         self.check_can_save(parent)?;
         let isolation = self.lanes[&self.scopes[&parent].lane].isolation;
-        self.open(call, Some(parent), definition, Kind::Savepoint, isolation);
+        self.open(call, opening, Kind::Savepoint, isolation);
         Ok(())
     }
 
@@ -94,23 +125,19 @@ impl Registry {
     }
 
     fn check_can_save(&self, scope: ScopeId) -> Result<(), Error> {
-        match self.lanes[&self.scopes[&scope].lane]
-            .savepoints
-            .first_mark()
-        {
+        let lane = self.scopes[&scope].lane;
+        match self.lanes[&lane].savepoints.first_mark() {
             Some(mark) => Err(mark.error(Reason::RollbackOnly, "no savepoint can be made")),
-            None => Ok(()),
+            None => self.check_room_for_savepoint(lane),
         }
     }
 
-    fn open(
-        &mut self,
-        call: CallId,
-        parent: Option<ScopeId>,
-        definition: Arc<Definition>,
-        kind: Kind,
-        isolation: Option<Isolation>,
-    ) {
+    fn open(&mut self, call: CallId, opening: Opening, kind: Kind, isolation: Option<Isolation>) {
+        let Opening {
+            parent,
+            definition,
+            session,
+        } = opening;
         self.scopes_issued += 1;
         let id = ScopeId(self.scopes_issued);
         let (tree, lane) = match parent {
@@ -124,6 +151,12 @@ impl Registry {
                 .entry(tree)
                 .and_modify(|tree| _ = tree.lanes.insert(id));
         }
+        if let Some(key) = &definition.idempotency_key {
+            *self.open_keys.entry(Arc::clone(key)).or_default() += 1;
+        }
+        if let Some(session) = session {
+            self.sessions.entry(session).or_default().insert(id);
+        }
         match kind {
             Kind::New => self.start_clock(id, definition.timeout),
             Kind::Savepoint => self.lane_mut(lane).savepoints.push(id, None),
@@ -135,7 +168,7 @@ impl Registry {
             transaction: isolation.map(|_| lane),
             warnings: warnings(&definition, kind),
         };
-        let read_only = kind != Kind::None && self.lanes[&lane].definition.read_only;
+        let read_only = kind != Kind::None && self.lanes[&lane].definition.forbids_writes();
         self.emit(|| Event::Opened {
             call,
             opened: opened.clone(),
@@ -154,6 +187,8 @@ impl Registry {
             suspended_by: BTreeSet::new(),
             unfinished_work: 0,
             doomed: None,
+            last_sequence: 0,
+            session,
             closing: None,
         };
         self.scopes.insert(id, scope);
@@ -189,7 +224,9 @@ impl Registry {
             parent.sharing_children.insert(child);
         } else if parent.kind != Kind::None {
             parent.suspended_by.insert(child);
-            if parent.suspended_by.len() == 1 {
+            let first = parent.suspended_by.len() == 1;
+            self.lane_mut(parent_lane).suspensions += 1;
+            if first {
                 self.emit(|| Event::Suspended {
                     scope: parent_id,
                     call,

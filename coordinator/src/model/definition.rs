@@ -1,6 +1,6 @@
 //! What a scope asks for, and the two tables that follow from it.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Propagation {
@@ -98,6 +98,9 @@ pub struct Definition {
     pub rollback_for: Vec<String>,
     pub no_rollback_for: Vec<String>,
     pub labels: Vec<String>,
+    pub idempotency_key: Option<Arc<str>>,
+    /// Its caller may never write, whatever `read_only` says and with a transaction or not.
+    pub caller_is_read_only: bool,
 }
 
 /// An error raised by a caller's own code.
@@ -121,6 +124,10 @@ impl Definition {
             .iter()
             .find_map(rule)
             .unwrap_or(!failure.checked)
+    }
+
+    pub fn forbids_writes(&self) -> bool {
+        self.read_only || self.caller_is_read_only
     }
 
     /// The scope, as a message names it.

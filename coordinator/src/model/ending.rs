@@ -1,10 +1,10 @@
 //! Ending scopes and named savepoints.
 
-use std::sync::Arc;
+use std::{collections::hash_map::Entry, sync::Arc};
 
 use super::{
-    CallId, Cause, Definition, Ending, Error, Event, Kind, Outcome, Reason, Registry, Reply,
-    ScopeId, Step,
+    CallId, Cause, Definition, Ending, Error, Event, Kind, Outcome, Reason, Registry, Reply, Retry,
+    ScopeId, SessionId, Step,
     flights::{AfterRollback, Flight},
     history::{Record, Verdict},
     scope::Closing,
@@ -32,6 +32,21 @@ impl Registry {
         lanes.sort_unstable();
         for lane in lanes {
             self.abort(lane, error.clone());
+        }
+        self.settle();
+    }
+
+    /// Rolls back the scopes that are still open of those that were opened on a session.
+    pub fn end_session(&mut self, session: SessionId) {
+        let error = Error::new(
+            Reason::ScopeEnded,
+            "the Session stream that opened the scope ended, so it was rolled back",
+        );
+        let error = error
+            .with("outcome", Outcome::RolledBack.name())
+            .retry(Retry::Yes);
+        for scope in self.sessions.remove(&session).into_iter().flatten() {
+            self.abort(scope, error.clone());
         }
         self.settle();
     }
@@ -114,15 +129,15 @@ impl Registry {
         }
     }
 
-    /// Ends a lane against its owner's will. One that is already ending is left to do so.
-    pub(super) fn abort(&mut self, lane: ScopeId, error: Error) {
+    /// Rolls a scope back against its owner's will. One that is already ending is left to do so.
+    pub(super) fn abort(&mut self, id: ScopeId, error: Error) {
         if self
             .scopes
-            .get(&lane)
-            .is_some_and(|owner| owner.closing.is_none())
+            .get(&id)
+            .is_some_and(|scope| scope.closing.is_none())
         {
             let cause = error.to_cause();
-            self.roll_back(None, lane, Verdict::Forced(error), cause);
+            self.roll_back(None, id, Verdict::Forced(error), cause);
         }
     }
 
@@ -266,16 +281,18 @@ impl Registry {
     /// Decides the scope's end: it takes no more calls, and those that it has are stopped.
     fn seal(&mut self, call: Option<CallId>, id: ScopeId, verdict: Verdict, cause: Option<Cause>) {
         let scope = &self.scopes[&id];
-        if scope.unfinished_work > 0 || !self.lanes[&scope.lane].queue.is_empty() {
-            let error = verdict.refusal(scope.kind, cause.as_ref());
-            self.stop_work_of(id, &error, |_| true);
-        }
+        let lane = &self.lanes[&scope.lane];
+        let refusal = (lane.flight.is_some() || !lane.queue.is_empty())
+            .then(|| verdict.refusal(scope.kind, cause.as_ref()));
         let callers = call.map(|call| (call, false)).into_iter().collect();
         self.scope_mut(id).closing = Some(Closing {
             verdict,
             cause,
             callers,
         });
+        if let Some(error) = refusal {
+            self.stop_work_of(id, &error, |_| true);
+        }
     }
 
     fn stop_work_of(&mut self, id: ScopeId, error: &Error, queued: impl Fn(&Op) -> bool) {
@@ -285,7 +302,12 @@ impl Registry {
             |waiter| waiter.scope == id && queued(&waiter.op),
             error,
         );
-        if matches!(self.lanes[&lane].flight, Some(Flight::Work { scope, .. }) if scope == id) {
+        let is_its_task = match self.lanes[&lane].flight {
+            Some(Flight::Work { scope, .. }) => scope == id,
+            Some(Flight::Claim { .. }) => lane == id && self.scopes[&id].closing.is_some(),
+            _ => false,
+        };
+        if is_its_task {
             self.interrupt(lane, error.clone());
         }
     }
@@ -300,6 +322,13 @@ impl Registry {
         } = scope
             .closing
             .expect("a scope is sealed before it is closed");
+        if let Some(opened_on_it) = scope
+            .session
+            .and_then(|session| self.sessions.get_mut(&session))
+        {
+            opened_on_it.remove(&id);
+        }
+        self.lane_mut(scope.lane).suspensions -= scope.suspended_by.len();
         let savepoints = &mut self.lane_mut(scope.lane).savepoints;
         if let Some(index) = savepoints.first_of(id) {
             savepoints.release(index);
@@ -342,8 +371,9 @@ impl Registry {
             return;
         };
         parent.sharing_children.remove(&child);
-        let resumed = parent.suspended_by.remove(&child) && parent.suspended_by.is_empty();
-        let lane = parent.lane;
+        let was_suspended = parent.suspended_by.remove(&child);
+        let (resumed, lane) = (was_suspended && parent.suspended_by.is_empty(), parent.lane);
+        self.lane_mut(lane).suspensions -= usize::from(was_suspended);
         if resumed {
             self.emit(|| Event::Resumed { scope: parent_id });
         }
@@ -354,7 +384,17 @@ impl Registry {
         self.wish_for(id, None);
         self.stop_clock(id);
         self.release_workers(id);
-        self.lanes.remove(&id);
+        if let Some(key) = self
+            .lanes
+            .remove(&id)
+            .and_then(|lane| lane.definition.idempotency_key.clone())
+            && let Entry::Occupied(mut attempts) = self.open_keys.entry(key)
+        {
+            *attempts.get_mut() -= 1;
+            if *attempts.get() == 0 {
+                attempts.remove();
+            }
+        }
         let Some(tree) = self.trees.get_mut(&root) else {
             return;
         };

@@ -22,9 +22,16 @@ pub enum Reason {
     ScopeEnded,
     UnknownScope,
     PoolTimeout,
+    PoolDeadlock,
+    SelfDeadlock,
     WorkerLost,
     OutcomeUnknown,
+    AlreadyCommitted,
     LimitExceeded,
+    Cancelled,
+    ShuttingDown,
+    Unauthenticated,
+    PermissionDenied,
 }
 
 impl Reason {
@@ -47,6 +54,13 @@ impl Reason {
             Self::WorkerLost => "WORKER_LOST",
             Self::OutcomeUnknown => "OUTCOME_UNKNOWN",
             Self::LimitExceeded => "LIMIT_EXCEEDED",
+            Self::PoolDeadlock => "POOL_DEADLOCK",
+            Self::SelfDeadlock => "SELF_DEADLOCK",
+            Self::AlreadyCommitted => "ALREADY_COMMITTED",
+            Self::Cancelled => "CANCELLED",
+            Self::ShuttingDown => "SHUTTING_DOWN",
+            Self::Unauthenticated => "UNAUTHENTICATED",
+            Self::PermissionDenied => "PERMISSION_DENIED",
         }
     }
 }
@@ -118,6 +132,10 @@ impl Error {
 
     pub fn invalid(field: &str, problem: impl std::fmt::Display) -> Self {
         Self::new(Reason::InvalidRequest, format!("{field}: {problem}")).with("field", field)
+    }
+
+    pub fn limit(limit: &str, message: impl Into<String>) -> Self {
+        Self::new(Reason::LimitExceeded, message).with("limit", limit)
     }
 
     pub fn unknown_scope() -> Self {

@@ -16,6 +16,9 @@ pub(super) enum Flight {
         /// The call's answer, once it has been told to stop.
         interrupted: Option<Error>,
     },
+    Claim {
+        interrupted: Option<Error>,
+    },
     RollbackTo {
         savepoint: u64,
         then: AfterRollback,
@@ -30,6 +33,19 @@ pub(super) enum Flight {
 pub(super) enum AfterRollback {
     Close(ScopeId),
     Reply(CallId),
+}
+
+impl Flight {
+    pub fn can_be_interrupted(&self) -> bool {
+        matches!(
+            self,
+            Self::Work {
+                interrupted: None,
+                ..
+            } | Self::Claim { interrupted: None }
+                | Self::Commit { interrupted: None }
+        )
+    }
 }
 
 impl Registry {
@@ -53,11 +69,8 @@ impl Registry {
             return;
         };
         let why = "the caller hung up or its deadline passed";
-        let error = Error::new(
-            Reason::RollbackOnly,
-            format!("the call was cancelled: {why}"),
-        )
-        .retry(Retry::Yes);
+        let error = Error::new(Reason::Cancelled, format!("the call was cancelled: {why}"))
+            .retry(Retry::Yes);
         match self.lanes[&lane].flight {
             Some(Flight::Work {
                 call: running,
@@ -102,14 +115,14 @@ impl Registry {
             streams,
             interrupted: None,
         });
-        let transaction = lane.is_transaction().then(|| Arc::clone(&lane.definition));
+        let (definition, in_transaction) = (Arc::clone(&lane.definition), lane.is_transaction());
         let savepoints = lane
             .savepoints
             .entries()
             .iter()
             .map(|savepoint| savepoint.id)
             .collect();
-        if transaction.is_none() {
+        if !in_transaction {
             self.start_clock(id, None);
         }
         self.effects.push_back(Effect::Dispatch {
@@ -117,10 +130,34 @@ impl Registry {
             task: Task::Work {
                 call,
                 source,
-                transaction,
+                definition,
+                in_transaction,
                 savepoints,
             },
         });
+    }
+
+    pub(super) fn start_claim(&mut self, id: ScopeId) {
+        let lane = self.lane_mut(id);
+        lane.flight = Some(Flight::Claim { interrupted: None });
+        let task = Task::Claim(Arc::clone(&lane.definition));
+        self.effects.push_back(Effect::Dispatch { lane: id, task });
+    }
+
+    /// Stops the lane's task as if it had failed with `error`.
+    pub(super) fn fail_task(&mut self, lane: ScopeId, error: Error) {
+        if let Some(Flight::Work { scope, .. }) = self.lanes[&lane].flight {
+            self.mark_if_transaction(scope, error.to_cause());
+        }
+        self.interrupt(lane, error);
+    }
+
+    /// The database has at last said how a commit with an unknown outcome ended.
+    pub fn learn_outcome(&mut self, transaction: ScopeId, result: Result<(), Error>) {
+        self.history.correct(
+            transaction,
+            result.map_or_else(Verdict::Failed, |()| Verdict::Ended(Outcome::Committed)),
+        );
     }
 
     /// Starts a commit or a rollback. With no worker, nothing has run and there is nothing to do.
@@ -132,7 +169,7 @@ impl Registry {
         let task = match flight {
             Flight::RollbackTo { savepoint, .. } => Task::RollbackTo(savepoint),
             Flight::Commit { .. } => Task::Commit,
-            Flight::Rollback | Flight::Work { .. } => Task::Rollback,
+            Flight::Rollback | Flight::Work { .. } | Flight::Claim { .. } => Task::Rollback,
         };
         lane.flight = Some(flight);
         self.effects.push_back(Effect::Dispatch { lane: id, task });
@@ -144,6 +181,9 @@ impl Registry {
             Flight::Work {
                 interrupted: slot @ None,
                 ..
+            }
+            | Flight::Claim {
+                interrupted: slot @ None,
             }
             | Flight::Commit {
                 interrupted: slot @ None,
@@ -165,6 +205,12 @@ impl Registry {
                 interrupted,
                 ..
             } => self.land_work(lane, call, scope, interrupted, result),
+            Flight::Claim { interrupted } => {
+                match interrupted.or(result.err().map(|setback| setback.error)) {
+                    Some(error) => self.abort(lane, error),
+                    None => self.lane_mut(lane).unclaimed = false,
+                }
+            }
             Flight::RollbackTo { then, .. } => {
                 let failure = result.err().map(|setback| setback.error);
                 match then {

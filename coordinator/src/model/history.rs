@@ -92,6 +92,13 @@ impl History {
         self.records.get(&scope)
     }
 
+    pub fn correct(&mut self, scope: ScopeId, verdict: Verdict) {
+        if let Some(record) = self.records.get_mut(&scope) {
+            record.cause = verdict.error().map(|error| Box::new(error.to_cause()));
+            record.verdict = verdict;
+        }
+    }
+
     pub fn remember(&mut self, scope: ScopeId, record: Record) {
         if self.oldest_first.len() >= self.capacity
             && let Some(oldest) = self.oldest_first.pop_front()

@@ -17,12 +17,22 @@ pub struct CallId(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SourceId(pub usize);
 
+impl SourceId {
+    /// Holds the ledger.
+    pub const PRIMARY: Self = Self(0);
+}
+
+/// A Session stream, whose end rolls back the scopes that were opened on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SessionId(pub u64);
+
 #[derive(Debug)]
 pub enum Request {
     Begin {
         parent: Option<ScopeId>,
         definition: Arc<Definition>,
         source: SourceId,
+        session: Option<SessionId>,
     },
     /// Runs statements, which the model never sees. A stream keeps its turn while it is read.
     Work {
@@ -51,6 +61,11 @@ pub enum Request {
     KeepAlive {
         scope: ScopeId,
     },
+    /// Uses up a sequence number, which must be above all that the scope has used.
+    Sequence {
+        scope: ScopeId,
+        number: u64,
+    },
 }
 
 impl Request {
@@ -63,6 +78,7 @@ impl Request {
             | Self::SetRollbackOnly { scope, .. }
             | Self::Mark { scope, .. }
             | Self::Savepoint { scope, .. }
+            | Self::Sequence { scope, .. }
             | Self::KeepAlive { scope } => Some(scope),
         }
     }
@@ -149,10 +165,13 @@ pub enum Task {
     Work {
         call: CallId,
         source: SourceId,
-        /// The definition of the scope that began the transaction, if there is one.
-        transaction: Option<Arc<Definition>>,
+        /// Of the scope that began the lane.
+        definition: Arc<Definition>,
+        in_transaction: bool,
         savepoints: Vec<u64>,
     },
+    /// Records the definition's idempotency key, as the transaction's first act.
+    Claim(Arc<Definition>),
     RollbackTo(u64),
     Commit,
     Rollback,

@@ -8,14 +8,17 @@
 //! - `savepoints`: a transaction's savepoint stack and its rollback-only marks.
 //! - `registry`: all of the state, and the entry points.
 //! - `begin`, `turns`, `flights`, `ending`, `timers`: what each event does to that state.
-//! - `pool`: who gets a worker next. `history`: how ended scopes ended.
+//! - `pool`: who gets a worker next. `deadlock`: waits that would never end.
+//! - `history`: how ended scopes ended. `limits`: what is too much.
 
 mod begin;
+mod deadlock;
 mod definition;
 mod ending;
 mod error;
 mod flights;
 mod history;
+mod limits;
 mod messages;
 mod pool;
 mod registry;
@@ -27,11 +30,12 @@ mod timers;
 mod turns;
 
 pub use self::{
+    deadlock::{LockWait, Party},
     definition::{Definition, Failure, Isolation, Kind, Propagation},
     error::{Cause, Error, Reason, Retry},
     messages::{
         CallId, Damage, Effect, Ending, Event, Opened, Outcome, Reply, Request, SavepointAction,
-        ScopeId, Setback, SourceId, Step, Task,
+        ScopeId, SessionId, Setback, SourceId, Step, Task,
     },
     registry::{Policy, Registry, SourcePolicy},
 };

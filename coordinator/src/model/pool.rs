@@ -1,40 +1,67 @@
 //! Counts each source's workers, and decides which lane gets the next one.
+//!
+//! A lane on whose behalf workers are already held is *inner*: until it gets one, those cannot
+//! come back. Inner lanes go first, and the last few workers are kept for them.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
 
-use super::{CallId, Effect, Event, Registry, ScopeId, SourceId, timers::Timer};
+use super::{CallId, Effect, Event, Registry, ScopeId, SourceId, SourcePolicy, timers::Timer};
 
 /// A lane's place in the line for a worker.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Wish {
     pub source: SourceId,
-    pub ticket: u64,
+    pub place: Place,
     pub deadline: Instant,
+}
+
+/// Those that hold up the most workers come first, and then it is first come, first served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    workers_held_up: Reverse<usize>,
+    ticket: u64,
 }
 
 pub(super) struct Pool {
     size: usize,
-    pub in_use: usize,
-    line: BTreeMap<u64, ScopeId>,
+    headroom: usize,
+    pub holders: BTreeSet<ScopeId>,
+    line: BTreeMap<Place, ScopeId>,
     tickets: u64,
 }
 
 impl Pool {
-    pub fn new(size: usize) -> Self {
+    pub fn new(policy: &SourcePolicy) -> Self {
+        let headroom = policy.headroom.min(policy.pool_size - 1);
         Self {
-            size,
-            in_use: 0,
+            size: policy.pool_size,
+            headroom,
+            holders: BTreeSet::new(),
             line: BTreeMap::new(),
             tickets: 0,
         }
     }
 
-    fn next_in_line(&self) -> Option<ScopeId> {
+    /// They wait only while every worker is taken.
+    pub fn inner_waiters(&self) -> impl Iterator<Item = (Place, ScopeId)> {
         self.line
-            .values()
-            .next()
-            .copied()
-            .filter(|_| self.in_use < self.size)
+            .iter()
+            .take_while(|(place, _)| place.workers_held_up.0 > 0)
+            .map(|(place, lane)| (*place, *lane))
+    }
+
+    fn next_in_line(&self) -> Option<ScopeId> {
+        let (place, lane) = self.line.first_key_value()?;
+        let kept_back = if place.workers_held_up.0 > 0 {
+            0
+        } else {
+            self.headroom
+        };
+        (self.holders.len() + kept_back < self.size).then_some(*lane)
     }
 }
 
@@ -48,22 +75,32 @@ impl Registry {
             return;
         }
         if let Some(wish) = lane.wish.take() {
-            self.pools[wish.source.0].line.remove(&wish.ticket);
+            self.pools[wish.source.0].line.remove(&wish.place);
             self.timers.remove(&(wish.deadline, Timer::Pool(id)));
         }
         if let Some((source, call)) = wanted {
             let pool = &mut self.pools[source.0];
             pool.tickets += 1;
-            let wish = Wish {
-                source,
-                ticket: pool.tickets,
-                deadline: self.now + self.policy.pool_timeout,
-            };
-            pool.line.insert(wish.ticket, id);
-            lane.wish = Some(wish);
-            self.timers.insert((wish.deadline, Timer::Pool(id)));
+            let (ticket, deadline) = (pool.tickets, self.now + self.policy.pool_timeout);
+            self.stand_in_line(id, source, ticket, deadline);
+            self.timers.insert((deadline, Timer::Pool(id)));
             self.emit(|| Event::Acquiring { lane: id, call });
         }
+    }
+
+    fn stand_in_line(&mut self, id: ScopeId, source: SourceId, ticket: u64, deadline: Instant) {
+        let held_up = self.suspended_for(id).map(|(lane, _)| lane).chain([id]);
+        let workers_held_up = Reverse(held_up.map(|lane| self.lanes[&lane].branches.len()).sum());
+        let place = Place {
+            workers_held_up,
+            ticket,
+        };
+        self.pools[source.0].line.insert(place, id);
+        self.lane_mut(id).wish = Some(Wish {
+            source,
+            place,
+            deadline,
+        });
     }
 
     /// Gives out one worker, if one is free and wanted.
@@ -73,17 +110,32 @@ impl Registry {
             return false;
         };
         self.wish_for(lane, None);
-        self.pools[source.0].in_use += 1;
+        self.pools[source.0].holders.insert(lane);
         self.lane_mut(lane).branches.push(source);
         self.effects.push_back(Effect::Grant { lane, source });
         self.wake(lane);
+        if self.lanes[&lane].suspensions > 0 {
+            self.promote_descendants(lane);
+        }
         true
+    }
+
+    /// A suspended transaction has taken a worker, so those it waits for are now inner.
+    fn promote_descendants(&mut self, lane: ScopeId) {
+        let younger = self.trees[&self.scopes[&lane].tree].lanes.range(lane..);
+        let waiting: Vec<(ScopeId, Wish)> = younger
+            .filter_map(|id| Some((*id, self.lanes[id].wish?)))
+            .collect();
+        for (id, wish) in waiting {
+            self.pools[wish.source.0].line.remove(&wish.place);
+            self.stand_in_line(id, wish.source, wish.place.ticket, wish.deadline);
+        }
     }
 
     pub(super) fn release_workers(&mut self, lane: ScopeId) {
         let branches = std::mem::take(&mut self.lane_mut(lane).branches);
         for source in &branches {
-            self.pools[source.0].in_use -= 1;
+            self.pools[source.0].holders.remove(&lane);
         }
         if !branches.is_empty() {
             self.effects.push_back(Effect::Release { lane });

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeSet, VecDeque},
     iter,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -10,7 +11,8 @@ use rustc_hash::FxHashMap;
 
 use super::{
     CallId, Cause, Effect, Error, Event, Isolation, Kind, Outcome, Reply, Request, SavepointAction,
-    ScopeId,
+    ScopeId, SessionId,
+    begin::Opening,
     history::History,
     pool::Pool,
     savepoints::Mark,
@@ -26,6 +28,8 @@ pub struct Policy {
     pub pool_timeout: Duration,
     pub default_timeout: Duration,
     pub remembered_outcomes: usize,
+    pub max_open_scopes: usize,
+    pub max_waiting_calls: usize,
     pub sources: Vec<SourcePolicy>,
     pub emits_events: bool,
 }
@@ -33,6 +37,8 @@ pub struct Policy {
 #[derive(Clone, Copy, Debug)]
 pub struct SourcePolicy {
     pub pool_size: usize,
+    /// Workers kept for inner transactions.
+    pub headroom: usize,
     pub default_isolation: Isolation,
 }
 
@@ -55,6 +61,10 @@ pub struct Registry {
     pub(super) history: History,
     pub(super) effects: VecDeque<Effect>,
     pub(super) scopes_issued: u64,
+    pub(super) sessions: FxHashMap<SessionId, BTreeSet<ScopeId>>,
+    /// The number of open transactions under each idempotency key.
+    pub(super) open_keys: FxHashMap<Arc<str>, usize>,
+    pub(super) draining: bool,
     /// Lanes in which something may now be able to go ahead.
     awake: VecDeque<ScopeId>,
 }
@@ -67,15 +77,14 @@ impl Registry {
             lanes: FxHashMap::default(),
             trees: FxHashMap::default(),
             calls: FxHashMap::default(),
-            pools: policy
-                .sources
-                .iter()
-                .map(|source| Pool::new(source.pool_size))
-                .collect(),
+            pools: policy.sources.iter().map(Pool::new).collect(),
             timers: BTreeSet::new(),
             history: History::new(policy.remembered_outcomes),
             effects: VecDeque::new(),
             scopes_issued: 0,
+            sessions: FxHashMap::default(),
+            open_keys: FxHashMap::default(),
+            draining: false,
             awake: VecDeque::new(),
             policy,
         }
@@ -111,6 +120,19 @@ impl Registry {
         Some((record.verdict.outcome(record.kind), record.cause.as_deref()))
     }
 
+    pub fn has_open_attempt(&self, idempotency_key: &str) -> bool {
+        self.open_keys.contains_key(idempotency_key)
+    }
+
+    pub fn is_transaction(&self, lane: ScopeId) -> bool {
+        self.lanes.get(&lane).is_some_and(Lane::is_transaction)
+    }
+
+    /// From now on, refuses root scopes.
+    pub fn drain(&mut self) {
+        self.draining = true;
+    }
+
     pub fn is_empty(&self) -> bool {
         self.lanes.is_empty()
     }
@@ -121,7 +143,16 @@ impl Registry {
                 parent,
                 definition,
                 source,
-            } => self.begin(call, parent, definition, source)?,
+                session,
+            } => self.begin(
+                call,
+                Opening {
+                    parent,
+                    definition,
+                    session,
+                },
+                source,
+            )?,
             Request::End { scope, how } => self.end(call, scope, how),
             Request::Work {
                 scope,
@@ -163,6 +194,15 @@ impl Registry {
                     }
                     SavepointAction::RollbackTo => self.roll_back_to_named(call, scope, &name)?,
                 }
+            }
+            Request::Sequence { scope, number } => {
+                self.admit(call, scope)?;
+                let last = self.scopes[&scope].last_sequence;
+                if number <= last {
+                    return Err(stale_sequence(number, last));
+                }
+                self.scope_mut(scope).last_sequence = number;
+                self.reply(call, Ok(Reply::Done));
             }
             Request::KeepAlive { scope } => {
                 self.admit(call, scope)?;
@@ -219,7 +259,7 @@ impl Registry {
             while let Some(lane) = self.awake.pop_front() {
                 self.advance(lane);
             }
-            if !self.grant_worker() {
+            if !self.grant_worker() && !self.break_pool_deadlock(&[]) {
                 return;
             }
         }
@@ -259,4 +299,17 @@ impl Registry {
             .get_mut(&id)
             .expect("a lane outlives its scopes, calls and tasks")
     }
+}
+
+fn stale_sequence(number: u64, last: u64) -> Error {
+    if number < last {
+        return Error::invalid(
+            "sequence",
+            format_args!("{number} is below the scope's latest, {last}, so nothing was run"),
+        );
+    }
+    Error::limit(
+        "remembered_replies",
+        "that request has run, and was not run again, but its reply is no longer kept",
+    )
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    CallId, Cause, Definition, Isolation, Kind, ScopeId, SourceId, flights::Flight,
+    CallId, Cause, Definition, Isolation, Kind, ScopeId, SessionId, SourceId, flights::Flight,
     history::Verdict, pool::Wish, savepoints::SavepointStack, turns::Waiter,
 };
 
@@ -27,6 +27,8 @@ pub(super) struct Scope {
     pub unfinished_work: usize,
     /// Set by SetRollbackOnly.
     pub doomed: Option<Cause>,
+    pub last_sequence: u64,
+    pub session: Option<SessionId>,
     pub closing: Option<Closing>,
 }
 
@@ -46,6 +48,10 @@ pub(super) struct Lane {
     pub isolation: Option<Isolation>,
     pub savepoints: SavepointStack,
     pub deadline: Option<Instant>,
+    /// Its idempotency key is still to be recorded.
+    pub unclaimed: bool,
+    /// How many open children have suspended one of its scopes.
+    pub suspensions: usize,
     /// The sources of which it holds a worker.
     pub branches: Vec<SourceId>,
     pub wish: Option<Wish>,
@@ -58,6 +64,8 @@ pub(super) struct Lane {
 impl Lane {
     pub fn new(definition: Arc<Definition>, isolation: Option<Isolation>) -> Self {
         Self {
+            unclaimed: definition.idempotency_key.is_some(),
+            suspensions: 0,
             definition,
             isolation,
             savepoints: SavepointStack::default(),

@@ -117,15 +117,21 @@ impl Registry {
 
     /// Fails the calls for whose sake the lane waits for a worker.
     pub(super) fn refuse_wish(&mut self, lane: ScopeId, error: &Error) {
-        let Some(wish) = self.lanes[&lane].wish else {
-            return;
-        };
+        let state = &self.lanes[&lane];
+        let wanted = state.wish.map(|wish| wish.source);
+        let waiting = state.queue.iter().filter(|waiter| {
+            waiter.busy_deadline.is_none() && self.source_needed(waiter) == wanted
+        });
+        let calls: Vec<CallId> = waiting.map(|waiter| waiter.call).collect();
+        // A Commit that is refused would leave its scope open, which a caller would not expect.
+        if state
+            .queue
+            .iter()
+            .any(|waiter| matches!(waiter.op, Op::Commit) && calls.contains(&waiter.call))
+        {
+            return self.abort(lane, error.clone());
+        }
         self.wish_for(lane, None);
-        let wants_it = |op: &Op| matches!(op, Op::Work { source, .. } if *source == wish.source);
-        self.refuse(
-            lane,
-            |waiter| waiter.busy_deadline.is_none() && wants_it(&waiter.op),
-            error,
-        );
+        self.refuse(lane, |waiter| calls.contains(&waiter.call), error);
     }
 }

@@ -1,10 +1,10 @@
 //! Who may use a lane now, and who must wait: the rules for callers in parallel.
 
-use std::{sync::Arc, time::Instant};
+use std::time::Instant;
 
 use super::{
-    CallId, Definition, Error, Kind, Reason, Registry, Retry, ScopeId, SourceId, flights::Flight,
-    timers::Timer,
+    CallId, Error, Kind, Reason, Registry, Retry, ScopeId, SourceId, begin::Opening,
+    flights::Flight, timers::Timer,
 };
 
 /// A call that may have to wait.
@@ -16,7 +16,7 @@ pub(super) enum Op {
     },
     Commit,
     /// Begins a NESTED child of the waiting scope.
-    Nest(Arc<Definition>),
+    Nest(Opening),
     CreateSavepoint(String),
     ReleaseSavepoint(String),
 }
@@ -41,6 +41,16 @@ enum Blocker {
 
 impl Registry {
     pub(super) fn enqueue(&mut self, call: CallId, id: ScopeId, op: Op) {
+        // A scope's first Commit is always let in, so that overload leaves none open by surprise.
+        let queue = &self.lanes[&self.scopes[&id].lane].queue;
+        let is_commit = |scope: ScopeId, op: &Op| scope == id && matches!(op, Op::Commit);
+        let exempt = is_commit(id, &op)
+            && !queue
+                .iter()
+                .any(|waiter| is_commit(waiter.scope, &waiter.op));
+        if !exempt && let Err(error) = self.check_room_to_wait(self.scopes[&id].lane) {
+            return self.reply(call, Err(error));
+        }
         let scope = self.scope_mut(id);
         scope.unfinished_work += usize::from(matches!(op, Op::Work { .. }));
         let lane = scope.lane;
@@ -76,10 +86,16 @@ impl Registry {
             let lane = &self.lanes[&id];
             let waiter = &lane.queue[index];
             let blocked = self.blocker(waiter).is_some();
-            let ready = match waiter.op {
+            let needs = self.source_needed(waiter).filter(|_| !turn_taken);
+            let ready = match needs {
                 _ if blocked => false,
-                Op::Work { source, .. } if !turn_taken && !lane.branches.contains(&source) => {
+                Some(source) if !lane.branches.contains(&source) => {
                     wanted = Some((source, waiter.call));
+                    turn_taken = true;
+                    false
+                }
+                Some(_) if lane.unclaimed => {
+                    self.start_claim(id);
                     turn_taken = true;
                     false
                 }
@@ -94,6 +110,23 @@ impl Registry {
         }
         self.wish_for(id, wanted);
         None
+    }
+
+    /// The source whose worker must be at hand before the waiter can start.
+    pub(super) fn source_needed(&self, waiter: &Waiter) -> Option<SourceId> {
+        let scope = &self.scopes[&waiter.scope];
+        let lane = &self.lanes[&scope.lane];
+        let will_commit = || {
+            scope.kind == Kind::New
+                && scope.doomed.is_none()
+                && lane.savepoints.first_mark().is_none()
+        };
+        match waiter.op {
+            Op::Work { .. } if lane.unclaimed => Some(SourceId::PRIMARY),
+            Op::Work { source, .. } => Some(source),
+            Op::Commit if lane.unclaimed && will_commit() => Some(SourceId::PRIMARY),
+            _ => None,
+        }
     }
 
     fn acts_as_rollback(&self, waiter: &Waiter) -> bool {
@@ -172,7 +205,7 @@ impl Registry {
                 return self.start_work(lane, call, scope, source, streams);
             }
             Op::Commit => return self.commit(call, scope),
-            Op::Nest(definition) => self.nest(call, scope, definition),
+            Op::Nest(opening) => self.nest(call, scope, opening),
             Op::CreateSavepoint(name) => self.create_savepoint(call, scope, name),
             Op::ReleaseSavepoint(name) => self.release_named(call, scope, &name),
         };

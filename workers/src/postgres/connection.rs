@@ -2,7 +2,10 @@
 
 use std::{
     fmt::Write,
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 use postgres_protocol::message::{backend::Message, frontend};
@@ -12,11 +15,12 @@ use super::{
     cache::StatementCache,
     catalog::Catalog,
     endpoint::CancelKey,
+    monitor::SERVER_LIFE,
     wire::{Status, Wire},
 };
 use crate::{
-    ConnectError, Fault, Isolation, SqlError, Work,
-    connection::{Canceller, Connection, Doubt},
+    Backend, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Work,
+    connection::{Connection, DoubtCell, Remote},
     output::Output,
 };
 
@@ -29,9 +33,6 @@ const RESET: &str = "RESET ALL;SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;CLOS
 const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
                            AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock') LIMIT 1";
 
-const SESSION_FACTS: &str = "SELECT pg_catalog.current_setting('default_transaction_isolation'), \
-                             pg_catalog.pg_is_in_recovery()";
-
 pub(crate) struct PgConnection {
     pub(super) database: Arc<Postgres>,
     pub(super) wire: Wire,
@@ -42,8 +43,14 @@ pub(crate) struct PgConnection {
     unread: Option<Unread>,
     /// The server is a replica, which gives out no transaction ids.
     pub(super) standby: bool,
-    cancel_key: Arc<CancelKey>,
+    remote: Arc<PgRemote>,
     default_isolation: Isolation,
+}
+
+pub(crate) struct PgRemote {
+    backend: Arc<Backend>,
+    cancel_key: CancelKey,
+    traffic: Arc<AtomicU64>,
 }
 
 #[derive(Default)]
@@ -85,14 +92,12 @@ pub(super) enum Control {
 
 impl PgConnection {
     pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
-        let (socket, cancel_key) = database.endpoint.log_in().await?;
+        let (socket, cancel_key) = database.endpoint.log_in("").await?;
         let mut wire = Wire::new(socket);
-        let facts = wire.query(SESSION_FACTS).await.ok().and_then(|mut rows| {
-            let [isolation, standby] = <[String; 2]>::try_from(rows.pop()?).ok()?;
-            Some((Isolation::from_sql(&isolation)?, standby == "t"))
-        });
-        let (default_isolation, standby) =
-            facts.ok_or_else(|| ConnectError("the session failed its first query".into()))?;
+        let facts = session_facts(&mut wire).await;
+        let (default_isolation, standby, backend) =
+            facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
+        let traffic = Arc::clone(&wire.traffic);
         Ok(Self {
             cache: StatementCache::new(database.statement_cache_size),
             database,
@@ -101,7 +106,11 @@ impl PgConnection {
             transaction: Transaction::default(),
             residue: Residue::None,
             unread: None,
-            cancel_key: Arc::new(cancel_key),
+            remote: Arc::new(PgRemote {
+                backend: Arc::new(backend),
+                cancel_key,
+                traffic,
+            }),
             default_isolation,
             standby,
         })
@@ -203,11 +212,36 @@ impl PgConnection {
     }
 }
 
-impl Connection for PgConnection {
-    type Canceller = Arc<CancelKey>;
+/// The default isolation, whether the server is a replica, and which session this is.
+async fn session_facts(wire: &mut Wire) -> Option<(Isolation, bool, Backend)> {
+    let sql = format!(
+        "SELECT current_setting('default_transaction_isolation'), pg_is_in_recovery(), pid, \
+         extract(epoch FROM backend_start), {SERVER_LIFE} FROM pg_stat_get_activity(pg_backend_pid())"
+    );
+    let row = wire.query(&sql).await.ok()?.pop()?;
+    let [isolation, standby, pid, started, server_life] = <[String; 5]>::try_from(row).ok()?;
+    let checkpoint = match wire
+        .query("SELECT checkpoint_lsn FROM pg_control_checkpoint()")
+        .await
+    {
+        Ok(mut rows) => rows.pop()?.pop()?,
+        Err(Fault::Sql(_)) => String::new(),
+        Err(_) => return None,
+    };
+    let backend = Backend {
+        id: pid.parse().ok()?,
+        started,
+        server_life,
+        checkpoint,
+    };
+    Some((Isolation::from_sql(&isolation)?, standby == "t", backend))
+}
 
-    fn canceller(&self) -> Arc<CancelKey> {
-        Arc::clone(&self.cancel_key)
+impl Connection for PgConnection {
+    type Remote = PgRemote;
+
+    fn remote(&self) -> Arc<PgRemote> {
+        Arc::clone(&self.remote)
     }
 
     fn default_isolation(&self) -> Isolation {
@@ -218,7 +252,7 @@ impl Connection for PgConnection {
         &mut self,
         work: &Work,
         output: &mut Output<'_>,
-        doubt: &Doubt,
+        doubt: &DoubtCell,
     ) -> Result<(), Fault> {
         output.begin_statement();
         if let Some(first) = &self.transaction.error {
@@ -235,10 +269,9 @@ impl Connection for PgConnection {
             _ => {}
         }
         if self.transaction.begun && self.wire.status == Status::Idle {
-            doubt.raise();
+            doubt.set(Some(Doubt::Untraceable));
             return Err(Fault::lost("a statement ended the transaction"));
         }
-        doubt.clear();
         result
     }
 
@@ -255,7 +288,7 @@ impl Connection for PgConnection {
         Ok(())
     }
 
-    async fn commit(&mut self, doubt: &Doubt) -> Result<(), Fault> {
+    async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault> {
         if let Some(first) = self.transaction.error.take() {
             return Err(Fault::Aborted(first));
         }
@@ -266,7 +299,15 @@ impl Connection for PgConnection {
             self.check_wrote_nothing().await?;
         }
         self.queue_reset("COMMIT")?;
-        doubt.raise();
+        // With no id it has written nothing, and it is all one whether it commits.
+        let backend = &self.remote.backend;
+        let receipt = |mark| {
+            Doubt::Traceable(Receipt {
+                backend: Arc::clone(backend),
+                mark,
+            })
+        };
+        doubt.set(self.transaction.xid.map(receipt));
         let result = match self.wire.next().await {
             Ok(Message::CommandComplete(body)) if body.tag()? == "COMMIT" => Ok(()),
             // COMMIT of a failed transaction is no error; it only answers ROLLBACK.
@@ -279,7 +320,9 @@ impl Connection for PgConnection {
             Err(fault @ Fault::Lost(_)) => return Err(fault),
             Err(refusal) => Err(refusal),
         };
-        doubt.clear();
+        if result.is_err() {
+            doubt.set(None);
+        }
         self.forget_transaction();
         // The rest of the reply is left to `reset`, so that nothing can lose the outcome now.
         self.unread = Some(if matches!(result, Err(Fault::Sql(_))) {
@@ -321,9 +364,18 @@ impl Connection for PgConnection {
     }
 }
 
-impl Canceller for Arc<CancelKey> {
+impl Remote for PgRemote {
+    fn backend(&self) -> &Arc<Backend> {
+        &self.backend
+    }
+
+    fn traffic(&self) -> u64 {
+        self.traffic.load(Ordering::Relaxed)
+    }
+
     async fn cancel(&self) -> Result<(), ConnectError> {
-        self.send()
+        self.cancel_key
+            .send()
             .await
             .map_err(|error| ConnectError::from_chain(&error))
     }

@@ -5,7 +5,8 @@
 //! one behind a failed `BEGIN` would commit by itself), hides the transaction status and command
 //! tags, and cannot read a type that has no binary form.
 //!
-//! - `endpoint`, `wire`: reaching the server and exchanging messages.
+//! - `endpoint`, `socket`, `tls`, `wire`: reaching the server and exchanging messages.
+//! - `monitor`: locks, sessions and the fate of commits.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: transaction control and the reset between transactions.
 //! - `pipeline`, `prepare`, `cache`, `witness`: running statements in few round trips.
@@ -17,17 +18,25 @@ mod connection;
 mod endpoint;
 mod inspect;
 mod lexer;
+mod monitor;
 mod pipeline;
 mod prepare;
+mod socket;
+mod tls;
 mod values;
 mod wire;
 mod witness;
 
-use std::sync::{Arc, atomic::AtomicU64};
+use std::{
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
+
+use tokio::sync::Mutex;
 
 pub(crate) use self::inspect::inspect;
-use self::{connection::PgConnection, endpoint::Endpoint};
-use crate::{ConnectError, SourceSettings, connection::Database, trace::Site};
+use self::{connection::PgConnection, endpoint::Endpoint, wire::Wire};
+use crate::{ConnectError, Driver, SourceSettings, connection::Database, trace::Site, url::Url};
 
 pub(crate) struct Postgres {
     endpoint: Endpoint,
@@ -35,16 +44,19 @@ pub(crate) struct Postgres {
     statement_cache_size: usize,
     /// Counts the schema changes made through any of this pool's connections.
     schema_version: AtomicU64,
+    /// The monitor's.
+    side_connection: Mutex<Option<Wire>>,
 }
 
 impl Postgres {
-    pub fn new(url: &str, settings: SourceSettings) -> Result<Self, ConnectError> {
-        let endpoint = Endpoint::parse(url)?;
+    pub fn new(url: Url, settings: SourceSettings) -> Result<Self, ConnectError> {
+        let endpoint = Endpoint::new(url)?;
         Ok(Self {
             site: endpoint.site(),
             endpoint,
             statement_cache_size: settings.statement_cache_size,
             schema_version: AtomicU64::new(0),
+            side_connection: Mutex::new(None),
         })
     }
 }
@@ -57,9 +69,14 @@ impl Database for Postgres {
     }
 
     async fn connect(self: Arc<Self>) -> Result<PgConnection, ConnectError> {
-        let endpoint = &self.endpoint;
-        endpoint
-            .within_timeout(PgConnection::open(Arc::clone(&self)))
-            .await
+        PgConnection::open(self).await
+    }
+
+    fn connect_timeout(&self) -> Option<Duration> {
+        self.endpoint.connect_timeout()
+    }
+
+    async fn connect_driver(&self) -> Result<Driver, ConnectError> {
+        self.endpoint.client("-ledger").await.map(Driver::Postgres)
     }
 }

@@ -17,7 +17,8 @@ use super::{
     witness,
 };
 use crate::{
-    Delivery, Fault, SqlError, Statement, Work, connection::Doubt, output::Output, sql::Effect,
+    Delivery, Doubt, Fault, SqlError, Statement, Work, connection::DoubtCell, output::Output,
+    sql::Effect,
 };
 
 /// Bounds the memory that a long batch takes at once.
@@ -66,7 +67,7 @@ impl PgConnection {
         &mut self,
         work: &Work,
         output: &mut Output<'_>,
-        doubt: &Doubt,
+        doubt: &DoubtCell,
     ) -> Result<(), Fault> {
         // A stream cannot take back rows or mend them later, so it starts from a fresh description.
         if matches!(work.delivery, Delivery::Stream(_)) {
@@ -82,9 +83,19 @@ impl PgConnection {
                 continue;
             };
             if work.transaction.is_none() {
-                doubt.raise();
+                doubt.set(Some(Doubt::Untraceable));
             }
-            self.complete_trip(work, &trip, output).await?;
+            let completed = self.complete_trip(work, &trip, output).await;
+            // A lone statement commits only after its completion is sent, and none has come.
+            if matches!(&completed, Err(Fault::Lost(loss)) if loss.announced)
+                && output.position() == 0
+                && statement.sql.effect == Effect::Rows
+                && statement.expect_rows.is_none()
+                && output.check_cancelled().is_ok()
+            {
+                doubt.set(None);
+            }
+            completed?;
             if self.wire.foreign_encoding {
                 output.rewind(output.position().saturating_sub(1));
                 return Err(Fault::Forbidden("client_encoding must stay UTF8".into()));

@@ -4,6 +4,10 @@ use std::{
     future::poll_fn,
     io,
     pin::{Pin, pin},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
     task::{Context, Poll, ready},
 };
 
@@ -18,8 +22,8 @@ use postgres_protocol::{
 };
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use super::endpoint::Socket;
-use crate::{Fault, SqlError};
+use super::socket::Socket;
+use crate::{Fault, Loss, SqlError};
 
 const READ_BYTES: usize = 32 * 1024;
 
@@ -50,6 +54,8 @@ pub(super) struct Wire {
     pub status: Status,
     /// A statement has switched the session away from UTF-8.
     pub foreign_encoding: bool,
+    /// Counts reads and writes.
+    pub traffic: Arc<AtomicU64>,
 }
 
 impl Wire {
@@ -63,6 +69,7 @@ impl Wire {
             max_row_bytes: usize::MAX,
             status: Status::Idle,
             foreign_encoding: false,
+            traffic: Arc::default(),
         }
     }
 
@@ -146,6 +153,7 @@ impl Wire {
         loop {
             let Some(message) = self.take_message()? else {
                 poll_fn(|context| self.poll_exchange(context)).await?;
+                self.traffic.fetch_add(1, Ordering::Relaxed);
                 continue;
             };
             match message {
@@ -218,6 +226,7 @@ impl Wire {
                 written => self.outbox.advance(written),
             }
             self.unflushed = true;
+            self.traffic.fetch_add(1, Ordering::Relaxed);
         }
         if self.unflushed {
             ready!(Pin::new(&mut self.socket).poll_flush(context))?;
@@ -256,10 +265,15 @@ fn fault_from(body: &ErrorResponseBody) -> io::Result<Fault> {
         }
     }
     Ok(if fatal {
-        Fault::lost(format_args!(
+        let why = format!(
             "the database ended its session: {} (SQLSTATE {})",
             error.message, error.sqlstate
-        ))
+        );
+        Fault::Lost(Loss {
+            why,
+            doubt: None,
+            announced: true,
+        })
     } else {
         Fault::Sql(Box::new(error))
     })

@@ -20,8 +20,8 @@ use tokio_util::sync::CancellationToken;
 
 use self::session::Session;
 use crate::{
-    Fault, Loss, Report, Work,
-    connection::{Database, Doubt, lock},
+    Backend, Fault, Loss, Report, Work,
+    connection::{Database, DoubtCell, lock},
     source::Pool,
 };
 
@@ -48,11 +48,23 @@ impl Message for Job {
     type Result = ();
 }
 
+/// How a worker is killed, in a chaos test.
+#[derive(Clone, Copy, Debug)]
+pub enum Death {
+    Stop,
+    Panic,
+}
+
+impl Message for Death {
+    type Result = ();
+}
+
 /// What must be readable after the worker is gone.
 #[derive(Default)]
 struct Status {
-    doubt: Doubt,
+    doubt: DoubtCell,
     stopped_because: Mutex<Option<String>>,
+    backend: Mutex<Option<Arc<Backend>>>,
 }
 
 impl Status {
@@ -69,7 +81,8 @@ impl Status {
             why: lock(&self.stopped_because)
                 .clone()
                 .unwrap_or_else(|| "it was stopped".into()),
-            in_doubt: self.doubt.is_raised(),
+            doubt: self.doubt.get(),
+            announced: false,
         }
     }
 }
@@ -92,8 +105,16 @@ impl Worker {
         let status = Arc::new(Status::default());
         let (jobs, queue) = mpsc::unbounded_channel();
         let serving = Session::new(id, pool, Arc::clone(&status)).serve(queue);
+        let (panic_order, ordered) = oneshot::channel();
+        let serving = async {
+            tokio::select! {
+                () = serving => {}
+                Ok(()) = ordered => panic!("KillWorker ordered this panic"),
+            }
+        };
         let actor = WorkerActor {
             jobs,
+            panic_order: Some(panic_order),
             status: Arc::clone(&status),
             on_stop: Some(on_stop),
         };
@@ -117,6 +138,16 @@ impl Worker {
 
     pub fn id(&self) -> WorkerId {
         self.id
+    }
+
+    /// Its session on the database, once it has one.
+    pub fn backend(&self) -> Option<Arc<Backend>> {
+        lock(&self.status.backend).clone()
+    }
+
+    /// Takes effect at once, even in the middle of a job.
+    pub fn kill(&self, death: Death) {
+        self.address.do_send(death);
     }
 
     /// Why the worker has stopped, if it has.
@@ -191,6 +222,7 @@ impl<T> Future for Answer<T> {
 }
 
 struct WorkerActor {
+    panic_order: Option<oneshot::Sender<()>>,
     jobs: mpsc::UnboundedSender<Job>,
     status: Arc<Status>,
     on_stop: Option<Box<dyn FnOnce()>>,
@@ -206,6 +238,20 @@ impl Handler<Job> for WorkerActor {
     fn handle(&mut self, job: Job, _: &mut Context<Self>) {
         // If the session has ended, dropping the job tells its sender.
         let _ = self.jobs.send(job);
+    }
+}
+
+impl Handler<Death> for WorkerActor {
+    type Result = ();
+
+    fn handle(&mut self, death: Death, context: &mut Context<Self>) {
+        match death {
+            Death::Stop => {
+                self.status.record_stop("it was killed");
+                context.terminate();
+            }
+            Death::Panic => _ = self.panic_order.take().map(|order| order.send(())),
+        }
     }
 }
 

@@ -12,11 +12,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Job, Status, WorkerId};
 use crate::{
-    Fault, Loss, Report, Work,
-    connection::{Connection, Database},
+    Delivery, Fault, Loss, Report, Work,
+    connection::{Connection, Database, Remote, lock},
     interrupt::interruptible,
     output::Output,
     source::{Lease, Pool},
+    stall,
 };
 
 /// A firewall or a failover can end an idle connection without a word, so one this old is pinged.
@@ -73,6 +74,7 @@ impl<D: Database> Session<D> {
     /// Closes the connection. Between transactions that harms nobody, and the worker goes on.
     fn discard_connection(&mut self, fault: Fault) -> Result<(), Loss> {
         self.lease = None;
+        *lock(&self.status.backend) = None;
         if self.in_transaction {
             Err(self.stop(&fault))
         } else {
@@ -112,12 +114,13 @@ impl<D: Database> Session<D> {
                 let _ = reply.send(Ok(()));
             }
         }
-        self.idle_since = Instant::now();
         if self.status.has_stopped() {
-            Err(self.status.loss())
-        } else {
-            Ok(())
+            return Err(self.status.loss());
         }
+        // Not before the reply: a worker that is killed sooner takes what it knew with it.
+        self.status.doubt.set(None);
+        self.idle_since = Instant::now();
+        Ok(())
     }
 
     async fn run(&mut self, work: &Work, cancel: &CancellationToken) -> Report {
@@ -126,9 +129,14 @@ impl<D: Database> Session<D> {
         let (result, fit) = match (connected, &mut self.lease) {
             (Some(Ok(())), Some(lease)) => {
                 self.in_transaction = work.transaction.is_some();
-                let canceller = lease.connection.canceller();
+                let remote = lease.connection.remote();
                 let running = lease.connection.run(work, &mut output, &self.status.doubt);
-                interruptible(running, cancel, &canceller).await
+                if matches!(work.delivery, Delivery::Stream(_)) {
+                    // A slow reader stops the traffic too.
+                    interruptible(running, cancel, &*remote).await
+                } else {
+                    supervise(running, cancel, &*remote, &self.pool).await
+                }
             }
             (Some(Err(fault)), _) => (Err(fault), false),
             _ => (Err(Fault::Cancelled), true),
@@ -166,6 +174,7 @@ impl<D: Database> Session<D> {
             drop(lease);
             lease = self.check_out().await?;
         }
+        *lock(&self.status.backend) = Some(Arc::clone(lease.connection.remote().backend()));
         self.lease = Some(lease);
         Ok(())
     }
@@ -179,9 +188,9 @@ impl<D: Database> Session<D> {
         let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) else {
             return Ok(Ok(()));
         };
-        let canceller = lease.connection.canceller();
+        let remote = lease.connection.remote();
         let committing = lease.connection.commit(&self.status.doubt);
-        let (result, fit) = interruptible(committing, cancel, &canceller).await;
+        let (result, fit) = supervise(committing, cancel, &*remote, &self.pool).await;
         if let Err(fault @ Fault::Lost(_)) = &result {
             return Err(self.stop(fault));
         }
@@ -199,6 +208,20 @@ impl<D: Database> Session<D> {
         {
             self.lease = None;
         }
+    }
+}
+
+/// Runs database work until it ends, is cancelled, or turns out to be behind a dead link.
+async fn supervise<D: Database>(
+    work: impl Future<Output = Result<(), Fault>>,
+    cancel: &CancellationToken,
+    remote: &impl Remote,
+    pool: &Pool<D>,
+) -> (Result<(), Fault>, bool) {
+    tokio::select! {
+        biased;
+        ended = interruptible(work, cancel, remote) => ended,
+        fault = stall::detect(remote, pool.monitor(), pool.stall_timeout) => (Err(fault), false),
     }
 }
 

@@ -108,7 +108,7 @@ impl Audit {
             }
             // These leave the scope open.
             (Asked::End(_), Err(error))
-                if matches!(error.reason(), Reason::ScopeBusy | Reason::RollbackOnly) => {}
+                if matches!(error.reason(), Reason::ScopeBusy | Reason::Cancelled) => {}
             (Asked::End(scope), Err(_)) if self.scopes[&scope].kind != Kind::None => {
                 self.ended(scope, false)
             }

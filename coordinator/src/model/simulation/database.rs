@@ -71,11 +71,12 @@ impl Database {
         }
         match task {
             Task::Work {
-                transaction: None, ..
+                in_transaction: false,
+                ..
             } if fails => return setback(Reason::SqlError, Damage::Marked),
             Task::Work {
                 call,
-                transaction: None,
+                in_transaction: false,
                 ..
             } => _ = self.committed.insert(call),
             Task::Work {
@@ -101,6 +102,8 @@ impl Database {
                     return setback(Reason::SqlError, Damage::Marked);
                 }
             }
+            Task::Claim(_) if fails => return setback(Reason::AlreadyCommitted, Damage::Fatal),
+            Task::Claim(_) => {}
             Task::RollbackTo(savepoint) => {
                 for connection in held.values_mut() {
                     if let Some(index) = connection

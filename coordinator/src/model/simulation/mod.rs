@@ -50,6 +50,7 @@ impl Simulation {
     fn new(seed: u64) -> Self {
         let source = SourcePolicy {
             pool_size: POOL_SIZE,
+            headroom: 1,
             default_isolation: Isolation::ReadCommitted,
         };
         let policy = Policy {
@@ -58,6 +59,8 @@ impl Simulation {
             pool_timeout: Duration::from_secs(30),
             default_timeout: Duration::from_secs(120),
             remembered_outcomes: 1000,
+            max_open_scopes: 1000,
+            max_waiting_calls: 1000,
             sources: vec![source; SOURCES],
             emits_events: true,
         };
@@ -136,6 +139,18 @@ impl Simulation {
                         .lose_worker(lane, Error::new(Reason::WorkerLost, "killed"));
                 }
             }
+            (69, _) if self.random.random_ratio(1, 4) => self.registry.end_session(SessionId(0)),
+            (70, _) => {
+                let waiter = self.tasks.keys().copied().choose(&mut self.random);
+                if let Some((waiter, blocker)) =
+                    waiter.zip(self.database.lanes().choose(&mut self.random))
+                {
+                    self.registry.break_deadlocks(&[LockWait {
+                        waiter: Party::Lane(waiter),
+                        blocker: Party::Lane(blocker),
+                    }]);
+                }
+            }
             _ => self.finish_a_task(),
         }
         self.carry_out_effects();
@@ -143,14 +158,19 @@ impl Simulation {
 
     fn begin(&mut self, parent: Option<ScopeId>) {
         let propagation = PROPAGATIONS[self.random.random_range(0..PROPAGATIONS.len())];
+        let idempotency_key =
+            (parent.is_none() && self.random.random_ratio(1, 4)).then(|| "key".into());
+        let session = self.random.random_ratio(1, 4).then_some(SessionId(0));
         let definition = Arc::new(Definition {
             propagation,
+            idempotency_key,
             ..Definition::default()
         });
         self.submit(Request::Begin {
             parent,
             definition,
             source: SourceId(0),
+            session,
         });
     }
 
@@ -215,8 +235,12 @@ impl Simulation {
         }
         let registry = &self.registry;
         assert!(registry.is_empty() && registry.scopes.is_empty() && registry.trees.is_empty());
-        assert!(registry.calls.is_empty() && registry.timers.is_empty());
-        assert!(registry.pools.iter().all(|pool| pool.in_use == 0));
+        assert!(
+            registry.open_keys.is_empty()
+                && registry.calls.is_empty()
+                && registry.timers.is_empty()
+        );
+        assert!(registry.pools.iter().all(|pool| pool.holders.is_empty()));
         assert_eq!(self.database.lanes().count(), 0, "a worker never came back");
         assert_eq!(
             self.audit.unanswered().count(),

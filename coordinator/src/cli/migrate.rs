@@ -1,0 +1,41 @@
+//! `txcoord migrate`.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Context;
+use txcoord_workers::SourceSettings;
+
+use super::{MigrateFlags, console, serve};
+use crate::{ledger::Ledger, sources::Sources};
+
+/// No worker ever runs here.
+const NO_WORK: SourceSettings = SourceSettings {
+    pool_size: 1,
+    statement_cache_size: 1,
+    stall_timeout: Duration::MAX,
+};
+
+pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {
+    let databases = serve::databases(flags.database_url)?;
+    let ledger = Ledger::new(Arc::new(Sources::open(&databases[..1], NO_WORK).await?));
+    let applied = ledger
+        .migrate()
+        .await
+        .context("cannot migrate the ledger")?;
+    console::print(&format!(
+        "the ledger is up to date; migrations applied now: {applied}"
+    ));
+    match flags.grant_to {
+        Some(role) => {
+            ledger
+                .grant_to(&role)
+                .await
+                .context("cannot grant its use")?;
+            console::print(&format!("{role:?} may use it"));
+        }
+        None => console::print(
+            "if the server connects as another user, run this again with --grant-to USER",
+        ),
+    }
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! The fixed limits on one request. Each is far above real use.
+
+use txcoord_proto::v1;
+
+use crate::model::Error;
+
+pub(super) struct Limit {
+    name: &'static str,
+    most: usize,
+    unit: &'static str,
+}
+
+pub(super) const STEPS: Limit = Limit {
+    name: "steps",
+    most: 100_000,
+    unit: "statements and steps in one request",
+};
+pub(super) const PARAM_ROWS: Limit = Limit {
+    name: "param_rows",
+    most: 1_000_000,
+    unit: "rows of parameters in one batch",
+};
+pub(super) const RETRY_ATTEMPTS: Limit = Limit {
+    name: "retry_attempts",
+    most: 1_000,
+    unit: "attempts",
+};
+pub(super) const BACKOFF_MS: Limit = Limit {
+    name: "backoff_ms",
+    most: 60_000,
+    unit: "ms of backoff",
+};
+pub(super) const FAILURE_TYPES: Limit = Limit {
+    name: "failure_types",
+    most: 1_000,
+    unit: "types in a Failure",
+};
+pub(super) const NAME_SIZE: Limit = Limit {
+    name: "name_size",
+    most: 512,
+    unit: "bytes in a key or a savepoint's name",
+};
+pub(super) const SESSION_OPERATIONS: Limit = Limit {
+    name: "waiters",
+    most: 1_000,
+    unit: "operations running on one Session",
+};
+const DEFINITION_SIZE: Limit = Limit {
+    name: "definition_size",
+    most: 16 * 1024,
+    unit: "bytes of name, labels and rules in a Definition",
+};
+
+impl Limit {
+    pub fn check(&self, amount: usize) -> Result<(), Error> {
+        let Self { name, most, unit } = self;
+        if amount <= *most {
+            return Ok(());
+        }
+        Err(Error::limit(
+            name,
+            format!("{amount} is over the limit of {most} {unit}; nothing was run"),
+        ))
+    }
+}
+
+pub(super) fn check_definition(definition: &v1::Definition) -> Result<(), Error> {
+    let lists = [
+        &definition.labels,
+        &definition.rollback_for,
+        &definition.no_rollback_for,
+    ];
+    // Even an empty entry takes memory.
+    let listed: usize = lists
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.len().max(8))
+        .sum();
+    DEFINITION_SIZE.check(definition.name.len() + listed)
+}
+
+pub(super) fn check_key(key: &str) -> Result<(), Error> {
+    if key.is_empty() || key.contains('\0') {
+        return Err(Error::invalid(
+            "idempotency_key",
+            "it cannot be empty or hold a NUL character",
+        ));
+    }
+    NAME_SIZE.check(key.len())
+}
+
+pub(super) fn too_deep() -> Error {
+    Error::limit(
+        "nesting_depth",
+        "the request nests more than 100 messages deep, which is 32 programs; nothing was run",
+    )
+}

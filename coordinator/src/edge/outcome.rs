@@ -1,0 +1,141 @@
+//! GetOutcome.
+
+use std::{
+    collections::hash_map::Entry,
+    sync::{Arc, Mutex},
+};
+
+use rustc_hash::FxHashMap;
+use txcoord_proto::v1::{self, get_outcome_request::Subject};
+
+use super::{Call, convert, limits, lock};
+use crate::{
+    ledger::KeyState,
+    model::{Error, Outcome, Reason, Retry},
+    node::NodeId,
+};
+
+/// The idempotency keys of the Runs in progress, counted.
+#[derive(Default)]
+pub(super) struct KeysInPlay(Mutex<FxHashMap<Arc<str>, usize>>);
+
+pub(super) struct HeldKeys<'a> {
+    all: &'a KeysInPlay,
+    keys: Vec<Arc<str>>,
+}
+
+impl KeysInPlay {
+    pub fn hold(&self, keys: Vec<Arc<str>>) -> HeldKeys<'_> {
+        for key in &keys {
+            *lock(&self.0).entry(Arc::clone(key)).or_default() += 1;
+        }
+        HeldKeys { all: self, keys }
+    }
+}
+
+impl Drop for HeldKeys<'_> {
+    fn drop(&mut self) {
+        for key in self.keys.drain(..) {
+            match lock(&self.all.0).entry(key) {
+                Entry::Occupied(mut holders) if *holders.get() > 1 => *holders.get_mut() -= 1,
+                Entry::Occupied(last) => _ = last.remove(),
+                Entry::Vacant(_) => {}
+            }
+        }
+    }
+}
+
+impl Call {
+    pub(super) async fn get_outcome(
+        &self,
+        request: v1::GetOutcomeRequest,
+    ) -> Result<v1::GetOutcomeResponse, Error> {
+        let (outcome, reason) = match request.subject {
+            Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await?,
+            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key).await?,
+            None => {
+                return Err(Error::invalid(
+                    "subject",
+                    "give a transaction_id or an idempotency_key",
+                ));
+            }
+        };
+        Ok(v1::GetOutcomeResponse {
+            outcome: convert::outcome(outcome),
+            reason,
+        })
+    }
+
+    pub(super) async fn check_ledger(&self) -> Result<(), Error> {
+        self.edge.ledger.ensure_ready().await.map_err(|error| {
+            if error.refused {
+                return Error::invalid("idempotency_key", format_args!("the ledger cannot be used ({error}); have an administrator run `txcoord migrate`"));
+            }
+            Error::new(Reason::WorkerLost, format!("the ledger cannot be reached ({error}), and nothing was run")).retry(Retry::Yes)
+        })
+    }
+
+    async fn outcome_by_id(&self, id: &str) -> Result<(Outcome, String), Error> {
+        if id.is_empty() {
+            return Err(Error::invalid("transaction_id", "it is empty"));
+        }
+        let parsed = NodeId::parse_transaction_id(id);
+        let remembered = match parsed.filter(|(node, _)| *node == self.edge.node) {
+            Some((_, transaction)) => self.edge.coordinator.outcome_of(transaction).await,
+            None => None,
+        };
+        let ledger = &self.edge.ledger;
+        if matches!(remembered, None | Some((Outcome::Unknown, _)))
+            && parsed.is_some()
+            && ledger.is_ready()
+            && ledger.has_key_of(id).await.unwrap_or(false)
+        {
+            return Ok((Outcome::Committed, String::new()));
+        }
+        Ok(match remembered {
+            Some((outcome, cause)) => (outcome, cause.map(|cause| cause.text).unwrap_or_default()),
+            None => (
+                Outcome::Unknown,
+                "this server never began that transaction, or has restarted or forgotten it since"
+                    .into(),
+            ),
+        })
+    }
+
+    async fn outcome_by_key(&self, key: String) -> Result<(Outcome, String), Error> {
+        limits::check_key(&key)?;
+        if let Err(error) = self.check_ledger().await {
+            return if error.reason() == Reason::InvalidRequest {
+                Err(error)
+            } else {
+                Ok((Outcome::Unknown, error.cause().text.clone()))
+            };
+        }
+        // Asked first: an attempt that has ended by now has left its mark in the ledger.
+        let in_play = lock(&self.edge.keys_in_play.0).contains_key(key.as_str());
+        let open_here = in_play || self.edge.coordinator.has_open_attempt(key.clone()).await?;
+        let state = if open_here {
+            self.edge
+                .ledger
+                .winner_of(&key)
+                .await
+                .map(|winner| winner.map_or(KeyState::Held, KeyState::Committed))
+        } else {
+            self.edge.ledger.state_of(&key).await
+        };
+        Ok(match state {
+            Ok(KeyState::Committed(winner)) => {
+                (Outcome::Committed, format!("by transaction {winner}"))
+            }
+            Ok(KeyState::Held) => (Outcome::Pending, "an attempt is still open".into()),
+            Ok(KeyState::Free) => (
+                Outcome::RolledBack,
+                "no attempt has committed within the ledger's retention, and none is open".into(),
+            ),
+            Err(error) => (
+                Outcome::Unknown,
+                format!("the ledger cannot be reached: {error}"),
+            ),
+        })
+    }
+}

@@ -1,0 +1,178 @@
+//! Lets a caller resend a request whose reply was lost, without running it twice.
+//!
+//! The registry knows which numbers a scope has used, and that is what keeps a request from running
+//! again. The replies are kept here, for as long as there is room.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, LazyLock, Mutex},
+};
+
+use lru::LruCache;
+use prost::Message;
+use tokio::sync::watch;
+use txcoord_proto::v1::ResultSet;
+
+use super::{Call, lock};
+use crate::model::{Error, Reason, Request, ScopeId};
+
+/// What an entry takes beyond its rows, roughly.
+const ENTRY_BYTES: usize = 1024;
+
+/// The least room for replies. There is always room for the latest.
+const MIN_ROOM_BYTES: usize = 16 * 1024 * 1024;
+
+type Reply = Result<Vec<ResultSet>, Error>;
+
+/// A request's number and the gist of its content.
+#[derive(Clone, Copy)]
+pub(super) struct Ticket {
+    number: u64,
+    content: u64,
+}
+
+impl Ticket {
+    pub fn new(number: u64, request: &impl Message) -> Option<Self> {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        (number > 0).then(|| Self {
+            number,
+            content: HASHER.hash_one(request.encode_to_vec()),
+        })
+    }
+}
+
+struct Entry {
+    ticket: Ticket,
+    reply: watch::Receiver<Option<Reply>>,
+    bytes: usize,
+}
+
+/// The reply to each scope's latest numbered request.
+pub(super) struct Replies {
+    kept: Mutex<(LruCache<ScopeId, Entry>, usize)>,
+    room: usize,
+}
+
+impl Replies {
+    pub fn new(max_message_bytes: usize) -> Self {
+        Self {
+            kept: Mutex::new((LruCache::unbounded(), 0)),
+            room: (max_message_bytes / 4).max(MIN_ROOM_BYTES),
+        }
+    }
+
+    fn find(
+        &self,
+        scope: ScopeId,
+        ticket: Ticket,
+    ) -> Result<Option<watch::Receiver<Option<Reply>>>, Error> {
+        match lock(&self.kept).0.get(&scope) {
+            Some(entry) if entry.ticket.number != ticket.number => Ok(None),
+            Some(entry) if entry.ticket.content == ticket.content => Ok(Some(entry.reply.clone())),
+            Some(_) => Err(Error::invalid(
+                "sequence",
+                "another request has used that number, so nothing was run",
+            )),
+            None => Ok(None),
+        }
+    }
+
+    /// Never displaces the reply to a later number.
+    fn keep(&self, scope: ScopeId, entry: Entry) {
+        let (entries, bytes) = &mut *lock(&self.kept);
+        if entries
+            .peek(&scope)
+            .is_some_and(|kept| kept.ticket.number > entry.ticket.number)
+        {
+            return;
+        }
+        *bytes += entry.bytes;
+        *bytes -= entries.put(scope, entry).map_or(0, |earlier| earlier.bytes);
+        while *bytes > self.room && entries.len() > 1 {
+            *bytes -= entries.pop_lru().map_or(0, |(_, oldest)| oldest.bytes);
+        }
+    }
+}
+
+impl Call {
+    /// With a ticket, `run` goes on if the caller hangs up, and a repeat gets its reply.
+    pub(super) async fn at_most_once<F>(
+        &self,
+        scope: ScopeId,
+        ticket: Option<Ticket>,
+        run: impl FnOnce(Self) -> F,
+    ) -> Reply
+    where
+        F: Future<Output = Reply> + Send + 'static,
+    {
+        let Some(ticket) = ticket else {
+            return run(self.clone()).await;
+        };
+        let mut reply = match self.edge.replies.find(scope, ticket)? {
+            Some(reply) => reply,
+            None => self.detach(scope, ticket, run(self.clone())),
+        };
+        let ready = reply
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|reply| reply.clone());
+        ready.unwrap_or_else(|| {
+            Err(Error::new(
+                Reason::OutcomeUnknown,
+                "the server stopped before it could answer",
+            ))
+        })
+    }
+
+    fn detach(
+        &self,
+        scope: ScopeId,
+        ticket: Ticket,
+        running: impl Future<Output = Reply> + Send + 'static,
+    ) -> watch::Receiver<Option<Reply>> {
+        let (sender, reply) = watch::channel(None);
+        let edge = Arc::clone(&self.edge);
+        edge.replies.keep(
+            scope,
+            Entry {
+                ticket,
+                reply: reply.clone(),
+                bytes: ENTRY_BYTES,
+            },
+        );
+        tokio::spawn(async move {
+            let result = match edge
+                .coordinator
+                .ask(
+                    Request::Sequence {
+                        scope,
+                        number: ticket.number,
+                    },
+                    None,
+                )
+                .await
+            {
+                Ok(()) => running.await,
+                Err(refusal) => Err(refusal),
+            };
+            // Decoded rows take several times their encoded size.
+            let bytes = ENTRY_BYTES
+                + 4 * result
+                    .iter()
+                    .flatten()
+                    .map(Message::encoded_len)
+                    .sum::<usize>();
+            edge.replies.keep(
+                scope,
+                Entry {
+                    ticket,
+                    reply: sender.subscribe(),
+                    bytes,
+                },
+            );
+            sender.send_replace(Some(result));
+        });
+        reply
+    }
+}

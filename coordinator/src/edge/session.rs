@@ -1,0 +1,175 @@
+//! Session: the same operations on one stream, whose end rolls back the scopes that it opened.
+
+use std::{
+    pin::Pin,
+    sync::atomic::{AtomicU64, Ordering},
+    task::{Context, Poll},
+};
+
+use futures_util::{
+    FutureExt, Stream, StreamExt,
+    stream::{self, AbortHandle, BoxStream, SelectAll},
+};
+use prost::Message;
+use rustc_hash::FxHashMap;
+use tonic::{Status, Streaming};
+use txcoord_proto::v1::{
+    SessionRequest, SessionResponse, session_request::Operation, session_response::Result as Answer,
+};
+
+use super::{Call, budget::Reservation, gate::undecodable, limits, service::parse_traceparent};
+use crate::model::{Error, Reason, SessionId};
+
+pub struct Session {
+    /// `None` once the caller has sent its last.
+    requests: Option<Streaming<SessionRequest>>,
+    answers: SelectAll<BoxStream<'static, SessionResponse>>,
+    running: FxHashMap<u64, (AbortHandle, Option<Reservation>)>,
+    call: Call,
+}
+
+impl Session {
+    pub(super) fn new(mut call: Call, requests: Streaming<SessionRequest>) -> Self {
+        static SESSIONS_OPENED: AtomicU64 = AtomicU64::new(0);
+        call.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
+        Self {
+            requests: Some(requests),
+            answers: SelectAll::new(),
+            running: FxHashMap::default(),
+            call,
+        }
+    }
+
+    /// An error is the operation's answer.
+    fn start(&mut self, request: SessionRequest) -> Result<(), Error> {
+        let bytes = request.encoded_len();
+        let SessionRequest {
+            id,
+            traceparent,
+            operation,
+        } = request;
+        let operation = match operation {
+            Some(Operation::Cancel(_)) => return self.cancel(id),
+            Some(operation) => operation,
+            None => return Err(Error::invalid("operation", "it is missing")),
+        };
+        limits::SESSION_OPERATIONS.check(self.running.len() + 1)?;
+        let reservation = self.call.edge.budget.reserve(bytes)?;
+        let mut call = self.call.clone();
+        if !traceparent.is_empty() {
+            call.span = parse_traceparent(&traceparent, None);
+        }
+        let (answers, abort) = stream::abortable(perform(call, operation));
+        self.answers
+            .push(answers.map(move |answer| respond(id, answer)).boxed());
+        self.running.insert(id, (abort, reservation));
+        Ok(())
+    }
+
+    fn cancel(&mut self, id: u64) -> Result<(), Error> {
+        let Some((abort, _)) = self.running.remove(&id) else {
+            return Ok(());
+        };
+        abort.abort();
+        Err(Error::new(
+            Reason::Cancelled,
+            "the operation was cancelled; a commit that was already sent may still succeed, so ask GetOutcome",
+        ))
+    }
+
+    /// Ends the session at once.
+    fn fail(&mut self, status: Status) -> Poll<Option<Result<SessionResponse, Status>>> {
+        self.requests = None;
+        self.answers.clear();
+        Poll::Ready(Some(Err(status)))
+    }
+}
+
+impl Stream for Session {
+    type Item = Result<SessionResponse, Status>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        loop {
+            let answer = self.answers.poll_next_unpin(context);
+            if let Poll::Ready(Some(response)) = answer {
+                if !matches!(&response.result, Some(Answer::Query(chunk)) if chunk.rows_affected.is_none())
+                {
+                    self.running.remove(&response.id);
+                }
+                return Poll::Ready(Some(Ok(response)));
+            }
+            let Some(requests) = &mut self.requests else {
+                return answer.map(|_| None);
+            };
+            let request = match std::task::ready!(requests.poll_next_unpin(context)) {
+                Some(Ok(request)) => request,
+                Some(Err(status)) => {
+                    return self.fail(undecodable(&status).map_or(status, Status::from));
+                }
+                None => {
+                    self.requests = None;
+                    continue;
+                }
+            };
+            let id = request.id;
+            // An answer under that id would be taken for the running operation's.
+            if self.running.contains_key(&id)
+                && !matches!(request.operation, Some(Operation::Cancel(_)))
+            {
+                return self.fail(
+                    Error::invalid("id", format_args!("operation {id} is still running")).into(),
+                );
+            }
+            if let Err(error) = self.start(request) {
+                return Poll::Ready(Some(Ok(respond(id, Err(error)))));
+            }
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        // First, so that no waiting Commit goes ahead as the scopes under it end.
+        self.answers.clear();
+        if let Some(session) = self.call.session {
+            self.call.edge.coordinator.end_session(session);
+        }
+    }
+}
+
+fn respond(id: u64, answer: Result<Answer, Error>) -> SessionResponse {
+    SessionResponse {
+        id,
+        result: Some(answer.unwrap_or_else(|error| Answer::Error(error.into()))),
+    }
+}
+
+fn perform(call: Call, operation: Operation) -> BoxStream<'static, Result<Answer, Error>> {
+    macro_rules! dispatch {
+        ($($variant:ident => $method:ident,)*) => {
+            match operation {
+                $(Operation::$variant(request) => async move { call.$method(request).await.map(Answer::$variant) }.into_stream().boxed(),)*
+                Operation::Query(request) => match call.query(request) {
+                    Ok(chunks) => chunks.map(|chunk| chunk.map(Answer::Query)).boxed(),
+                    Err(error) => stream::iter([Err(error)]).boxed(),
+                },
+                Operation::Cancel(_) => stream::empty().boxed(),
+            }
+        };
+    }
+    dispatch! {
+        Begin => begin,
+        Execute => execute,
+        ExecuteBatch => execute_batch,
+        Commit => commit,
+        Rollback => rollback,
+        Fail => fail,
+        SetRollbackOnly => set_rollback_only,
+        CreateSavepoint => create_savepoint,
+        RollbackToSavepoint => rollback_to_savepoint,
+        ReleaseSavepoint => release_savepoint,
+        KeepAlive => keep_alive,
+        Run => run,
+        GetOutcome => get_outcome,
+    }
+}

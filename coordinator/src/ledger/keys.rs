@@ -1,0 +1,122 @@
+//! Idempotency keys. The primary key on them is what lets only one attempt commit.
+
+use std::{sync::Arc, time::Duration};
+
+use diesel::{
+    prelude::{ExpressionMethods, OptionalExtension, QueryDsl},
+    result::{DatabaseErrorKind, Error},
+};
+use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
+use txcoord_proto::v1::{Value, value::Kind};
+use txcoord_workers::Statement;
+
+use super::{
+    Ledger, LedgerError,
+    link::{SCHEMA, on_link},
+    schema::idempotency_keys::dsl::{
+        idempotency_key, idempotency_keys, recorded_at, transaction_id,
+    },
+};
+use crate::model::SourceId;
+
+const PRUNE_BATCH: i64 = 5_000;
+
+pub enum KeyState {
+    /// By this transaction.
+    Committed(String),
+    /// An open transaction has recorded it.
+    Held,
+    Free,
+}
+
+impl Ledger {
+    /// The statement that records a key. It must run on the worker's connection, in the caller's
+    /// transaction, so it is the ledger's one query that Diesel does not run.
+    pub fn claim(&self, key: &str, transaction: String) -> Statement {
+        let text = format!(
+            "INSERT INTO {SCHEMA}.idempotency_keys (idempotency_key, transaction_id) VALUES ($1, $2)"
+        );
+        let sql = self
+            .links
+            .sources
+            .get(SourceId::PRIMARY)
+            .inspect(text)
+            .expect("it is one plain statement");
+        let params = [key.to_owned(), transaction].map(|text| Value {
+            kind: Some(Kind::TextValue(text)),
+        });
+        Statement {
+            sql: Arc::new(sql),
+            params: params.into(),
+            expect_rows: None,
+        }
+    }
+
+    pub async fn winner_of(&self, key: &str) -> Result<Option<String>, LedgerError> {
+        on_link!(self.links, |connection| idempotency_keys
+            .find(key)
+            .select(transaction_id)
+            .first(connection)
+            .await
+            .optional())
+        .await
+    }
+
+    pub async fn has_key_of(&self, transaction: &str) -> Result<bool, LedgerError> {
+        let found = on_link!(self.links, |connection| {
+            idempotency_keys
+                .filter(transaction_id.eq(transaction))
+                .count()
+                .get_result::<i64>(connection)
+                .await
+        });
+        Ok(found.await? > 0)
+    }
+
+    /// No query can see a key that is recorded and not yet committed. But recording it again has
+    /// to wait for it, so this tries that, and rolls back.
+    pub async fn state_of(&self, key: &str) -> Result<KeyState, LedgerError> {
+        if let Some(winner) = self.winner_of(key).await? {
+            return Ok(KeyState::Committed(winner));
+        }
+        let dialect = self.links.dialect();
+        let tried = on_link!(self.links, |connection| {
+            connection
+                .batch_execute(dialect.begin_impatiently())
+                .await?;
+            let row = (idempotency_key.eq(key), transaction_id.eq(""));
+            let tried = diesel::insert_into(idempotency_keys)
+                .values(row)
+                .execute(connection)
+                .await;
+            connection.batch_execute("ROLLBACK").await.map(|()| tried)
+        });
+        match tried.await? {
+            Ok(_) => Ok(KeyState::Free),
+            Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => Ok(
+                KeyState::Committed(self.winner_of(key).await?.unwrap_or_default()),
+            ),
+            Err(_) => Ok(KeyState::Held),
+        }
+    }
+
+    pub(super) async fn prune_keys(&self, retention: Duration) -> Result<(), LedgerError> {
+        let dialect = self.links.dialect();
+        loop {
+            let pruned = on_link!(self.links, |connection| {
+                let expired = || idempotency_keys.filter(recorded_at.lt(dialect.ago(retention)));
+                let keys: Vec<String> = expired()
+                    .select(idempotency_key)
+                    .limit(PRUNE_BATCH)
+                    .load(connection)
+                    .await?;
+                diesel::delete(expired().filter(idempotency_key.eq_any(keys)))
+                    .execute(connection)
+                    .await
+            });
+            if pruned.await? < PRUNE_BATCH as usize {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! The ledger's own few connections, so that it works with the workers' pool exhausted.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use diesel::{QueryResult, dsl::sql, expression::SqlLiteral, sql_types::Timestamp};
+use diesel_async::{AsyncPgConnection, SimpleAsyncConnection};
+use tokio::{
+    sync::{Mutex, Semaphore},
+    time::timeout,
+};
+use txcoord_workers::Driver;
+
+use crate::{model::SourceId, sources::Sources};
+
+pub(super) const SCHEMA: &str = "txcoord";
+
+const MAX_LINKS: usize = 4;
+const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
+const POSTGRES_SETUP: &str = "SET search_path = txcoord; SET default_transaction_isolation = 'read committed'; \
+                              SET idle_in_transaction_session_timeout = '10s'; \
+                              SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+pub(super) enum Link {
+    Postgres(AsyncPgConnection),
+}
+
+/// The few things that Diesel cannot say in a way that suits every database.
+#[derive(Clone, Copy)]
+pub(super) enum Dialect {
+    Postgres,
+}
+
+impl Dialect {
+    /// A time by the database's clock, which all servers share.
+    pub fn ago(self, age: Duration) -> SqlLiteral<Timestamp> {
+        sql(&format!(
+            "now() - {} * interval '1 millisecond'",
+            age.as_millis()
+        ))
+    }
+
+    pub fn begin_impatiently(self) -> &'static str {
+        "BEGIN; SET LOCAL lock_timeout = '100ms'"
+    }
+}
+
+#[derive(Debug)]
+pub struct LedgerError {
+    message: String,
+    /// The database answered, and said no.
+    pub refused: bool,
+}
+
+impl LedgerError {
+    pub(super) fn refused(message: impl fmt::Display) -> Self {
+        Self {
+            message: message.to_string().replace('\n', " "),
+            refused: true,
+        }
+    }
+
+    pub(super) fn unreachable(message: impl fmt::Display) -> Self {
+        Self {
+            refused: false,
+            ..Self::refused(message)
+        }
+    }
+}
+
+impl fmt::Display for LedgerError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for LedgerError {}
+
+pub(super) struct Links {
+    pub sources: Arc<Sources>,
+    idle: Mutex<Vec<Link>>,
+    permits: Semaphore,
+}
+
+impl Links {
+    pub fn new(sources: Arc<Sources>) -> Self {
+        Self {
+            sources,
+            idle: Mutex::default(),
+            permits: Semaphore::new(MAX_LINKS),
+        }
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    pub async fn connect(&self) -> Result<Link, LedgerError> {
+        let driver = self.sources.get(SourceId::PRIMARY).connect_driver().await;
+        match driver.map_err(LedgerError::unreachable)? {
+            Driver::Postgres(client) => {
+                let mut connection = AsyncPgConnection::try_from(client)
+                    .await
+                    .map_err(LedgerError::unreachable)?;
+                connection
+                    .batch_execute(POSTGRES_SETUP)
+                    .await
+                    .map_err(LedgerError::unreachable)?;
+                Ok(Link::Postgres(connection))
+            }
+        }
+    }
+
+    /// Runs `query`, which must be safe to repeat: it is tried again if an idle link was stale.
+    /// A link on which anything failed is closed.
+    pub async fn run<T, F>(&self, query: impl Fn(Link) -> F) -> Result<T, LedgerError>
+    where
+        F: Future<Output = (Link, QueryResult<T>)>,
+    {
+        let running = async {
+            let _permit = self.permits.acquire().await;
+            let mut idle = self.idle.lock().await.pop();
+            loop {
+                let reused = idle.is_some();
+                let link = match idle.take() {
+                    Some(link) => link,
+                    None => self.connect().await?,
+                };
+                match query(link).await {
+                    (link, Ok(value)) => {
+                        self.idle.lock().await.push(link);
+                        return Ok(value);
+                    }
+                    (_, Err(_)) if reused => {}
+                    (_, Err(error)) => return Err(LedgerError::unreachable(error)),
+                }
+            }
+        };
+        let result = timeout(QUERY_TIMEOUT, running).await;
+        result.unwrap_or_else(|_| {
+            Err(LedgerError::unreachable(format_args!(
+                "no answer in {QUERY_TIMEOUT:?}"
+            )))
+        })
+    }
+}
+
+/// Runs one piece of Diesel code on whichever database holds the ledger.
+macro_rules! on_link {
+    ($links:expr, |$connection:ident| $body:expr) => {
+        $links.run(|mut link| async move {
+            let result: diesel::QueryResult<_> = match &mut link {
+                $crate::ledger::link::Link::Postgres($connection) => async { $body }.await,
+            };
+            (link, result)
+        })
+    };
+}
+
+pub(super) use on_link;

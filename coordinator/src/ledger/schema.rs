@@ -1,0 +1,16 @@
+//! The ledger's tables. They name no schema: each of its connections has that as its default.
+
+diesel::table! {
+    idempotency_keys (idempotency_key) {
+        idempotency_key -> Text,
+        transaction_id -> Text,
+        recorded_at -> Timestamp,
+    }
+}
+
+diesel::table! {
+    #[sql_name = "__diesel_schema_migrations"]
+    applied_migrations (version) {
+        version -> Text,
+    }
+}

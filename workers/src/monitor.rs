@@ -1,0 +1,74 @@
+//! Looks at a database's sessions from a connection of its own, so it works with the pool exhausted.
+
+use std::{sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use tokio::time::{Instant, sleep};
+
+use crate::ConnectError;
+
+/// How long to keep trying to end the session of a closed connection.
+const REAP_FOR: Duration = Duration::from_secs(60);
+const REAP_EVERY: Duration = Duration::from_millis(250);
+
+/// One session on a database server.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Backend {
+    /// The server's own number for it, which it may give out again.
+    pub id: u64,
+    /// Tells it from a later session with the same number.
+    pub(crate) started: String,
+    /// Changes when the server restarts or recovers from a crash.
+    pub(crate) server_life: String,
+    /// The server's latest checkpoint when the session began, where that can be read.
+    pub(crate) checkpoint: String,
+}
+
+/// What it takes to find out how an unanswered commit ended.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    pub(crate) backend: Arc<Backend>,
+    /// The database's mark on the transaction.
+    pub(crate) mark: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Committed,
+    RolledBack,
+    /// Its session has been told to end, so ask again.
+    Undecided,
+    /// The database will never say, for this reason.
+    Unknowable(&'static str),
+}
+
+/// A session that waits for a lock, and one that is ahead of it.
+#[derive(Clone, Copy, Debug)]
+pub struct LockWait {
+    pub waiter: u64,
+    pub blocker: u64,
+}
+
+/// Every method answers or fails within a few seconds.
+#[async_trait]
+pub trait Monitor: Send + Sync + 'static {
+    async fn ping(&self) -> Result<(), ConnectError>;
+
+    async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError>;
+
+    /// False if the session is gone, or is itself waiting for its client.
+    async fn is_working(&self, backend: &Backend) -> Result<bool, ConnectError>;
+
+    async fn terminate(&self, backend: &Backend) -> Result<(), ConnectError>;
+
+    async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError>;
+}
+
+/// Ends the session of a connection that we have closed. A session that is busy, or behind a
+/// broken link, would not notice, and would keep its locks.
+pub(crate) async fn reap(monitor: Arc<dyn Monitor>, backend: Arc<Backend>) {
+    let deadline = Instant::now() + REAP_FOR;
+    while monitor.terminate(&backend).await.is_err() && Instant::now() < deadline {
+        sleep(REAP_EVERY).await;
+    }
+}

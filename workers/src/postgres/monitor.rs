@@ -1,0 +1,175 @@
+//! The monitor's questions, as PostgreSQL answers them.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::timeout;
+
+use super::{Postgres, wire::Wire};
+use crate::{Backend, ConnectError, Fate, Fault, LockWait, Monitor, Receipt};
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A crash discards the statistics, and does not always restart the postmaster.
+pub(super) const SERVER_LIFE: &str = "concat(extract(epoch FROM pg_postmaster_start_time()), '/', \
+                                      (SELECT extract(epoch FROM stats_reset) FROM pg_stat_archiver))";
+
+const LOCK_WAITS: &str = "SELECT pid, unnest(pg_blocking_pids(pid)) FROM (SELECT DISTINCT pid FROM pg_locks WHERE NOT granted) waiting \
+                          UNION SELECT pid, unnest(pg_safe_snapshot_blocking_pids(pid)) FROM pg_stat_activity WHERE wait_event = 'SafeSnapshot'";
+
+/// Only a checkpoint that ends a recovery or a shutdown is its own redo point.
+const CHECKPOINT: &str = "SELECT checkpoint_lsn, checkpoint_lsn = redo_lsn AND NOT pg_is_in_recovery(), \
+                          split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8 FROM pg_control_checkpoint()";
+
+const ID_IN_THE_FUTURE: &str = "22023";
+
+type Rows = Vec<Vec<String>>;
+
+impl Postgres {
+    /// The inner error is the database's refusal of the query.
+    pub(super) async fn try_ask(
+        &self,
+        sql: &str,
+    ) -> Result<Result<Rows, Box<crate::SqlError>>, ConnectError> {
+        let asking = async {
+            let mut slot = self.side_connection.lock().await;
+            loop {
+                // Taken out, so that a query cut short closes the connection.
+                let (mut wire, reused) = match slot.take() {
+                    Some(wire) => (wire, true),
+                    None => (Wire::new(self.endpoint.log_in("-monitor").await?.0), false),
+                };
+                let answer = match wire.query(sql).await {
+                    Ok(rows) => Ok(rows),
+                    Err(Fault::Sql(refusal)) => Err(refusal),
+                    Err(_) if reused => continue,
+                    Err(_) => return Err(ConnectError::new("the monitor's connection failed")),
+                };
+                *slot = Some(wire);
+                return Ok(answer);
+            }
+        };
+        let limit = QUERY_TIMEOUT.max(self.endpoint.connect_timeout().unwrap_or_default());
+        timeout(limit, asking)
+            .await
+            .unwrap_or_else(|_| Err(ConnectError::silence(limit)))
+    }
+
+    pub(super) async fn ask(&self, sql: &str) -> Result<Rows, ConnectError> {
+        self.try_ask(sql)
+            .await?
+            .map_err(|refusal| ConnectError::new(refusal.message))
+    }
+
+    /// A crash forgets the ids that never reached the log, and gives them out again. So after a
+    /// restart, "committed" may be said of somebody else's transaction. The checkpoint that ended
+    /// the recovery shows where the new ids began.
+    async fn fate_after_restart(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
+        let checkpoint = self.try_ask(CHECKPOINT).await?.unwrap_or_default();
+        Ok(match checkpoint.first().map(Vec::as_slice) {
+            Some([position, ends_recovery, first_new_id])
+                if ends_recovery == "t"
+                    && *position != receipt.backend.checkpoint
+                    && !receipt.backend.checkpoint.is_empty() =>
+            {
+                if first_new_id
+                    .parse()
+                    .is_ok_and(|first: i64| receipt.mark < first)
+                {
+                    Fate::Committed
+                } else {
+                    Fate::RolledBack
+                }
+            }
+            _ => Fate::Unknowable(
+                "the database has restarted or failed over, and may have reused the transaction's id",
+            ),
+        })
+    }
+}
+
+/// `started` came from the server, as digits.
+fn session(backend: &Backend) -> String {
+    format!(
+        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = '{}'",
+        backend.id, backend.started
+    )
+}
+
+#[async_trait]
+impl Monitor for Postgres {
+    async fn ping(&self) -> Result<(), ConnectError> {
+        self.ask("").await.map(drop)
+    }
+
+    async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError> {
+        let wait = |row: &Vec<String>| {
+            Some(LockWait {
+                waiter: row.first()?.parse().ok()?,
+                blocker: row.get(1)?.parse().ok()?,
+            })
+        };
+        Ok(self
+            .ask(LOCK_WAITS)
+            .await?
+            .iter()
+            .filter_map(wait)
+            .collect())
+    }
+
+    async fn is_working(&self, backend: &Backend) -> Result<bool, ConnectError> {
+        let sql = format!(
+            "SELECT 1 {} AND wait_event_type IS DISTINCT FROM 'Client'",
+            session(backend)
+        );
+        Ok(!self.ask(&sql).await?.is_empty())
+    }
+
+    async fn terminate(&self, backend: &Backend) -> Result<(), ConnectError> {
+        // A refusal would only be repeated.
+        self.try_ask(&format!(
+            "SELECT pg_terminate_backend(pid) {}",
+            session(backend)
+        ))
+        .await
+        .map(drop)
+    }
+
+    async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
+        let sql = format!(
+            "SELECT txid_status({}), {SERVER_LIFE}, pg_is_in_recovery()",
+            receipt.mark
+        );
+        let answer = self.try_ask(&sql).await?;
+        let rows = match answer {
+            Ok(rows) => rows,
+            // A replica may only be behind. On a primary, the id never reached the log.
+            Err(refusal) if refusal.sqlstate == ID_IN_THE_FUTURE => {
+                let on_replica = !self
+                    .ask("SELECT 1 WHERE pg_is_in_recovery()")
+                    .await?
+                    .is_empty();
+                return Ok(if on_replica {
+                    Fate::Undecided
+                } else {
+                    Fate::RolledBack
+                });
+            }
+            Err(refusal) => return Err(ConnectError::new(refusal.message)),
+        };
+        let row: Vec<&str> = rows.iter().flatten().map(String::as_str).collect();
+        match row[..] {
+            ["committed", life, _] if life == receipt.backend.server_life => Ok(Fate::Committed),
+            [_, _, "t"] => Ok(Fate::Undecided),
+            ["committed", ..] => self.fate_after_restart(receipt).await,
+            ["aborted", ..] => Ok(Fate::RolledBack),
+            ["in progress", ..] => self
+                .terminate(&receipt.backend)
+                .await
+                .map(|()| Fate::Undecided),
+            _ => Ok(Fate::Unknowable(
+                "the database no longer remembers the transaction",
+            )),
+        }
+    }
+}
