@@ -6,8 +6,8 @@ use std::{
 };
 
 use crate::{
-    Backend, ConnectError, Doubt, Driver, Fault, Isolation, Monitor, Work, output::Output,
-    trace::Site,
+    Backend, ConnectError, Doubt, Driver, Fault, Isolation, Monitor, Refusal, Sql, Work,
+    output::Output, trace::Site,
 };
 
 /// A database server, as a place to get connections.
@@ -15,6 +15,9 @@ pub(crate) trait Database: Monitor {
     type Connection: Connection;
 
     fn site(&self) -> &Site;
+
+    /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
+    fn inspect(text: String) -> Result<Sql, Refusal>;
 
     /// As its URL gives it.
     fn connect_timeout(&self) -> Option<Duration>;
@@ -48,6 +51,17 @@ pub(crate) trait Connection: Send + 'static {
 
     /// Any fault but `Lost` means that nothing was committed. `reset` must follow.
     async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault>;
+
+    /// Before a commit across databases: runs any deferred checks, so that nothing is left that
+    /// could wait for a lock, and says whether the transaction has written. It may overstate that.
+    async fn vote(&mut self) -> Result<bool, Fault>;
+
+    /// Makes the transaction outlive its session, under `branch`. After any fault but `Lost` it is
+    /// not prepared, and `reset` must follow.
+    async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault>;
+
+    /// `reset` must follow.
+    async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault>;
 
     /// Rolls back whatever is open, and leaves the session as it was when new.
     async fn reset(&mut self) -> Result<(), Fault>;

@@ -81,11 +81,26 @@ pub struct SqlError {
     pub detail: Option<String>,
     pub hint: Option<String>,
     pub constraint: Option<String>,
+    /// MySQL's error number, which says more than its SQLSTATE.
+    pub vendor_code: Option<u16>,
+    pub aftermath: Aftermath,
+}
+
+/// What a failed statement leaves of its transaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Aftermath {
+    /// Only the statement is undone.
+    GoesOn,
+    /// Nothing more can run until a savepoint rollback.
+    #[default]
+    Aborted,
+    /// The database has rolled back all of it, savepoints included.
+    RolledBack,
 }
 
 impl SqlError {
     pub fn is_duplicate(&self) -> bool {
-        self.sqlstate == "23505"
+        self.sqlstate == "23505" || self.vendor_code == Some(1062)
     }
 
     /// Whether the transaction lost a race: a serialization failure or a deadlock.

@@ -1,6 +1,6 @@
 //! The database side of the txcoord server. Internal: nothing here is a stable API.
 //!
-//! - `source`: a database and its bb8 pool.
+//! - `source`, `pool`: a database of any kind, and its bb8 pool.
 //! - `worker`: the actor that holds one connection and serves one transaction at a time.
 //! - `work`, `fault`, `sql`: what a worker is asked to do, and how that can fail.
 //! - `connection`: the hooks that a database implements. `postgres` implements them.
@@ -13,6 +13,7 @@ mod fault;
 mod interrupt;
 mod monitor;
 mod output;
+mod pool;
 mod postgres;
 mod source;
 mod sql;
@@ -23,9 +24,9 @@ mod url;
 mod work;
 mod worker;
 
-pub use fault::{ConnectError, Doubt, Fault, Loss, SqlError};
-pub use monitor::{Backend, Fate, LockWait, Monitor, Receipt};
-pub use source::{DataSource, Driver, SourceSettings};
+pub use fault::{Aftermath, ConnectError, Doubt, Fault, Loss, SqlError};
+pub use monitor::{Backend, Fate, LockWait, LogPosition, Monitor, Receipt};
+pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use tls::crypto_provider;
 pub use trace::{SPAN_TARGET, Trace};

@@ -49,6 +49,15 @@ pub struct LockWait {
     pub blocker: u64,
 }
 
+/// How far a server has got in the log that replicas follow.
+#[derive(Clone, Debug)]
+pub struct LogPosition {
+    /// The same for a primary and its replicas.
+    pub lineage: String,
+    pub offset: u64,
+    pub is_replica: bool,
+}
+
 /// Every method answers or fails within a few seconds.
 #[async_trait]
 pub trait Monitor: Send + Sync + 'static {
@@ -62,6 +71,15 @@ pub trait Monitor: Send + Sync + 'static {
     async fn terminate(&self, backend: &Backend) -> Result<(), ConnectError>;
 
     async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError>;
+
+    /// The names of the prepared transactions that this data source could finish, anybody's.
+    async fn prepared(&self) -> Result<Vec<String>, ConnectError>;
+
+    /// Commits or rolls back a prepared transaction. Only `prepared` can show that it is finished:
+    /// a database also disowns one that is still tied to its session.
+    async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError>;
+
+    async fn log_position(&self) -> Result<LogPosition, ConnectError>;
 }
 
 /// Ends the session of a connection that we have closed. A session that is busy, or behind a

@@ -1,23 +1,17 @@
-//! A database, its bb8 pool, and the workers that draw on it.
+//! A database of any kind, as the coordinator sees it.
 
 use std::{sync::Arc, time::Duration};
 
-use bb8::{ErrorSink, ManageConnection, PooledConnection};
-use tokio::{runtime::Handle, sync::watch, time::timeout};
+use async_trait::async_trait;
 
 use crate::{
-    Backend, ConnectError, Isolation, Monitor, Refusal, Sql, Worker, WorkerId,
-    connection::{Connection, Database, Remote},
-    monitor::reap,
-    postgres::{self, Postgres},
+    ConnectError, Isolation, Monitor, Refusal, Sql, Worker, WorkerId,
+    connection::{Connection, Database},
+    pool::{Pool, within_timeout},
+    postgres::Postgres,
     trace::Site,
     url::Url,
 };
-
-/// A backstop: each attempt to connect has a shorter limit of its own.
-const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
-
-const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug)]
 pub struct SourceSettings {
@@ -26,195 +20,121 @@ pub struct SourceSettings {
     pub stall_timeout: Duration,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Postgres,
+    /// MariaDB too.
+    Mysql,
+}
+
 /// A connection of one of the drivers under diesel-async.
 pub enum Driver {
     Postgres(tokio_postgres::Client),
+    Mysql(mysql_async::Conn),
 }
 
 pub struct DataSource {
-    pool: Pool<Postgres>,
-    default_isolation: Isolation,
+    pool: Box<dyn AnyPool>,
+    family: Family,
 }
 
 impl DataSource {
-    /// Connects once, so that a wrong URL or password shows at once.
-    pub async fn open(url: &str, settings: SourceSettings) -> Result<Self, ConnectError> {
+    /// Only reads the URL.
+    pub fn new(url: &str, settings: SourceSettings) -> Result<Self, ConnectError> {
         let url = Url::parse(url)?;
-        if !matches!(url.scheme.as_str(), "postgres" | "postgresql") {
-            return Err(ConnectError::new(
-                "the URL must start with postgres:// or postgresql://",
-            ));
-        }
-        let pool = Pool::new(Postgres::new(url, settings)?, settings);
-        let mut first = pool.check_out().await?;
-        first.reusable = true;
-        // Now, while the database is sure to have a connection to spare.
-        pool.monitor().ping().await?;
-        let default_isolation = first.connection.default_isolation();
-        Ok(Self {
-            pool,
-            default_isolation,
-        })
+        let (family, pool): (_, Box<dyn AnyPool>) = match url.scheme.as_str() {
+            "postgres" | "postgresql" => (
+                Family::Postgres,
+                Box::new(Pool::new(Postgres::new(url, settings)?, settings)),
+            ),
+            _ => {
+                return Err(ConnectError::new(
+                    "the URL must start with postgres://, postgresql://, mysql:// or mariadb://",
+                ));
+            }
+        };
+        Ok(Self { pool, family })
     }
 
-    pub fn default_isolation(&self) -> Isolation {
-        self.default_isolation
+    /// Connects, so that a wrong address or password shows at once. Returns the default isolation.
+    pub async fn check(&self) -> Result<Isolation, ConnectError> {
+        let isolation = self.pool.default_isolation().await?;
+        // Now, while the database is sure to have a connection to spare.
+        self.monitor().ping().await?;
+        Ok(isolation)
+    }
+
+    pub fn family(&self) -> Family {
+        self.family
+    }
+
+    /// The ledger's schema, quoted. In MySQL a schema is a database, and so has its owner's name.
+    pub fn ledger_schema(&self) -> String {
+        match self.family {
+            Family::Postgres => "txcoord".into(),
+            Family::Mysql => mysql_ledger_schema(self.pool.site()),
+        }
     }
 
     pub fn monitor(&self) -> Arc<dyn Monitor> {
-        self.pool.database.clone()
+        self.pool.shared_monitor()
     }
 
     pub async fn connect_driver(&self) -> Result<Driver, ConnectError> {
-        let database = &*self.pool.database;
-        within_timeout(database, database.connect_driver()).await
+        self.pool.connect_driver().await
     }
 
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
     pub fn inspect(&self, text: String) -> Result<Sql, Refusal> {
-        postgres::inspect(text)
+        self.pool.inspect(text)
     }
 
     /// Starts a worker, which connects when it first has work. `on_stop` runs however it ends.
     pub fn start_worker(&self, id: WorkerId, on_stop: impl FnOnce() + 'static) -> Worker {
-        Worker::start(id, self.pool.clone(), Box::new(on_stop))
+        self.pool.start_worker(id, Box::new(on_stop))
     }
 }
 
-/// A pooled connection, which is closed on check-in unless it is known to be clean.
-pub(crate) struct Slot<C> {
-    pub connection: C,
-    pub reusable: bool,
-    monitor: Arc<dyn Monitor>,
-    backend: Arc<Backend>,
+pub(crate) fn mysql_ledger_schema(site: &Site) -> String {
+    format!("`{}_txcoord`", site.namespace.replace('`', "``"))
 }
 
-impl<C> Drop for Slot<C> {
-    fn drop(&mut self) {
-        if let (false, Ok(runtime)) = (self.reusable, Handle::try_current()) {
-            runtime.spawn(reap(Arc::clone(&self.monitor), Arc::clone(&self.backend)));
-        }
-    }
+/// Hides which database a pool is of.
+#[async_trait]
+trait AnyPool: Send + Sync {
+    async fn default_isolation(&self) -> Result<Isolation, ConnectError>;
+    async fn connect_driver(&self) -> Result<Driver, ConnectError>;
+    fn site(&self) -> &Site;
+    fn shared_monitor(&self) -> Arc<dyn Monitor>;
+    fn inspect(&self, text: String) -> Result<Sql, Refusal>;
+    fn start_worker(&self, id: WorkerId, on_stop: Box<dyn FnOnce()>) -> Worker;
 }
 
-pub(crate) type Lease<D> = PooledConnection<'static, Manager<D>>;
-
-pub(crate) struct Pool<D: Database> {
-    database: Arc<D>,
-    connections: bb8::Pool<Manager<D>>,
-    errors: ErrorRelay,
-    pub stall_timeout: Duration,
-}
-
-impl<D: Database> Clone for Pool<D> {
-    fn clone(&self) -> Self {
-        Self {
-            database: Arc::clone(&self.database),
-            connections: self.connections.clone(),
-            errors: self.errors.clone(),
-            stall_timeout: self.stall_timeout,
-        }
-    }
-}
-
-impl<D: Database> Pool<D> {
-    fn new(database: D, settings: SourceSettings) -> Self {
-        let database = Arc::new(database);
-        let errors = ErrorRelay(watch::Sender::new(None));
-        // The coordinator admits no more workers than the pool's size, so nobody queues here.
-        let connections = bb8::Pool::builder()
-            .max_size(u32::try_from(settings.pool_size).unwrap_or(u32::MAX))
-            .test_on_check_out(false)
-            .retry_connection(false)
-            .connection_timeout(CHECKOUT_TIMEOUT)
-            .idle_timeout(None)
-            .max_lifetime(None)
-            .error_sink(Box::new(errors.clone()))
-            .build_unchecked(Manager(Arc::clone(&database)));
-        Self {
-            database,
-            connections,
-            errors,
-            stall_timeout: settings.stall_timeout,
-        }
+#[async_trait]
+impl<D: Database> AnyPool for Pool<D> {
+    async fn default_isolation(&self) -> Result<Isolation, ConnectError> {
+        let mut lease = self.check_out().await?;
+        lease.reusable = true;
+        Ok(lease.connection.default_isolation())
     }
 
-    pub fn site(&self) -> &Site {
+    async fn connect_driver(&self) -> Result<Driver, ConnectError> {
+        within_timeout(&*self.database, self.database.connect_driver()).await
+    }
+
+    fn site(&self) -> &Site {
         self.database.site()
     }
 
-    pub fn monitor(&self) -> &dyn Monitor {
-        &*self.database
+    fn shared_monitor(&self) -> Arc<dyn Monitor> {
+        self.database.clone()
     }
 
-    pub async fn check_out(&self) -> Result<Lease<D>, ConnectError> {
-        let mut errors = self.errors.0.subscribe();
-        let no_connection = || ConnectError::new("no connection was made in time");
-        tokio::select! {
-            biased;
-            lease = self.connections.get_owned() => {
-                let mut lease = lease.map_err(|_| no_connection())?;
-                lease.reusable = false;
-                Ok(lease)
-            }
-            _ = errors.changed() => Err(errors.borrow().clone().unwrap_or_else(no_connection)),
-        }
-    }
-}
-
-pub(crate) struct Manager<D>(Arc<D>);
-
-impl<D: Database> ManageConnection for Manager<D> {
-    type Connection = Slot<D::Connection>;
-    type Error = ConnectError;
-
-    async fn connect(&self) -> Result<Self::Connection, ConnectError> {
-        let connection = within_timeout(&*self.0, Arc::clone(&self.0).connect()).await?;
-        let backend = Arc::clone(connection.remote().backend());
-        Ok(Slot {
-            connection,
-            reusable: true,
-            monitor: self.0.clone(),
-            backend,
-        })
+    fn inspect(&self, text: String) -> Result<Sql, Refusal> {
+        D::inspect(text)
     }
 
-    /// Never called: a ping at each checkout would cost a round trip.
-    async fn is_valid(&self, _: &mut Self::Connection) -> Result<(), ConnectError> {
-        Ok(())
-    }
-
-    fn has_broken(&self, slot: &mut Self::Connection) -> bool {
-        !slot.reusable
-    }
-}
-
-/// Bounds an attempt to connect, and names the server in its error.
-async fn within_timeout<T>(
-    database: &impl Database,
-    connecting: impl Future<Output = Result<T, ConnectError>>,
-) -> Result<T, ConnectError> {
-    let limit = database
-        .connect_timeout()
-        .unwrap_or(DEFAULT_CONNECT_TIMEOUT);
-    let result = timeout(limit, connecting)
-        .await
-        .unwrap_or_else(|_| Err(ConnectError::silence(limit)));
-    let Site { address, port, .. } = database.site();
-    result
-        .map_err(|error| ConnectError::new(format!("cannot connect to {address}:{port}: {error}")))
-}
-
-/// bb8 tells only its sink why connecting failed, and leaves the caller to time out.
-#[derive(Clone, Debug)]
-struct ErrorRelay(watch::Sender<Option<ConnectError>>);
-
-impl ErrorSink<ConnectError> for ErrorRelay {
-    fn sink(&self, error: ConnectError) {
-        self.0.send_replace(Some(error));
-    }
-
-    fn boxed_clone(&self) -> Box<dyn ErrorSink<ConnectError>> {
-        Box::new(self.clone())
+    fn start_worker(&self, id: WorkerId, on_stop: Box<dyn FnOnce()>) -> Worker {
+        Worker::start(id, self.clone(), on_stop)
     }
 }

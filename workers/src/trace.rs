@@ -19,6 +19,8 @@ pub struct Trace {
     pub link: Option<SpanContext>,
     pub transaction_id: Arc<str>,
     pub scope_name: Arc<str>,
+    /// Where a statement goes: its data source, and whether to a replica of that.
+    pub route: Option<(Arc<str>, bool)>,
 }
 
 /// The database and worker that run a statement.
@@ -43,6 +45,10 @@ impl Trace {
             span.set_attribute("tx.id", Arc::clone(&self.transaction_id));
         }
         span.set_attribute("tx.name", Arc::clone(&self.scope_name));
+        if let Some((data_source, is_replica)) = &self.route {
+            span.set_attribute("tx.data_source", Arc::clone(data_source));
+            span.set_attribute("tx.route", if *is_replica { "replica" } else { "primary" });
+        }
         span
     }
 

@@ -38,8 +38,10 @@ impl Isolation {
 }
 
 /// How to begin the transaction, if the connection has not begun it yet.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct TransactionMode {
+    /// Its name on this database, should it be prepared: at most 64 of `a-z0-9:-`.
+    pub branch: Arc<str>,
     /// `None` takes the database's default.
     pub isolation: Option<Isolation>,
     pub read_only: bool,

@@ -8,7 +8,10 @@ use std::{
     },
 };
 
-use postgres_protocol::message::{backend::Message, frontend};
+use postgres_protocol::{
+    escape::escape_literal,
+    message::{backend::Message, frontend},
+};
 
 use super::{
     Postgres,
@@ -118,7 +121,7 @@ impl PgConnection {
 
     /// Queues whatever must come before the work's next statement.
     pub(super) fn queue_controls(&mut self, work: &Work) -> Result<Vec<Control>, Fault> {
-        let Some(mode) = work.transaction else {
+        let Some(mode) = &work.transaction else {
             return Ok(Vec::new());
         };
         let mut controls = Vec::new();
@@ -197,6 +200,30 @@ impl PgConnection {
         self.cache.distrust();
     }
 
+    /// False if there is no transaction to commit.
+    async fn may_commit(&mut self) -> Result<bool, Fault> {
+        if let Some(first) = &self.transaction.error {
+            return Err(Fault::Aborted(first.clone()));
+        }
+        if self.transaction.read_only {
+            self.check_wrote_nothing().await?;
+        }
+        Ok(self.transaction.begun)
+    }
+
+    /// Ending a failed transaction is no error: it only answers ROLLBACK instead of `tag`.
+    async fn read_ending(&mut self, tag: &str) -> Result<(), Fault> {
+        match self.wire.next().await? {
+            Message::CommandComplete(body) if body.tag()? == tag => Ok(()),
+            Message::CommandComplete(_) => Err(Fault::Aborted(Box::new(SqlError {
+                sqlstate: "25P02".into(),
+                message: "an earlier statement was cancelled".into(),
+                ..SqlError::default()
+            }))),
+            _ => Err(super::wire::out_of_step()),
+        }
+    }
+
     /// Before PostgreSQL 16, `set_config` can switch a read-only transaction to read-write, and
     /// back. A write shows all the same, because it gives the transaction an id.
     async fn check_wrote_nothing(&mut self) -> Result<(), Fault> {
@@ -210,6 +237,14 @@ impl PgConnection {
             "the read-only transaction has written, or taken an exclusive lock".into(),
         ))
     }
+}
+
+pub(super) fn finishing(branch: &str, commit: bool) -> String {
+    format!(
+        "{} PREPARED {}",
+        if commit { "COMMIT" } else { "ROLLBACK" },
+        escape_literal(branch)
+    )
 }
 
 /// The default isolation, whether the server is a replica, and which session this is.
@@ -289,14 +324,8 @@ impl Connection for PgConnection {
     }
 
     async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault> {
-        if let Some(first) = self.transaction.error.take() {
-            return Err(Fault::Aborted(first));
-        }
-        if !self.transaction.begun {
+        if !self.may_commit().await? {
             return Ok(());
-        }
-        if self.transaction.read_only {
-            self.check_wrote_nothing().await?;
         }
         self.queue_reset("COMMIT")?;
         // With no id it has written nothing, and it is all one whether it commits.
@@ -308,18 +337,10 @@ impl Connection for PgConnection {
             })
         };
         doubt.set(self.transaction.xid.map(receipt));
-        let result = match self.wire.next().await {
-            Ok(Message::CommandComplete(body)) if body.tag()? == "COMMIT" => Ok(()),
-            // COMMIT of a failed transaction is no error; it only answers ROLLBACK.
-            Ok(Message::CommandComplete(_)) => Err(Fault::Aborted(Box::new(SqlError {
-                sqlstate: "25P02".into(),
-                message: "an earlier statement was cancelled".into(),
-                ..SqlError::default()
-            }))),
-            Ok(_) => return Err(super::wire::out_of_step()),
-            Err(fault @ Fault::Lost(_)) => return Err(fault),
-            Err(refusal) => Err(refusal),
-        };
+        let result = self.read_ending("COMMIT").await;
+        if matches!(result, Err(Fault::Lost(_))) {
+            return result;
+        }
         if result.is_err() {
             doubt.set(None);
         }
@@ -331,6 +352,38 @@ impl Connection for PgConnection {
             Unread::Reset
         });
         result
+    }
+
+    async fn vote(&mut self) -> Result<bool, Fault> {
+        let has_written = self.may_commit().await?
+            && !self.transaction.read_only
+            && self.transaction.xid.is_some();
+        if has_written {
+            self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
+        }
+        Ok(has_written)
+    }
+
+    async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
+        // Only the role that prepares a transaction may finish it.
+        frontend::query(
+            "SET SESSION AUTHORIZATION DEFAULT;RESET ROLE",
+            &mut self.wire.outbox,
+        )?;
+        frontend::query(
+            &format!("PREPARE TRANSACTION {}", escape_literal(branch)),
+            &mut self.wire.outbox,
+        )?;
+        // If that failed, the transaction is aborted, and the PREPARE answers so.
+        if let Err(fault @ Fault::Lost(_)) = self.wire.finish(Ok(())).await {
+            return Err(fault);
+        }
+        let result = self.read_ending("PREPARE TRANSACTION").await;
+        self.wire.finish(result).await
+    }
+
+    async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault> {
+        self.wire.query(&finishing(branch, commit)).await.map(drop)
     }
 
     async fn reset(&mut self) -> Result<(), Fault> {

@@ -34,9 +34,10 @@ use std::{
 
 use tokio::sync::Mutex;
 
-pub(crate) use self::inspect::inspect;
 use self::{connection::PgConnection, endpoint::Endpoint, wire::Wire};
-use crate::{ConnectError, Driver, SourceSettings, connection::Database, trace::Site, url::Url};
+use crate::{
+    ConnectError, Driver, Refusal, SourceSettings, Sql, connection::Database, trace::Site, url::Url,
+};
 
 pub(crate) struct Postgres {
     endpoint: Endpoint,
@@ -66,6 +67,10 @@ impl Database for Postgres {
 
     fn site(&self) -> &Site {
         &self.site
+    }
+
+    fn inspect(text: String) -> Result<Sql, Refusal> {
+        inspect::inspect(text)
     }
 
     async fn connect(self: Arc<Self>) -> Result<PgConnection, ConnectError> {

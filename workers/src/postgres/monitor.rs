@@ -5,8 +5,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::timeout;
 
-use super::{Postgres, wire::Wire};
-use crate::{Backend, ConnectError, Fate, Fault, LockWait, Monitor, Receipt};
+use super::{Postgres, connection::finishing, wire::Wire};
+use crate::{Backend, ConnectError, Fate, Fault, LockWait, LogPosition, Monitor, Receipt};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -20,6 +20,10 @@ const LOCK_WAITS: &str = "SELECT pid, unnest(pg_blocking_pids(pid)) FROM (SELECT
 /// Only a checkpoint that ends a recovery or a shutdown is its own redo point.
 const CHECKPOINT: &str = "SELECT checkpoint_lsn, checkpoint_lsn = redo_lsn AND NOT pg_is_in_recovery(), \
                           split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8 FROM pg_control_checkpoint()";
+
+const LOG_POSITION: &str = "SELECT system_identifier, \
+    CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0', \
+    pg_is_in_recovery() FROM pg_control_system()";
 
 const ID_IN_THE_FUTURE: &str = "22023";
 
@@ -133,6 +137,28 @@ impl Monitor for Postgres {
         ))
         .await
         .map(drop)
+    }
+
+    async fn prepared(&self) -> Result<Vec<String>, ConnectError> {
+        let rows = self
+            .ask("SELECT gid FROM pg_prepared_xacts WHERE database = current_database()")
+            .await?;
+        Ok(rows.into_iter().flatten().collect())
+    }
+
+    async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError> {
+        self.ask(&finishing(branch, commit)).await.map(drop)
+    }
+
+    async fn log_position(&self) -> Result<LogPosition, ConnectError> {
+        match self.ask(LOG_POSITION).await?.pop().as_deref() {
+            Some([lineage, offset, in_recovery]) => Ok(LogPosition {
+                lineage: lineage.clone(),
+                offset: offset.parse().unwrap_or(0),
+                is_replica: in_recovery == "t",
+            }),
+            _ => Err(ConnectError::new("it did not give its log position")),
+        }
     }
 
     async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {

@@ -201,7 +201,10 @@ impl PgConnection {
         {
             return Ok(false);
         }
-        let writable = work.transaction.is_some_and(|mode| !mode.read_only);
+        let writable = work
+            .transaction
+            .as_ref()
+            .is_some_and(|mode| !mode.read_only);
         if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
             self.wire.queue_command("", ASSIGNING_PROBE)?;
         } else if queued

@@ -22,7 +22,7 @@ use self::session::Session;
 use crate::{
     Backend, Fault, Loss, Report, Work,
     connection::{Database, DoubtCell, lock},
-    source::Pool,
+    pool::Pool,
 };
 
 /// Never reused within a process.
@@ -35,13 +35,17 @@ impl fmt::Display for WorkerId {
     }
 }
 
-type Reply = oneshot::Sender<Result<(), Fault>>;
+type Reply<T = ()> = oneshot::Sender<Result<T, Fault>>;
 
 enum Job {
     Run(Box<Work>, CancellationToken, oneshot::Sender<Report>),
     RollbackTo(u64, Reply),
     Commit(CancellationToken, Reply),
     Rollback(Reply),
+    Connect(CancellationToken, Reply),
+    Vote(CancellationToken, Reply<bool>),
+    Prepare(Arc<str>, CancellationToken, Reply),
+    FinishPrepared(Arc<str>, Option<bool>, Reply),
 }
 
 impl Message for Job {
@@ -186,6 +190,44 @@ impl Worker {
     /// Cannot fail: a connection that will not roll back is closed, which rolls back.
     pub fn rollback(&self) -> impl Future<Output = ()> + use<> {
         self.submit(Job::Rollback).map(drop)
+    }
+
+    /// Makes sure of a connection. Unlike other jobs, it fails without stopping the worker.
+    pub fn connect(
+        &self,
+        cancel: CancellationToken,
+    ) -> impl Future<Output = Result<(), Fault>> + use<> {
+        self.submit(|reply| Job::Connect(cancel, reply))
+            .map(Result::flatten)
+    }
+
+    /// Says whether the transaction has written. After a fault it can only be rolled back.
+    pub fn vote(
+        &self,
+        cancel: CancellationToken,
+    ) -> impl Future<Output = Result<bool, Fault>> + use<> {
+        self.submit(|reply| Job::Vote(cancel, reply))
+            .map(Result::flatten)
+    }
+
+    /// A fault ends the transaction, but after a loss it may be prepared all the same.
+    pub fn prepare(
+        &self,
+        branch: Arc<str>,
+        cancel: CancellationToken,
+    ) -> impl Future<Output = Result<(), Fault>> + use<> {
+        self.submit(|reply| Job::Prepare(branch, cancel, reply))
+            .map(Result::flatten)
+    }
+
+    /// With no decision, or on a fault, the prepared transaction is left to recovery.
+    pub fn finish_prepared(
+        &self,
+        branch: Arc<str>,
+        commit: Option<bool>,
+    ) -> impl Future<Output = Result<(), Fault>> + use<> {
+        self.submit(|reply| Job::FinishPrepared(branch, commit, reply))
+            .map(Result::flatten)
     }
 
     fn submit<T, F>(&self, job: F) -> Answer<T>

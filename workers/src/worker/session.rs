@@ -16,7 +16,7 @@ use crate::{
     connection::{Connection, Database, Remote, lock},
     interrupt::interruptible,
     output::Output,
-    source::{Lease, Pool},
+    pool::{Lease, Pool},
     stall,
 };
 
@@ -109,6 +109,36 @@ impl<D: Database> Session<D> {
                 let result = self.commit(&cancel).await?;
                 let _ = reply.send(result);
             }
+            Job::Connect(cancel, reply) => {
+                let _ = reply.send(
+                    cancel
+                        .run_until_cancelled(self.connect())
+                        .await
+                        .unwrap_or(Err(Fault::Cancelled)),
+                );
+            }
+            Job::Vote(cancel, reply) => {
+                let mut has_written = false;
+                let voting = async |connection: &mut D::Connection| {
+                    connection.vote().await.map(|vote| has_written = vote)
+                };
+                let result = self.step(&cancel, voting).await?;
+                let _ = reply.send(result.map(|()| has_written));
+            }
+            Job::Prepare(branch, cancel, reply) => {
+                let result = self
+                    .step(&cancel, async |connection| {
+                        connection.prepare_commit(&branch).await
+                    })
+                    .await?;
+                if result.is_err() {
+                    self.reset().await;
+                }
+                let _ = reply.send(result);
+            }
+            Job::FinishPrepared(branch, commit, reply) => {
+                let _ = reply.send(self.finish_prepared(&branch, commit).await);
+            }
             Job::Rollback(reply) => {
                 self.reset().await;
                 let _ = reply.send(Ok(()));
@@ -199,6 +229,38 @@ impl<D: Database> Session<D> {
         }
         self.reset().await;
         Ok(result)
+    }
+
+    /// One step toward a commit across databases, after which the connection is still needed.
+    async fn step(
+        &mut self,
+        cancel: &CancellationToken,
+        step: impl AsyncFnOnce(&mut D::Connection) -> Result<(), Fault>,
+    ) -> Result<Result<(), Fault>, Loss> {
+        let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) else {
+            return Ok(Ok(()));
+        };
+        let remote = lease.connection.remote();
+        match supervise(step(&mut lease.connection), cancel, &*remote, &self.pool).await {
+            (Err(fault @ Fault::Lost(_)), _) => Err(self.stop(&fault)),
+            (_, false) => Err(self.stop(&Fault::Cancelled)),
+            (result, true) => Ok(result),
+        }
+    }
+
+    async fn finish_prepared(&mut self, branch: &str, commit: Option<bool>) -> Result<(), Fault> {
+        let result = match (&mut self.lease, commit) {
+            (Some(lease), Some(commit)) => {
+                housekeeping(lease.connection.finish_prepared(branch, commit)).await
+            }
+            _ => Err(Fault::Cancelled),
+        };
+        // MySQL lets no other session finish a branch while this one lives.
+        if result.is_err() {
+            self.lease = None;
+        }
+        self.reset().await;
+        result
     }
 
     async fn reset(&mut self) {

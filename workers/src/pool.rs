@@ -1,0 +1,156 @@
+//! One database's bb8 pool, set up so that it neither pings nor hides an error.
+
+use std::{sync::Arc, time::Duration};
+
+use bb8::{ErrorSink, ManageConnection, PooledConnection};
+use tokio::{runtime::Handle, sync::watch, time::timeout};
+
+use crate::{
+    Backend, ConnectError, Monitor, SourceSettings,
+    connection::{Connection, Database, Remote},
+    monitor::reap,
+    trace::Site,
+};
+
+/// A backstop: each attempt to connect has a shorter limit of its own.
+const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
+
+const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A pooled connection, which is closed on check-in unless it is known to be clean.
+pub(crate) struct Slot<C> {
+    pub connection: C,
+    pub reusable: bool,
+    monitor: Arc<dyn Monitor>,
+    backend: Arc<Backend>,
+}
+
+impl<C> Drop for Slot<C> {
+    fn drop(&mut self) {
+        if let (false, Ok(runtime)) = (self.reusable, Handle::try_current()) {
+            runtime.spawn(reap(Arc::clone(&self.monitor), Arc::clone(&self.backend)));
+        }
+    }
+}
+
+pub(crate) type Lease<D> = PooledConnection<'static, Manager<D>>;
+
+pub(crate) struct Pool<D: Database> {
+    pub database: Arc<D>,
+    connections: bb8::Pool<Manager<D>>,
+    errors: ErrorRelay,
+    pub stall_timeout: Duration,
+}
+
+impl<D: Database> Clone for Pool<D> {
+    fn clone(&self) -> Self {
+        Self {
+            database: Arc::clone(&self.database),
+            connections: self.connections.clone(),
+            errors: self.errors.clone(),
+            stall_timeout: self.stall_timeout,
+        }
+    }
+}
+
+impl<D: Database> Pool<D> {
+    pub fn new(database: D, settings: SourceSettings) -> Self {
+        let database = Arc::new(database);
+        let errors = ErrorRelay(watch::Sender::new(None));
+        // The coordinator admits no more workers than the pool's size, so nobody queues here.
+        let connections = bb8::Pool::builder()
+            .max_size(u32::try_from(settings.pool_size).unwrap_or(u32::MAX))
+            .test_on_check_out(false)
+            .retry_connection(false)
+            .connection_timeout(CHECKOUT_TIMEOUT)
+            .idle_timeout(None)
+            .max_lifetime(None)
+            .error_sink(Box::new(errors.clone()))
+            .build_unchecked(Manager(Arc::clone(&database)));
+        Self {
+            database,
+            connections,
+            errors,
+            stall_timeout: settings.stall_timeout,
+        }
+    }
+
+    pub fn site(&self) -> &Site {
+        self.database.site()
+    }
+
+    pub fn monitor(&self) -> &dyn Monitor {
+        &*self.database
+    }
+
+    pub async fn check_out(&self) -> Result<Lease<D>, ConnectError> {
+        let mut errors = self.errors.0.subscribe();
+        let no_connection = || ConnectError::new("no connection was made in time");
+        tokio::select! {
+            biased;
+            lease = self.connections.get_owned() => {
+                let mut lease = lease.map_err(|_| no_connection())?;
+                lease.reusable = false;
+                Ok(lease)
+            }
+            _ = errors.changed() => Err(errors.borrow().clone().unwrap_or_else(no_connection)),
+        }
+    }
+}
+
+pub(crate) struct Manager<D>(Arc<D>);
+
+impl<D: Database> ManageConnection for Manager<D> {
+    type Connection = Slot<D::Connection>;
+    type Error = ConnectError;
+
+    async fn connect(&self) -> Result<Self::Connection, ConnectError> {
+        let connection = within_timeout(&*self.0, Arc::clone(&self.0).connect()).await?;
+        let backend = Arc::clone(connection.remote().backend());
+        Ok(Slot {
+            connection,
+            reusable: true,
+            monitor: self.0.clone(),
+            backend,
+        })
+    }
+
+    /// Never called: a ping at each checkout would cost a round trip.
+    async fn is_valid(&self, _: &mut Self::Connection) -> Result<(), ConnectError> {
+        Ok(())
+    }
+
+    fn has_broken(&self, slot: &mut Self::Connection) -> bool {
+        !slot.reusable
+    }
+}
+
+/// Bounds an attempt to connect, and names the server in its error.
+pub(crate) async fn within_timeout<T>(
+    database: &impl Database,
+    connecting: impl Future<Output = Result<T, ConnectError>>,
+) -> Result<T, ConnectError> {
+    let limit = database
+        .connect_timeout()
+        .unwrap_or(DEFAULT_CONNECT_TIMEOUT);
+    let result = timeout(limit, connecting)
+        .await
+        .unwrap_or_else(|_| Err(ConnectError::silence(limit)));
+    let Site { address, port, .. } = database.site();
+    result
+        .map_err(|error| ConnectError::new(format!("cannot connect to {address}:{port}: {error}")))
+}
+
+/// bb8 tells only its sink why connecting failed, and leaves the caller to time out.
+#[derive(Clone, Debug)]
+struct ErrorRelay(watch::Sender<Option<ConnectError>>);
+
+impl ErrorSink<ConnectError> for ErrorRelay {
+    fn sink(&self, error: ConnectError) {
+        self.0.send_replace(Some(error));
+    }
+
+    fn boxed_clone(&self) -> Box<dyn ErrorSink<ConnectError>> {
+        Box::new(self.clone())
+    }
+}
