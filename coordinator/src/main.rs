@@ -2,7 +2,8 @@
 //!
 //! A request flows one way: `edge` (gRPC) → `actor` (decides, by the rules in `model`) → a worker
 //! of the `txcoord-workers` crate → the database. `server` puts those together,
-//! with `sources` (the databases), `ledger` (what must outlive the server) and `access` (TLS, tokens).
+//! with `sources` and `replicas` (the databases), `ledger` (what must outlive the server), `recovery`
+//! (unfinished two-phase commits) and `access` (TLS, tokens).
 //!
 //! Around them: `cli` and `config` (options), `telemetry` (logs and spans), `dev` (a private
 //! PostgreSQL) and `demo` (a client that plays a shop).
@@ -17,11 +18,16 @@ mod edge;
 mod ledger;
 mod model;
 mod node;
+mod recovery;
+mod replicas;
 mod server;
 mod sources;
 mod telemetry;
 
-use std::process::ExitCode;
+use std::{
+    process::ExitCode,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
 
 use crate::{cli::Command, telemetry::Telemetry};
 
@@ -58,4 +64,9 @@ where
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     actix::System::new().block_on(work)
+}
+
+/// Locks data that is whole between any two statements.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

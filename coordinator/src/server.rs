@@ -15,13 +15,15 @@ use txcoord_workers::{self as workers, SourceSettings};
 
 use crate::{
     access::{self, TokenTable},
-    actor::{Coordinator, CoordinatorHandle},
+    actor::{Coordinator, CoordinatorHandle, Services},
     cli::ServerFlags,
     edge::{AdminApi, Edge, Gate, TransactionApi},
     ledger::Ledger,
     model::{Error, Isolation, Policy, Reason, Retry, SourcePolicy},
     node::NodeId,
-    sources::Sources,
+    recovery::Recovery,
+    replicas,
+    sources::{Source, Sources},
 };
 
 /// A peer that answers no ping is dropped, which rolls back its sessions and cancels its calls.
@@ -33,8 +35,12 @@ const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(5);
 /// For the last replies to go out. A stream such as a health watch would never end by itself.
 const HANG_UP_TIMEOUT: Duration = Duration::from_millis(500);
 
+const MAX_PRUNE_INTERVAL: Duration = Duration::from_secs(600);
+
 pub struct Settings {
     pub databases: Vec<Database>,
+    /// Each under the name of the database that it follows.
+    pub replicas: Vec<Database>,
     pub flags: ServerFlags,
     /// Spans are exported.
     pub tracing: bool,
@@ -58,6 +64,7 @@ impl Server {
     pub async fn start(settings: Settings) -> anyhow::Result<Self> {
         let Settings {
             databases,
+            replicas,
             flags,
             tracing,
         } = settings;
@@ -76,32 +83,34 @@ impl Server {
             statement_cache_size: flags.statement_cache_size,
             stall_timeout: flags.stall_timeout,
         };
-        let sources = Arc::new(Sources::open(&databases, source_settings).await?);
+        let sources = Arc::new(Sources::open(&databases, &replicas, source_settings).await?);
 
         let ledger = Arc::new(Ledger::new(Arc::clone(&sources)));
         if let Err(error) = ledger.ensure_ready().await {
             tracing::warn!(
-                "idempotency keys are refused until the ledger works ({error}); an administrator can run `txcoord migrate`"
+                "idempotency keys and writes to several data sources are refused until the ledger works ({error}); an administrator can run `txcoord migrate`"
             );
         }
-        actix::spawn(Arc::clone(&ledger).keep_pruned(flags.ledger_retention));
 
         let node = NodeId::random();
-        let policy = policy(&flags, &sources, tracing);
-        let coordinator = Coordinator::launch(
+        let recovery = Arc::new(Recovery::new(
             node,
-            policy,
             Arc::clone(&sources),
             Arc::clone(&ledger),
-            flags.outcome_timeout,
-        );
-        let edge = Arc::new(Edge::new(
+        ));
+        recovery.start();
+        let policy = policy(&flags, &sources, tracing);
+        let services = Arc::new(Services {
             node,
-            coordinator.clone(),
             sources,
             ledger,
-            &flags,
-        ));
+            recovery,
+            outcome_timeout: flags.outcome_timeout,
+        });
+        actix::spawn(keep_pruned(Arc::clone(&services), flags.ledger_retention));
+        let coordinator = Coordinator::launch(policy, Arc::clone(&services));
+        replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
+        let edge = Arc::new(Edge::new(coordinator.clone(), &services, &flags));
         Ok(Self {
             coordinator,
             edge,
@@ -159,6 +168,22 @@ impl Server {
     }
 }
 
+/// Deletes from the ledger what is older than `retention`, for as long as the server runs.
+async fn keep_pruned(services: Arc<Services>, retention: Duration) {
+    loop {
+        if services.ledger.is_ready()
+            && let Err(error) = services
+                .ledger
+                .prune_keys(retention)
+                .await
+                .and(services.recovery.prune(retention).await)
+        {
+            tracing::warn!("cannot prune the ledger: {error}");
+        }
+        tokio::time::sleep((retention / 2).min(MAX_PRUNE_INTERVAL)).await;
+    }
+}
+
 fn transport(flags: &ServerFlags) -> anyhow::Result<tonic::transport::Server> {
     let builder = tonic::transport::Server::builder()
         .http2_keepalive_interval(Some(PING_INTERVAL))
@@ -201,10 +226,11 @@ fn routes(edge: &Arc<Edge>, health: &HealthReporter) -> anyhow::Result<Routes> {
 }
 
 fn policy(flags: &ServerFlags, sources: &Sources, tracing: bool) -> Policy {
-    let source_policy = |source: &workers::DataSource| SourcePolicy {
+    let source_policy = |(_, source): (_, &Source)| SourcePolicy {
+        replica_of: source.replica_of,
         pool_size: flags.pool_size,
         headroom: flags.pool_headroom,
-        default_isolation: match source.default_isolation() {
+        default_isolation: match source.default_isolation {
             workers::Isolation::ReadUncommitted => Isolation::ReadUncommitted,
             workers::Isolation::ReadCommitted => Isolation::ReadCommitted,
             workers::Isolation::RepeatableRead => Isolation::RepeatableRead,

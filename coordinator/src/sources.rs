@@ -1,39 +1,105 @@
-//! The server's data sources, by name.
+//! The server's data sources, by name, and their replicas.
+
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use txcoord_workers::{DataSource, SourceSettings};
+use txcoord_workers::{DataSource, Family, Isolation, SourceSettings};
 
 use crate::{
     model::{Error, SourceId},
     server::Database,
 };
 
-/// The first is the primary.
-pub struct Sources(Vec<(String, DataSource)>);
+/// The primary, then the other named sources, then the replicas.
+pub struct Sources(Vec<Source>);
+
+pub struct Source {
+    /// A replica has the name of the source that it follows.
+    pub name: Arc<str>,
+    pub database: DataSource,
+    pub default_isolation: Isolation,
+    pub replica_of: Option<SourceId>,
+}
 
 impl Sources {
-    pub async fn open(databases: &[Database], settings: SourceSettings) -> anyhow::Result<Self> {
-        ensure!(databases.len() == 1, "give exactly one --database-url");
-        let mut sources = Vec::new();
+    /// Every data source must answer now. A replica may come later.
+    pub async fn open(
+        databases: &[Database],
+        replicas: &[Database],
+        settings: SourceSettings,
+    ) -> anyhow::Result<Self> {
+        let mut sources = Self(Vec::new());
         for Database { name, url } in databases {
-            let source = DataSource::open(url, settings)
-                .await
-                .with_context(|| format!("data source {name}"))?;
-            sources.push((name.clone(), source));
+            let context = || format!("data source {name}");
+            let database = DataSource::new(url, settings).with_context(context)?;
+            sources.0.push(Source {
+                name: name.as_str().into(),
+                default_isolation: database.check().await.with_context(context)?,
+                database,
+                replica_of: None,
+            });
         }
-        Ok(Self(sources))
+        for Database { name, url } in replicas {
+            let replica = sources.replica(name, url, settings);
+            sources
+                .0
+                .push(replica.with_context(|| format!("replica of {name}"))?);
+        }
+        Ok(sources)
+    }
+
+    fn replica(&self, name: &str, url: &str, settings: SourceSettings) -> anyhow::Result<Source> {
+        let id = self.find(name).with_context(|| {
+            format!(
+                "no such data source; write --replica-url NAME=URL with one of {}",
+                self.names()
+            )
+        })?;
+        let (followed, database) = (&self.0[id.0], DataSource::new(url, settings)?);
+        ensure!(
+            followed.database.family() == Family::Postgres && database.family() == Family::Postgres,
+            "only PostgreSQL replicas are supported"
+        );
+        Ok(Source {
+            name: Arc::clone(&followed.name),
+            database,
+            default_isolation: followed.default_isolation,
+            replica_of: Some(id),
+        })
     }
 
     pub fn get(&self, id: SourceId) -> &DataSource {
-        &self.0[id.0].1
+        &self.0[id.0].database
+    }
+
+    pub fn describe(&self, id: SourceId) -> &Source {
+        &self.0[id.0]
     }
 
     pub fn name(&self, id: SourceId) -> &str {
-        &self.0[id.0].0
+        &self.0[id.0].name
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &DataSource> {
-        self.0.iter().map(|(_, source)| source)
+    pub fn iter(&self) -> impl Iterator<Item = (SourceId, &Source)> {
+        self.0
+            .iter()
+            .enumerate()
+            .map(|(index, source)| (SourceId(index), source))
+    }
+
+    /// All but the replicas.
+    pub fn named(&self) -> impl Iterator<Item = (SourceId, &Source)> {
+        self.iter()
+            .filter(|(_, source)| source.replica_of.is_none())
+    }
+
+    /// The first source at the same address. Such sources share their session numbers.
+    pub fn server_of(&self, id: SourceId) -> SourceId {
+        let address = self.get(id).address();
+        let same = self
+            .iter()
+            .find(|(_, source)| source.database.address() == address);
+        same.map_or(id, |(first, _)| first)
     }
 
     /// An empty name means `default`.
@@ -41,16 +107,24 @@ impl Sources {
         if name.is_empty() {
             return Ok(default);
         }
-        self.0
-            .iter()
-            .position(|(known, _)| known == name)
-            .map(SourceId)
-            .ok_or_else(|| {
-                let known: Vec<&str> = self.0.iter().map(|(known, _)| known.as_str()).collect();
-                Error::invalid(
-                    "data_source",
-                    format_args!("there is no {name:?}; this server has {}", known.join(", ")),
-                )
-            })
+        self.find(name).ok_or_else(|| {
+            Error::invalid(
+                "data_source",
+                format_args!("there is no {name:?}; this server has {}", self.names()),
+            )
+        })
+    }
+
+    fn find(&self, name: &str) -> Option<SourceId> {
+        self.named()
+            .find(|(_, source)| &*source.name == name)
+            .map(|(id, _)| id)
+    }
+
+    fn names(&self) -> String {
+        self.named()
+            .map(|(_, source)| &*source.name)
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }

@@ -76,6 +76,10 @@ impl DataSource {
         }
     }
 
+    pub fn address(&self) -> (&str, u16) {
+        (&self.pool.site().address, self.pool.site().port)
+    }
+
     pub fn monitor(&self) -> Arc<dyn Monitor> {
         self.pool.shared_monitor()
     }

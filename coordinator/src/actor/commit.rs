@@ -3,116 +3,142 @@
 use std::{sync::Arc, time::Duration};
 
 use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
+use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
-use txcoord_workers::{Doubt, Fate, Fault, Loss, Monitor, Receipt};
+use tokio_util::sync::CancellationToken;
+use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
 
-use super::{Coordinator, faults};
-use crate::model::{Damage, Error, ScopeId, Setback};
+use super::{Coordinator, Services, faults};
+use crate::model::{Damage, Error, Isolation, ScopeId, Setback, SourceId};
 
 /// How long the question stays open after the caller has been told that the outcome is unknown.
 const KEEP_ASKING_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// A commit that was sent and never answered.
-#[derive(Clone)]
-struct Inquiry {
-    monitor: Arc<dyn Monitor>,
-    receipt: Receipt,
-    loss: Loss,
-    transaction_id: String,
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+pub(super) enum Conclusion {
+    /// An error means that it rolled back, unless its reason is `OutcomeUnknown`.
+    Reached(Result<(), Error>),
+    /// The answer for now, and the one to come.
+    Open(Error, LocalBoxFuture<'static, Result<(), Error>>),
 }
 
-impl Inquiry {
-    /// Asks until the database says, or `limit` passes.
-    async fn settle(&self, limit: Duration) -> Option<Result<(), Error>> {
-        let asking = async {
-            let mut pause = Duration::from_millis(5);
-            loop {
-                match self.monitor.fate(&self.receipt).await {
-                    Ok(Fate::Committed) => return Ok(()),
-                    Ok(Fate::RolledBack) => return Err(faults::worker_lost(&self.loss)),
-                    Ok(Fate::Unknowable(why)) => return Err(self.unknown().noting(why)),
-                    Ok(Fate::Undecided) | Err(_) => sleep(pause).await,
-                }
-                pause = (pause * 2).min(Duration::from_millis(100));
-            }
-        };
-        timeout(limit, asking).await.ok()
-    }
-
-    fn unknown(&self) -> Error {
-        faults::outcome_unknown(&self.loss).with("transaction_id", &self.transaction_id)
-    }
+/// What every step of one commit needs.
+pub(super) struct Commit {
+    pub services: Arc<Services>,
+    pub lane: ScopeId,
+    pub cancel: CancellationToken,
 }
 
 impl Coordinator {
-    pub(super) fn commit(&mut self, lane: ScopeId, context: &mut Context<Self>) {
+    pub(super) fn commit(
+        &mut self,
+        lane: ScopeId,
+        isolation: Option<Isolation>,
+        context: &mut Context<Self>,
+    ) {
         let team = self.crew.brief(lane);
-        let (source, worker) = team
-            .workers
-            .first()
-            .expect("a lane with no worker has nothing to commit");
-        let (source, committing) = (*source, worker.commit(team.cancel.clone()));
+        let commit = Commit {
+            services: Arc::clone(&self.services),
+            lane,
+            cancel: team.cancel.clone(),
+        };
+        let committing = match team.workers.as_slice() {
+            [(source, worker)] => commit.on_one_source(*source, worker).boxed_local(),
+            _ => commit
+                .across_sources(team, isolation, self.tracer.place_in_ending(lane))
+                .boxed_local(),
+        };
         context.spawn(
-            wrap_future(committing).map(move |result, actor: &mut Self, context| match result {
-                Ok(()) => actor.finish(lane, Ok(()), context),
-                Err(fault) => {
-                    let transaction_id = actor.node.transaction_id(lane);
-                    match &fault {
-                        Fault::Lost(
-                            loss @ Loss {
-                                doubt: Some(Doubt::Traceable(receipt)),
-                                ..
-                            },
-                        ) => {
-                            let monitor = actor.sources.get(source).monitor();
-                            actor.inquire(
-                                lane,
-                                Inquiry {
-                                    monitor,
-                                    receipt: receipt.clone(),
-                                    loss: loss.clone(),
-                                    transaction_id,
-                                },
-                                context,
-                            );
-                        }
-                        _ => actor.finish(
-                            lane,
-                            Err(faults::of_commit(fault, &transaction_id)),
-                            context,
-                        ),
-                    }
-                }
+            wrap_future(committing).map(move |conclusion, actor: &mut Self, context| {
+                actor.conclude(lane, conclusion, context)
             }),
         );
     }
 
-    fn inquire(&mut self, lane: ScopeId, inquiry: Inquiry, context: &mut Context<Self>) {
-        let (limit, first) = (self.outcome_timeout, inquiry.clone());
-        let settling = wrap_future(async move { first.settle(limit).await });
-        context.spawn(settling.map(move |settled, actor: &mut Self, context| {
-            let result = settled.unwrap_or_else(|| {
+    fn conclude(&mut self, lane: ScopeId, conclusion: Conclusion, context: &mut Context<Self>) {
+        let result = match conclusion {
+            Conclusion::Reached(result) => result,
+            Conclusion::Open(unknown, later) => {
                 tracing::warn!(
                     "the outcome of transaction {} is not yet known",
-                    inquiry.transaction_id
+                    self.services.node.transaction_id(lane)
                 );
-                let unknown = inquiry.unknown();
-                let settling = wrap_future(async move { inquiry.settle(KEEP_ASKING_FOR).await });
+                let settling = wrap_future(timeout(KEEP_ASKING_FOR, later));
                 context.spawn(settling.map(move |settled, actor: &mut Self, _| {
-                    if let Some(result) = settled {
+                    if let Ok(result) = settled {
                         actor.registry.learn_outcome(lane, result);
                     }
                 }));
                 Err(unknown)
-            });
-            actor.finish(
-                lane,
-                result.map_err(|error| Setback {
-                    error,
-                    damage: Damage::Fatal,
-                }),
-                context,
-            );
-        }));
+            }
+        };
+        self.finish(
+            lane,
+            result.map_err(|error| Setback {
+                error,
+                damage: Damage::Fatal,
+            }),
+            context,
+        );
+    }
+}
+
+impl Commit {
+    pub fn transaction_id(&self) -> String {
+        self.services.node.transaction_id(self.lane)
+    }
+
+    /// The worker gets its job at once.
+    pub fn on_one_source(
+        self,
+        source: SourceId,
+        worker: &Worker,
+    ) -> impl Future<Output = Conclusion> + use<> {
+        let committing = worker.commit(self.cancel.clone());
+        async move {
+            match committing.await {
+                Ok(()) => Conclusion::Reached(Ok(())),
+                Err(fault) => Box::pin(self.inquire(source, fault)).await,
+            }
+        }
+    }
+
+    async fn inquire(self, source: SourceId, fault: Fault) -> Conclusion {
+        let error = faults::of_commit(fault.clone(), &self.transaction_id());
+        let Fault::Lost(
+            ref loss @ Loss {
+                doubt: Some(Doubt::Traceable(ref receipt)),
+                ..
+            },
+        ) = fault
+        else {
+            return Conclusion::Reached(Err(error));
+        };
+        let (monitor, receipt) = (self.services.sources.get(source).monitor(), receipt.clone());
+        let (rolled_back, unknown) = (faults::worker_lost(loss), error.clone());
+        let mut asking = keep_asking(async move || match monitor.fate(&receipt).await {
+            Ok(Fate::Committed) => Some(Ok(())),
+            Ok(Fate::RolledBack) => Some(Err(rolled_back.clone())),
+            Ok(Fate::Unknowable(why)) => Some(Err(unknown.clone().noting(why))),
+            Ok(Fate::Undecided) | Err(_) => None,
+        })
+        .boxed_local();
+        match timeout(self.services.outcome_timeout, &mut asking).await {
+            Ok(result) => Conclusion::Reached(result),
+            Err(_) => Conclusion::Open(error, asking),
+        }
+    }
+}
+
+pub(super) async fn keep_asking<T>(ask: impl AsyncFn() -> Option<T>) -> T {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        if let Some(answer) = ask().await {
+            return answer;
+        }
+        sleep(pause).await;
+        pause = (pause * 2).min(LONGEST_PAUSE);
     }
 }

@@ -1,6 +1,7 @@
 //! The worker actors: those that are idle, and those that each lane holds.
 
 use std::{
+    collections::hash_map::Entry,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -32,6 +33,8 @@ pub(super) struct Team {
     pub cancel: CancellationToken,
     /// Changes with each task.
     pub task: u64,
+    /// It began a transaction on MySQL, which names it at once, before the ledger worked.
+    pub has_nameless_branch: bool,
     busy_since: Option<Instant>,
 }
 
@@ -95,17 +98,26 @@ impl Crew {
         id
     }
 
-    pub fn release(&mut self, lane: ScopeId) {
-        for (source, worker) in self
-            .teams
-            .remove(&lane)
-            .into_iter()
-            .flat_map(|team| team.workers)
-        {
-            if worker.loss().is_none() {
-                self.idle[source.0].push(worker);
-            }
+    pub fn release(&mut self, lane: ScopeId, source: SourceId) {
+        let Entry::Occupied(mut team) = self.teams.entry(lane) else {
+            return;
+        };
+        let released = team
+            .get_mut()
+            .workers
+            .extract_if(.., |(held, _)| *held == source);
+        self.idle[source.0].extend(
+            released
+                .map(|(_, worker)| worker)
+                .filter(|worker| worker.loss().is_none()),
+        );
+        if team.get().workers.is_empty() {
+            team.remove();
         }
+    }
+
+    pub fn note_nameless_branch(&mut self, lane: ScopeId) {
+        self.teams.entry(lane).or_default().has_nameless_branch = true;
     }
 
     /// The lane's workers, ready for a new task.

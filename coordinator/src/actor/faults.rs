@@ -1,11 +1,16 @@
 //! What a worker's fault means for the caller and for the transaction.
 
-use txcoord_workers::{Fault, Loss, SqlError};
+use txcoord_workers::{Aftermath, Fault, Loss, SqlError};
 
 use crate::model::{Damage, Error, Reason, Retry, Setback};
 
 pub(super) fn of_statement(fault: Fault, in_transaction: bool) -> Setback {
-    let damage = match fault {
+    let damage = match &fault {
+        Fault::Sql(error) | Fault::Aborted(error) => match error.aftermath {
+            Aftermath::GoesOn => Damage::None,
+            Aftermath::Aborted => Damage::Marked,
+            Aftermath::RolledBack => Damage::Undone,
+        },
         Fault::BadParams(_) => Damage::None,
         Fault::Lost(_) => Damage::Fatal,
         _ => Damage::Marked,
@@ -35,8 +40,8 @@ pub(super) fn spoiling(mut setback: Setback) -> Setback {
     setback
 }
 
-pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Setback {
-    let error = match fault {
+pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Error {
+    match fault {
         Fault::Aborted(first) => {
             let first = sql_error(&first, "a statement").to_cause();
             let cause = first.phrased(|why| {
@@ -54,10 +59,6 @@ pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Setback {
         }
         Fault::Lost(_) => error_of(fault),
         other => error_of(other).noting("the transaction is rolled back"),
-    };
-    Setback {
-        error,
-        damage: Damage::Fatal,
     }
 }
 
@@ -69,7 +70,7 @@ pub(super) fn worker_lost(loss: &Loss) -> Error {
     Error::new(Reason::WorkerLost, message).retry(Retry::Yes)
 }
 
-pub(super) fn outcome_unknown(loss: &Loss) -> Error {
+fn outcome_unknown(loss: &Loss) -> Error {
     let message = format!(
         "the worker was lost ({}) before the database said whether it committed; find out before running it again",
         loss.why
@@ -123,7 +124,10 @@ fn sql_error(error: &SqlError, subject: &str) -> Error {
         detail,
         hint,
         constraint,
+        vendor_code,
+        ..
     } = error;
+    let vendor_code = &vendor_code.map(|code| code.to_string());
     let hint = hint
         .as_ref()
         .map(|hint| format!(". {hint}"))
@@ -145,7 +149,11 @@ fn sql_error(error: &SqlError, subject: &str) -> Error {
         Retry::No
     })
     .with("sqlstate", sqlstate);
-    for (key, value) in [("detail", detail), ("constraint", constraint)] {
+    for (key, value) in [
+        ("detail", detail),
+        ("constraint", constraint),
+        ("vendor_code", vendor_code),
+    ] {
         if let Some(value) = value {
             result = result.with(key, value);
         }

@@ -1,8 +1,11 @@
 //! The coordinator as the edge sees it: async calls that are safe to drop.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Instant,
 };
 
 use actix::{Addr, Message};
@@ -183,6 +186,12 @@ impl CoordinatorHandle {
             actor.crew.roster().map(shift).collect()
         })
         .await
+    }
+
+    pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
+        self.address.do_send(Command::Visit(Box::new(move |actor| {
+            actor.registry.vouch_for_replica(replica, until)
+        })));
     }
 
     pub fn end_session(&self, session: SessionId) {

@@ -6,7 +6,7 @@
 //! - `handle`: how the edge talks to the actor.
 //! - `crew`: which workers are idle, and which each lane holds.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
-//! - `commit`: commits, and those in doubt. `patrol`: looking for deadlocks.
+//! - `commit`, `two_phase`: commits on one source and on several. `patrol`: looking for deadlocks.
 //! - `tracer`: the registry's events as spans.
 
 mod commit;
@@ -16,6 +16,7 @@ mod handle;
 mod patrol;
 mod tasks;
 mod tracer;
+mod two_phase;
 
 use std::{
     sync::Arc,
@@ -38,14 +39,21 @@ use crate::{
     ledger::Ledger,
     model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId},
     node::NodeId,
+    recovery::Recovery,
     sources::Sources,
 };
 
+/// What the actor's futures share with it.
+pub struct Services {
+    pub node: NodeId,
+    pub sources: Arc<Sources>,
+    pub ledger: Arc<Ledger>,
+    pub recovery: Arc<Recovery>,
+    pub outcome_timeout: Duration,
+}
+
 pub struct Coordinator {
-    node: NodeId,
-    sources: Arc<Sources>,
-    ledger: Arc<Ledger>,
-    outcome_timeout: Duration,
+    services: Arc<Services>,
     patrolling: bool,
     registry: Registry,
     crew: Crew,
@@ -67,23 +75,14 @@ struct PendingCall {
 }
 
 impl Coordinator {
-    pub fn launch(
-        node: NodeId,
-        policy: Policy,
-        sources: Arc<Sources>,
-        ledger: Arc<Ledger>,
-        outcome_timeout: Duration,
-    ) -> CoordinatorHandle {
+    pub fn launch(policy: Policy, services: Arc<Services>) -> CoordinatorHandle {
         let (alive, liveness) = watch::channel(());
         let coordinator = Self {
             registry: Registry::new(policy, Instant::now()),
-            crew: Crew::new(Arc::clone(&sources)),
-            node,
-            sources,
-            ledger,
-            outcome_timeout,
+            crew: Crew::new(Arc::clone(&services.sources)),
+            tracer: Tracer::new(services.node),
+            services,
             patrolling: false,
-            tracer: Tracer::new(node),
             calls: FxHashMap::default(),
             alarm: None,
             drain_watchers: Vec::new(),
@@ -113,9 +112,13 @@ impl Coordinator {
                 let worker = self
                     .crew
                     .assign(lane, source, context.address().downgrade());
-                self.tracer.granted(lane, worker);
+                self.tracer.granted(
+                    lane,
+                    worker,
+                    self.services.sources.describe(source).replica_of.is_some(),
+                );
             }
-            Effect::Release { lane } => self.crew.release(lane),
+            Effect::Release { lane, source } => self.crew.release(lane, source),
             Effect::Dispatch { lane, task } => self.dispatch(lane, task, context),
             Effect::Cancel { lane } => self.crew.cancel(lane),
             Effect::Event(event) => {

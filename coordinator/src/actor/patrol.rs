@@ -15,10 +15,12 @@ const INTERVAL: Duration = Duration::from_millis(100);
 /// Who had a database session when the question was put.
 struct Tenant {
     lane: ScopeId,
+    source: SourceId,
     worker: WorkerId,
     task: u64,
 }
 
+/// By database server and session number.
 type Tenants = FxHashMap<(SourceId, u64), Tenant>;
 
 impl Coordinator {
@@ -52,7 +54,7 @@ impl Coordinator {
         sources.dedup();
         let tenants = self.tenants();
         let asking = join_all(sources.into_iter().map(|source| {
-            let monitor = self.sources.get(source).monitor();
+            let monitor = self.services.sources.get(source).monitor();
             async move { (source, monitor.lock_waits().await.unwrap_or_default()) }
         }));
         context.spawn(
@@ -77,9 +79,10 @@ impl Coordinator {
             for (source, worker) in &team.workers {
                 if let Some(backend) = worker.backend() {
                     tenants.insert(
-                        (*source, backend.id),
+                        (self.services.sources.server_of(*source), backend.id),
                         Tenant {
                             lane,
+                            source: *source,
                             worker: worker.id(),
                             task: team.task,
                         },
@@ -97,9 +100,10 @@ impl Coordinator {
         wait: workers::LockWait,
         tenants: &Tenants,
     ) -> Option<LockWait> {
+        let server = self.services.sources.server_of(source);
         let party = |session: u64, is_waiter: bool| {
-            let Some(tenant) = tenants.get(&(source, session)) else {
-                return Some(Party::Stranger(source, session));
+            let Some(tenant) = tenants.get(&(server, session)) else {
+                return Some((Party::Stranger(server, session), server));
             };
             let team = self.crew.team(tenant.lane)?;
             let unchanged = team
@@ -107,11 +111,15 @@ impl Coordinator {
                 .iter()
                 .any(|(_, worker)| worker.id() == tenant.worker)
                 && (!is_waiter || team.task == tenant.task);
-            unchanged.then_some(Party::Lane(tenant.lane))
+            unchanged.then_some((Party::Lane(tenant.lane), tenant.source))
         };
+        let ((waiter, waits_on), (blocker, held_on)) =
+            (party(wait.waiter, true)?, party(wait.blocker, false)?);
         Some(LockWait {
-            waiter: party(wait.waiter, true)?,
-            blocker: party(wait.blocker, false)?,
+            waiter,
+            blocker,
+            waits_on,
+            held_on,
         })
     }
 }

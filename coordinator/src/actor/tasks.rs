@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::future::join_all;
-use txcoord_workers::{self as workers, Delivery, Fault, Work};
+use txcoord_workers::{self as workers, Delivery, Family, Fault, Trace, Work};
 
-use super::{Coordinator, Results, faults};
-use crate::model::{
-    CallId, Damage, Definition, Error, Isolation, Reason, ScopeId, Setback, SourceId, Task,
+use super::{Coordinator, Results, Services, faults};
+use crate::{
+    model::{
+        CallId, Damage, Definition, Error, Isolation, Reason, ScopeId, Setback, SourceId, Task,
+    },
+    recovery::branch_name,
 };
 
 impl Coordinator {
@@ -18,24 +21,29 @@ impl Coordinator {
                 call,
                 source,
                 definition,
-                in_transaction,
+                isolation,
                 savepoints,
             } => {
-                let work = self.work_for(
-                    call,
-                    in_transaction.then(|| mode_of(&definition)),
-                    savepoints,
-                );
-                self.run(
-                    lane,
-                    call,
-                    source,
-                    work,
-                    definition.caller_is_read_only,
-                    context,
-                );
+                // Only a transaction can be read-only, so a read-only caller's statements get one of their own.
+                let is_wrapped = isolation.is_none() && definition.caller_is_read_only;
+                let mode = (isolation.is_some() || is_wrapped)
+                    .then(|| self.mode_of(lane, source, &definition, isolation));
+                let work = self.work_for(call, source, mode, savepoints);
+                self.run(lane, call, source, work, is_wrapped, context);
             }
-            Task::Claim(definition) => self.claim(lane, &definition, context),
+            Task::Claim {
+                definition,
+                isolation,
+            } => self.claim(lane, &definition, isolation, context),
+            Task::Connect(replica) => {
+                let team = self.crew.brief(lane);
+                let connecting = team.member(replica).connect(team.cancel.clone());
+                Self::finish_with(lane, context, async {
+                    connecting
+                        .await
+                        .map_err(|fault| faults::of_statement(fault, true))
+                });
+            }
             Task::RollbackTo(savepoint) => {
                 let undoing = join_all(
                     self.crew
@@ -48,7 +56,7 @@ impl Coordinator {
                     failure.map_or(Ok(()), |fault| Err(faults::of_statement(fault, true)))
                 });
             }
-            Task::Commit => self.commit(lane, context),
+            Task::Commit { isolation } => self.commit(lane, isolation, context),
             Task::Rollback => {
                 let undoing = join_all(
                     self.crew
@@ -85,9 +93,51 @@ impl Coordinator {
         );
     }
 
+    /// Every branch has the transaction's isolation, whatever its own database's default.
+    fn mode_of(
+        &mut self,
+        lane: ScopeId,
+        source: SourceId,
+        definition: &Definition,
+        isolation: Option<Isolation>,
+    ) -> workers::TransactionMode {
+        let Services {
+            node,
+            sources,
+            ledger,
+            ..
+        } = &*self.services;
+        let described = sources.describe(source);
+        let mut branch = Arc::default();
+        if described.database.family() == Family::Mysql {
+            if ledger.id().is_none() {
+                self.crew.note_nameless_branch(lane);
+            }
+            branch = branch_name(
+                ledger.id().unwrap_or_default(),
+                &node.transaction_id(lane),
+                source,
+            )
+            .into();
+        }
+        let is_default = |level: &workers::Isolation| {
+            definition.isolation.is_none()
+                && described.replica_of.is_none()
+                && *level == described.default_isolation
+        };
+        workers::TransactionMode {
+            branch,
+            isolation: isolation
+                .map(worker_isolation)
+                .filter(|level| !is_default(level)),
+            read_only: definition.forbids_writes(),
+        }
+    }
+
     fn work_for(
         &mut self,
         call: CallId,
+        source: SourceId,
         transaction: Option<workers::TransactionMode>,
         savepoints: Vec<u64>,
     ) -> Work {
@@ -95,6 +145,11 @@ impl Coordinator {
             .calls
             .get_mut(&call)
             .expect("a call is not answered while its work runs");
+        let source = self.services.sources.describe(source);
+        let routed = |trace| Trace {
+            route: Some((Arc::clone(&source.name), source.replica_of.is_some())),
+            ..trace
+        };
         let batch = call.batch.take().expect("work comes with a batch");
         Work {
             statements: batch.statements,
@@ -105,7 +160,8 @@ impl Coordinator {
             max_result_bytes: batch.max_result_bytes,
             trace: call
                 .scope
-                .and_then(|scope| self.tracer.place(scope, call.caller_span.as_ref())),
+                .and_then(|scope| self.tracer.place(scope, call.caller_span.as_ref()))
+                .map(routed),
         }
     }
 
@@ -114,18 +170,10 @@ impl Coordinator {
         lane: ScopeId,
         call: CallId,
         source: SourceId,
-        mut work: Work,
-        caller_is_read_only: bool,
+        work: Work,
+        is_wrapped: bool,
         context: &mut Context<Self>,
     ) {
-        // Only a transaction can be read-only, so these statements get one of their own.
-        let is_wrapped = caller_is_read_only && work.transaction.is_none();
-        if is_wrapped {
-            work.transaction = Some(workers::TransactionMode {
-                isolation: None,
-                read_only: true,
-            });
-        }
         let (is_batch, in_transaction) = (
             matches!(work.delivery, Delivery::Batch),
             work.transaction.is_some(),
@@ -167,12 +215,22 @@ impl Coordinator {
     }
 
     /// A concurrent attempt under the same key waits here, until the first one ends.
-    fn claim(&mut self, lane: ScopeId, definition: &Definition, context: &mut Context<Self>) {
+    fn claim(
+        &mut self,
+        lane: ScopeId,
+        definition: &Definition,
+        isolation: Option<Isolation>,
+        context: &mut Context<Self>,
+    ) {
         let key = definition.idempotency_key.clone().unwrap_or_default();
         let work = Work {
-            statements: vec![self.ledger.claim(&key, self.node.transaction_id(lane))],
+            statements: vec![
+                self.services
+                    .ledger
+                    .claim(&key, self.services.node.transaction_id(lane)),
+            ],
             delivery: Delivery::Separate,
-            transaction: Some(mode_of(definition)),
+            transaction: Some(self.mode_of(lane, SourceId::PRIMARY, definition, isolation)),
             savepoints: Vec::new(),
             undone_on_failure: true,
             max_result_bytes: usize::MAX,
@@ -182,7 +240,7 @@ impl Coordinator {
         let claiming = team
             .member(SourceId::PRIMARY)
             .run(work, team.cancel.clone());
-        let ledger = Arc::clone(&self.ledger);
+        let ledger = Arc::clone(&self.services.ledger);
         Self::finish_with(lane, context, async move {
             let error = match claiming.await.fault {
                 None => return Ok(()),
@@ -208,15 +266,11 @@ impl Coordinator {
     }
 }
 
-fn mode_of(definition: &Definition) -> workers::TransactionMode {
-    let isolation = definition.isolation.map(|level| match level {
+fn worker_isolation(level: Isolation) -> workers::Isolation {
+    match level {
         Isolation::ReadUncommitted => workers::Isolation::ReadUncommitted,
         Isolation::ReadCommitted => workers::Isolation::ReadCommitted,
         Isolation::RepeatableRead => workers::Isolation::RepeatableRead,
         Isolation::Serializable => workers::Isolation::Serializable,
-    });
-    workers::TransactionMode {
-        isolation,
-        read_only: definition.forbids_writes(),
     }
 }

@@ -9,7 +9,7 @@ use opentelemetry::{
 use rustc_hash::FxHashMap;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
-use txcoord_workers::{SPAN_TARGET, Trace, WorkerId};
+use txcoord_workers::{Trace, WorkerId};
 
 use crate::{
     model::{
@@ -20,9 +20,11 @@ use crate::{
 
 macro_rules! root_span {
     ($name:literal) => {
-        tracing::info_span!(target: SPAN_TARGET, parent: None, $name)
+        tracing::info_span!(target: txcoord_workers::SPAN_TARGET, parent: None, $name)
     };
 }
+
+pub(super) use root_span;
 
 pub(super) struct Tracer {
     node: NodeId,
@@ -59,6 +61,16 @@ impl Tracer {
         let trace = self.scopes.get(&scope)?.place(caller_span);
         let sampled = trace.parent.span().span_context().is_sampled();
         sampled.then_some(trace)
+    }
+
+    /// Under the scope's commit or rollback.
+    pub fn place_in_ending(&self, scope: ScopeId) -> Option<Trace> {
+        let scope = self.scopes.get(&scope)?;
+        let parent = remote(scope.ending.as_ref()?.context().span().span_context());
+        Some(Trace {
+            parent,
+            ..scope.trace.clone()
+        })
     }
 
     pub fn trace_id(&self, scope: ScopeId) -> String {
@@ -114,7 +126,7 @@ impl Tracer {
         }
     }
 
-    pub fn granted(&mut self, lane: ScopeId, worker: WorkerId) {
+    pub fn granted(&mut self, lane: ScopeId, worker: WorkerId, is_replica: bool) {
         if let Some((_, span)) = self.acquiring.remove(&lane) {
             span.set_attribute("tx.worker", worker.to_string());
         }
@@ -123,9 +135,13 @@ impl Tracer {
             .get_mut(&lane)
             .filter(|owner| !owner.trace.transaction_id.is_empty())
         {
-            owner
-                .attributes
-                .retain(|attribute| attribute.key.as_str() != "tx.worker");
+            owner.attributes.retain(|attribute| {
+                attribute.key.as_str() != "tx.worker" && attribute.key.as_str() != "tx.route"
+            });
+            owner.attributes.push(KeyValue::new(
+                "tx.route",
+                if is_replica { "replica" } else { "primary" },
+            ));
             owner
                 .attributes
                 .push(KeyValue::new("tx.worker", worker.to_string()));
@@ -172,6 +188,7 @@ impl Tracer {
             link,
             transaction_id: transaction_id.into(),
             scope_name: Arc::from(definition.name.as_str()),
+            route: None,
         };
         let span = trace.adopt(root_span!("tx.scope"));
         // Only the ids are kept: a full context would share the span's state with each child.
@@ -316,7 +333,7 @@ fn explain(span: &Span, cause: Option<&Cause>) {
     }
 }
 
-fn fail(span: &Span, error: &Error) {
+pub(super) fn fail(span: &Span, error: &Error) {
     span.set_attribute("error.type", error.reason().name());
     span.set_status(Status::error(error.cause().public().to_owned()));
 }

@@ -17,7 +17,9 @@ const NO_WORK: SourceSettings = SourceSettings {
 
 pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {
     let databases = serve::databases(flags.database_url)?;
-    let ledger = Ledger::new(Arc::new(Sources::open(&databases[..1], NO_WORK).await?));
+    let ledger = Ledger::new(Arc::new(
+        Sources::open(&databases[..1], &[], NO_WORK).await?,
+    ));
     let applied = ledger
         .migrate()
         .await

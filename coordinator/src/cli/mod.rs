@@ -34,7 +34,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run the coordinator on your PostgreSQL
+    /// Run the coordinator on your databases
     #[command(after_help = SOURCES)]
     Serve(ServeFlags),
     /// Run a private PostgreSQL and the coordinator on it, with nothing to configure
@@ -51,10 +51,15 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct ServeFlags {
-    /// The database, as postgres://USER:PASSWORD@HOST:PORT/DATABASE. Without NAME it is called
-    /// primary
+    /// A data source, as postgres://USER:PASSWORD@HOST:PORT/DATABASE or mysql://... Repeat it for
+    /// more. The first holds the ledger. Without NAME it is called primary
     #[arg(long, value_name = "[NAME=]URL", value_parser = values::database_url)]
     pub database_url: Vec<DatabaseUrl>,
+
+    /// A streaming replica of the PostgreSQL data source NAME, for read-only transactions. Repeat it
+    /// for more
+    #[arg(long, value_name = "[NAME=]URL", value_parser = values::database_url)]
+    pub replica_url: Vec<DatabaseUrl>,
 
     #[command(flatten)]
     pub server: ServerFlags,
@@ -154,7 +159,11 @@ pub struct ServerFlags {
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
     pub outcome_timeout: Duration,
 
-    /// How long the ledger keeps an idempotency key
+    /// How far behind a replica may be, and still get new transactions
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = values::duration)]
+    pub max_replica_lag: Duration,
+
+    /// How long the ledger keeps an idempotency key, or the decision of a two-phase commit
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = values::duration)]
     pub ledger_retention: Duration,
 

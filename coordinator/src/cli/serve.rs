@@ -15,6 +15,11 @@ pub async fn run(flags: ServeFlags, tracing: bool) -> anyhow::Result<()> {
     let settings = Settings {
         flags: flags.server,
         databases,
+        replicas: flags
+            .replica_url
+            .into_iter()
+            .map(|DatabaseUrl { name, url }| Database { name, url })
+            .collect(),
         tracing,
     };
     match start(settings, &listener, &signals).await? {

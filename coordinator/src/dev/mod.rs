@@ -62,6 +62,7 @@ async fn coordinate(
     let settings = Settings {
         flags: flags.server.clone(),
         databases: vec![primary],
+        replicas: Vec::new(),
         tracing,
     };
     let Some(server) = serve::start(settings, &listener, signals).await? else {

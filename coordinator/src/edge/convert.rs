@@ -53,6 +53,7 @@ impl ScopePlan {
                 .then(|| Duration::from_millis(message.timeout_ms.into())),
             name: message.name,
             read_only: message.read_only,
+            require_primary: message.require_primary,
             rollback_for: message.rollback_for,
             no_rollback_for: message.no_rollback_for,
             labels: message.labels,

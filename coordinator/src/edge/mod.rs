@@ -23,10 +23,7 @@ mod statements;
 mod status;
 mod tokens;
 
-use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use opentelemetry::trace::SpanContext;
 
@@ -34,9 +31,10 @@ pub use self::{admin::AdminApi, gate::Gate, service::TransactionApi};
 use self::{budget::Budget, outcome::KeysInPlay, sequence::Replies, tokens::Tokens};
 use crate::{
     access::Principal,
-    actor::CoordinatorHandle,
+    actor::{CoordinatorHandle, Services},
     cli::ServerFlags,
     ledger::Ledger,
+    lock,
     model::{Error, SessionId, SourceId},
     node::NodeId,
     sources::Sources,
@@ -59,19 +57,13 @@ pub struct Edge {
 }
 
 impl Edge {
-    pub fn new(
-        node: NodeId,
-        coordinator: CoordinatorHandle,
-        sources: Arc<Sources>,
-        ledger: Arc<Ledger>,
-        flags: &ServerFlags,
-    ) -> Self {
+    pub fn new(coordinator: CoordinatorHandle, services: &Services, flags: &ServerFlags) -> Self {
         Self {
-            node,
+            node: services.node,
             coordinator,
-            sources,
-            ledger,
-            tokens: Tokens::new(node),
+            sources: Arc::clone(&services.sources),
+            ledger: Arc::clone(&services.ledger),
+            tokens: Tokens::new(services.node),
             replies: Replies::new(flags.max_message_size),
             keys_in_play: KeysInPlay::default(),
             budget: Arc::new(Budget::new(flags.max_message_size)),
@@ -100,9 +92,4 @@ impl Call {
             .check_source(source, self.edge.sources.name(source))?;
         Ok(source)
     }
-}
-
-/// Locks data that is whole between any two statements.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

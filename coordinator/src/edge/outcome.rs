@@ -67,7 +67,7 @@ impl Call {
     }
 
     pub(super) async fn check_ledger(&self) -> Result<(), Error> {
-        self.edge.ledger.ensure_ready().await.map_err(|error| {
+        self.edge.ledger.ensure_ready().await.map(drop).map_err(|error| {
             if error.refused {
                 return Error::invalid("idempotency_key", format_args!("the ledger cannot be used ({error}); have an administrator run `txcoord migrate`"));
             }
@@ -88,9 +88,20 @@ impl Call {
         if matches!(remembered, None | Some((Outcome::Unknown, _)))
             && parsed.is_some()
             && ledger.is_ready()
-            && ledger.has_key_of(id).await.unwrap_or(false)
         {
-            return Ok((Outcome::Committed, String::new()));
+            match ledger.decision_of(id).await {
+                Ok(Some(true)) => return Ok((Outcome::Committed, String::new())),
+                Ok(Some(false)) => {
+                    return Ok((
+                        Outcome::RolledBack,
+                        "its two-phase commit was cut short".into(),
+                    ));
+                }
+                Ok(None) if ledger.has_key_of(id).await.unwrap_or(false) => {
+                    return Ok((Outcome::Committed, String::new()));
+                }
+                Ok(None) | Err(_) => {}
+            }
         }
         Ok(match remembered {
             Some((outcome, cause)) => (outcome, cause.map(|cause| cause.text).unwrap_or_default()),

@@ -67,6 +67,7 @@ fn code_of(error: &Error) -> Code {
         | Reason::TransactionTimedOut
         | Reason::PoolDeadlock
         | Reason::SelfDeadlock
+        | Reason::DistributedDeadlock
         | Reason::WorkerLost => Code::Aborted,
         Reason::UnknownScope => Code::NotFound,
         Reason::PoolTimeout | Reason::LimitExceeded => Code::ResourceExhausted,

@@ -11,15 +11,13 @@ use txcoord_proto::v1::{Value, value::Kind};
 use txcoord_workers::Statement;
 
 use super::{
-    Ledger, LedgerError,
-    link::{SCHEMA, on_link},
+    Ledger, LedgerError, PRUNE_BATCH,
+    link::on_link,
     schema::idempotency_keys::dsl::{
         idempotency_key, idempotency_keys, recorded_at, transaction_id,
     },
 };
 use crate::model::SourceId;
-
-const PRUNE_BATCH: i64 = 5_000;
 
 pub enum KeyState {
     /// By this transaction.
@@ -34,7 +32,9 @@ impl Ledger {
     /// transaction, so it is the ledger's one query that Diesel does not run.
     pub fn claim(&self, key: &str, transaction: String) -> Statement {
         let text = format!(
-            "INSERT INTO {SCHEMA}.idempotency_keys (idempotency_key, transaction_id) VALUES ($1, $2)"
+            "INSERT INTO {}.idempotency_keys (idempotency_key, transaction_id) VALUES ({})",
+            self.links.schema(),
+            self.links.dialect().two_placeholders()
         );
         let sql = self
             .links
@@ -100,7 +100,7 @@ impl Ledger {
         }
     }
 
-    pub(super) async fn prune_keys(&self, retention: Duration) -> Result<(), LedgerError> {
+    pub async fn prune_keys(&self, retention: Duration) -> Result<(), LedgerError> {
         let dialect = self.links.dialect();
         loop {
             let pruned = on_link!(self.links, |connection| {

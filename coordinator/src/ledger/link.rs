@@ -2,48 +2,24 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use diesel::{QueryResult, dsl::sql, expression::SqlLiteral, sql_types::Timestamp};
-use diesel_async::{AsyncPgConnection, SimpleAsyncConnection};
+use diesel::QueryResult;
+use diesel_async::{AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection};
 use tokio::{
     sync::{Mutex, Semaphore},
     time::timeout,
 };
 use txcoord_workers::Driver;
 
+use super::dialect::Dialect;
 use crate::{model::SourceId, sources::Sources};
-
-pub(super) const SCHEMA: &str = "txcoord";
 
 const MAX_LINKS: usize = 4;
 const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
-const POSTGRES_SETUP: &str = "SET search_path = txcoord; SET default_transaction_isolation = 'read committed'; \
-                              SET idle_in_transaction_session_timeout = '10s'; \
-                              SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
-
+#[expect(clippy::large_enum_variant, reason = "a server has four at most")]
 pub(super) enum Link {
     Postgres(AsyncPgConnection),
-}
-
-/// The few things that Diesel cannot say in a way that suits every database.
-#[derive(Clone, Copy)]
-pub(super) enum Dialect {
-    Postgres,
-}
-
-impl Dialect {
-    /// A time by the database's clock, which all servers share.
-    pub fn ago(self, age: Duration) -> SqlLiteral<Timestamp> {
-        sql(&format!(
-            "now() - {} * interval '1 millisecond'",
-            age.as_millis()
-        ))
-    }
-
-    pub fn begin_impatiently(self) -> &'static str {
-        "BEGIN; SET LOCAL lock_timeout = '100ms'"
-    }
+    Mysql(AsyncMysqlConnection),
 }
 
 #[derive(Debug)]
@@ -93,7 +69,29 @@ impl Links {
     }
 
     pub fn dialect(&self) -> Dialect {
-        Dialect::Postgres
+        Dialect(self.sources.get(SourceId::PRIMARY).family())
+    }
+
+    /// Quoted.
+    pub fn schema(&self) -> String {
+        self.sources.get(SourceId::PRIMARY).ledger_schema()
+    }
+
+    /// A link whose default schema is the ledger's.
+    async fn connect_to_schema(&self) -> Result<Link, LedgerError> {
+        let mut link = self.connect().await?;
+        if let Link::Mysql(connection) = &mut link
+            && let Err(error) = connection
+                .batch_execute(&format!("USE {}", self.schema()))
+                .await
+        {
+            let is_alive = connection.batch_execute("SELECT 1").await.is_ok();
+            return Err(LedgerError {
+                refused: is_alive,
+                ..LedgerError::refused(error)
+            });
+        }
+        Ok(link)
     }
 
     pub async fn connect(&self) -> Result<Link, LedgerError> {
@@ -104,10 +102,20 @@ impl Links {
                     .await
                     .map_err(LedgerError::unreachable)?;
                 connection
-                    .batch_execute(POSTGRES_SETUP)
+                    .batch_execute(self.dialect().session_setup())
                     .await
                     .map_err(LedgerError::unreachable)?;
                 Ok(Link::Postgres(connection))
+            }
+            Driver::Mysql(driver) => {
+                let mut connection = AsyncMysqlConnection::try_from(driver)
+                    .await
+                    .map_err(LedgerError::unreachable)?;
+                connection
+                    .batch_execute(self.dialect().session_setup())
+                    .await
+                    .map_err(LedgerError::unreachable)?;
+                Ok(Link::Mysql(connection))
             }
         }
     }
@@ -125,7 +133,7 @@ impl Links {
                 let reused = idle.is_some();
                 let link = match idle.take() {
                     Some(link) => link,
-                    None => self.connect().await?,
+                    None => self.connect_to_schema().await?,
                 };
                 match query(link).await {
                     (link, Ok(value)) => {
@@ -152,6 +160,7 @@ macro_rules! on_link {
         $links.run(|mut link| async move {
             let result: diesel::QueryResult<_> = match &mut link {
                 $crate::ledger::link::Link::Postgres($connection) => async { $body }.await,
+                $crate::ledger::link::Link::Mysql($connection) => async { $body }.await,
             };
             (link, result)
         })

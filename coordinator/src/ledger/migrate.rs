@@ -11,7 +11,7 @@ use diesel::{
     sql_types::Bool,
 };
 use diesel_async::{
-    AsyncConnection, RunQueryDsl, SimpleAsyncConnection,
+    AsyncConnection, AsyncMysqlConnection, AsyncPgConnection, RunQueryDsl, SimpleAsyncConnection,
     async_connection_wrapper::AsyncConnectionWrapper,
 };
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
@@ -19,11 +19,12 @@ use tokio::time::timeout;
 
 use super::{
     Ledger, LedgerError,
-    link::{Link, SCHEMA, on_link},
+    link::{Link, on_link},
     schema::applied_migrations,
 };
 
 const POSTGRES: EmbeddedMigrations = embed_migrations!("migrations/postgres");
+const MYSQL: EmbeddedMigrations = embed_migrations!("migrations/mysql");
 
 /// Spells "txcoord", and keeps servers that start together from migrating together.
 const MIGRATION_LOCK: i64 = 0x0074_7863_6f6f_7264;
@@ -46,8 +47,12 @@ impl Ledger {
                     .await
                     .map(|()| Vec::new()),
             }
-        })
-        .await?;
+        });
+        let applied = match applied.await {
+            Err(error) if error.refused => return Ok(false),
+            applied => applied?,
+        };
+        // Every dialect has the same versions.
         let known = MigrationSource::<Pg>::migrations(&POSTGRES).map_err(LedgerError::refused)?;
         Ok(known
             .iter()
@@ -57,31 +62,10 @@ impl Ledger {
     /// Returns how many migrations it applied.
     pub async fn migrate(&self) -> Result<usize, LedgerError> {
         let migrating = async {
+            let schema = self.links.schema();
             match self.links.connect().await? {
-                Link::Postgres(mut connection) => {
-                    let lock = format!(
-                        "SET lock_timeout = '20s'; SELECT pg_advisory_lock({MIGRATION_LOCK})"
-                    );
-                    connection
-                        .batch_execute(&lock)
-                        .await
-                        .map_err(LedgerError::unreachable)?;
-                    // IF NOT EXISTS would need the right to create schemas even where it exists.
-                    let missing = diesel::select(sql::<Bool>(&format!(
-                        "to_regnamespace('{SCHEMA}') IS NULL"
-                    )));
-                    if missing
-                        .get_result(&mut connection)
-                        .await
-                        .map_err(LedgerError::refused)?
-                    {
-                        connection
-                            .batch_execute(&format!("CREATE SCHEMA {SCHEMA}"))
-                            .await
-                            .map_err(LedgerError::refused)?;
-                    }
-                    apply(connection, POSTGRES).await
-                }
+                Link::Postgres(connection) => migrate_postgres(connection, &schema).await,
+                Link::Mysql(connection) => migrate_mysql(connection, &schema).await,
             }
         };
         let result = timeout(MIGRATION_TIMEOUT, migrating).await;
@@ -94,17 +78,59 @@ impl Ledger {
 
     /// Lets another database user use the ledger.
     pub async fn grant_to(&self, role: &str) -> Result<(), LedgerError> {
-        let role = format!("\"{}\"", role.replace('"', "\"\""));
-        let grant = &format!(
-            "GRANT USAGE ON SCHEMA {SCHEMA} TO {role}; \
-             GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA {SCHEMA} TO {role}; \
-             ALTER DEFAULT PRIVILEGES IN SCHEMA {SCHEMA} GRANT SELECT, INSERT, UPDATE, DELETE ON TABLES TO {role}"
-        );
+        let grant = &self.links.dialect().grant(&self.links.schema(), role);
         on_link!(self.links, |connection| connection
             .batch_execute(grant)
             .await)
         .await
     }
+}
+
+async fn migrate_postgres(
+    mut connection: AsyncPgConnection,
+    schema: &str,
+) -> Result<usize, LedgerError> {
+    let lock = format!("SET lock_timeout = '20s'; SELECT pg_advisory_lock({MIGRATION_LOCK})");
+    connection
+        .batch_execute(&lock)
+        .await
+        .map_err(LedgerError::unreachable)?;
+    // IF NOT EXISTS would need the right to create schemas even where it exists.
+    let missing = diesel::select(sql::<Bool>(&format!("to_regnamespace('{schema}') IS NULL")));
+    if missing
+        .get_result(&mut connection)
+        .await
+        .map_err(LedgerError::refused)?
+    {
+        connection
+            .batch_execute(&format!("CREATE SCHEMA {schema}"))
+            .await
+            .map_err(LedgerError::refused)?;
+    }
+    apply(connection, POSTGRES).await
+}
+
+async fn migrate_mysql(
+    mut connection: AsyncMysqlConnection,
+    schema: &str,
+) -> Result<usize, LedgerError> {
+    let enter = format!("CREATE DATABASE IF NOT EXISTS {schema}; USE {schema}");
+    connection
+        .batch_execute(&enter)
+        .await
+        .map_err(LedgerError::refused)?;
+    // A lock's name is shared by the whole server, and has at most 64 characters.
+    let lock = diesel::select(sql::<Bool>("get_lock(sha2(database(), 256), 20) <=> 1"));
+    if !lock
+        .get_result::<bool>(&mut connection)
+        .await
+        .map_err(LedgerError::unreachable)?
+    {
+        return Err(LedgerError::unreachable(
+            "another migration is still running",
+        ));
+    }
+    apply(connection, MYSQL).await
 }
 
 /// Diesel's migration harness blocks, so it gets a thread.

@@ -1,32 +1,35 @@
 //! What must outlive the server, in a schema of its own in the primary database.
 //!
 //! - `link`: its connections. `schema`: its tables. `migrate`: creating and upgrading them.
-//! - `keys`: idempotency keys.
+//! - `keys`: idempotency keys. `decisions`: two-phase commits.
+//! - `dialect`: what differs between databases.
 
+mod decisions;
+mod dialect;
 mod keys;
 mod link;
 mod migrate;
 mod schema;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
-};
+use std::sync::{Arc, OnceLock};
 
+use diesel::prelude::QueryDsl;
+use diesel_async::RunQueryDsl;
 use tokio::sync::Mutex;
 
-use self::link::Links;
 pub use self::{keys::KeyState, link::LedgerError};
+use self::{
+    link::{Links, on_link},
+    schema::ledger_identity,
+};
 use crate::sources::Sources;
 
-const MAX_PRUNE_INTERVAL: Duration = Duration::from_secs(600);
+const PRUNE_BATCH: i64 = 5_000;
 
 pub struct Ledger {
     links: Links,
-    ready: AtomicBool,
+    /// Known once the ledger is ready.
+    id: OnceLock<String>,
     /// Lets one caller at a time try to make it ready.
     preparing: Mutex<()>,
 }
@@ -35,16 +38,16 @@ impl Ledger {
     pub fn new(sources: Arc<Sources>) -> Self {
         Self {
             links: Links::new(sources),
-            ready: AtomicBool::new(false),
+            id: OnceLock::new(),
             preparing: Mutex::new(()),
         }
     }
 
     /// Creates or upgrades the schema if need be. Until that has worked each call tries again, so
-    /// an administrator's `txcoord migrate` takes effect with no restart.
-    pub async fn ensure_ready(&self) -> Result<(), LedgerError> {
-        if self.is_ready() {
-            return Ok(());
+    /// an administrator's `txcoord migrate` takes effect with no restart. Returns the ledger's id.
+    pub async fn ensure_ready(&self) -> Result<&str, LedgerError> {
+        if let Some(id) = self.id() {
+            return Ok(id);
         }
         let waited = self.preparing.try_lock().is_err();
         let _only_one = self.preparing.lock().await;
@@ -55,23 +58,19 @@ impl Ledger {
             }
             self.migrate().await?;
         }
-        self.ready.store(true, Ordering::Relaxed);
-        Ok(())
+        let id = on_link!(self.links, |connection| ledger_identity::table
+            .select(ledger_identity::id)
+            .first(connection)
+            .await)
+        .await?;
+        Ok(self.id.get_or_init(|| id))
+    }
+
+    pub fn id(&self) -> Option<&str> {
+        self.id.get().map(String::as_str)
     }
 
     pub fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed)
-    }
-
-    /// Deletes what is older than `retention`, for as long as the server runs.
-    pub async fn keep_pruned(self: Arc<Self>, retention: Duration) {
-        loop {
-            if self.is_ready()
-                && let Err(error) = self.prune_keys(retention).await
-            {
-                tracing::warn!("cannot prune the ledger: {error}");
-            }
-            tokio::time::sleep((retention / 2).min(MAX_PRUNE_INTERVAL)).await;
-        }
+        self.id().is_some()
     }
 }

@@ -14,3 +14,18 @@ diesel::table! {
         version -> Text,
     }
 }
+
+diesel::table! {
+    decisions (transaction_id) {
+        transaction_id -> Text,
+        commits -> Bool,
+        data_sources -> Text,
+        recorded_at -> Timestamp,
+    }
+}
+
+diesel::table! {
+    ledger_identity (id) {
+        id -> Text,
+    }
+}

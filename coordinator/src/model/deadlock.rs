@@ -19,6 +19,10 @@ pub enum Party {
 pub struct LockWait {
     pub waiter: Party,
     pub blocker: Party,
+    /// The source on whose connection the waiter waits.
+    pub waits_on: SourceId,
+    /// The source on whose connection the blocker holds the lock.
+    pub held_on: SourceId,
 }
 
 /// For each party, those who wait for it.
@@ -30,9 +34,9 @@ impl Waiters {
         self.0.entry(blocker).or_default().push(waiter);
     }
 
-    /// All who wait for any of `lanes`, directly or through others, nearest first.
-    fn held_up_by(&self, lanes: impl IntoIterator<Item = ScopeId>) -> BTreeSet<Party> {
-        let mut next: VecDeque<Party> = lanes.into_iter().map(Party::Lane).collect();
+    /// All who wait for any of `parties`, directly or through others.
+    fn held_up_by(&self, parties: impl IntoIterator<Item = Party>) -> BTreeSet<Party> {
+        let mut next: VecDeque<Party> = parties.into_iter().collect();
         let mut found = BTreeSet::new();
         while let Some(party) = next.pop_front() {
             let waiters = self.0.get(&party).into_iter().flatten().copied();
@@ -45,9 +49,11 @@ impl Waiters {
 impl Registry {
     /// Whether a wait for a lock by this lane's task could be part of a hidden deadlock.
     pub fn may_deadlock(&self, lane: ScopeId) -> bool {
-        self.pools
-            .iter()
-            .any(|pool| pool.inner_waiters().next().is_some())
+        self.lanes[&lane].branches.len() > 1
+            || self
+                .pools
+                .iter()
+                .any(|pool| pool.inner_waiters().next().is_some())
             || self
                 .suspended_for(lane)
                 .any(|(outer, _)| !self.lanes[&outer].branches.is_empty())
@@ -57,6 +63,11 @@ impl Registry {
     pub fn break_deadlocks(&mut self, locks: &[LockWait]) {
         while let Some((victim, error)) = self.find_self_deadlock(locks) {
             self.fail_task(victim, error);
+        }
+        while let Some((victim, error)) = self.find_distributed_deadlock(locks) {
+            // All of it, since its locks on the other source are what holds the others up.
+            self.abort(victim, error.clone());
+            self.interrupt(victim, error);
         }
         self.settle();
         if self.break_pool_deadlock(locks) {
@@ -120,7 +131,7 @@ impl Registry {
     fn find_self_deadlock(&self, locks: &[LockWait]) -> Option<(ScopeId, Error)> {
         let waiters = self.waiters(locks, &[]);
         self.blocked_lanes(locks).into_iter().rev().find_map(|inner| {
-            let holds_it_up = |(outer, _): &(ScopeId, ScopeId)| waiters.held_up_by([*outer]).contains(&Party::Lane(inner));
+            let holds_it_up = |(outer, _): &(ScopeId, ScopeId)| waiters.held_up_by([Party::Lane(*outer)]).contains(&Party::Lane(inner));
             let (_, suspended) = self.suspended_for(inner).find(holds_it_up)?;
             let waiting = match self.lanes[&inner].flight {
                 Some(Flight::Work { scope, .. }) => scope,
@@ -135,6 +146,33 @@ impl Registry {
             );
             let error = Error::new(Reason::SelfDeadlock, message).with("waiting", &waiting.name).with("suspended", &suspended.name);
             Some((inner, error))
+        })
+    }
+
+    /// Finds the youngest transaction that closes a cycle by holding a lock on one connection while
+    /// it waits on another. No database knows that the two belong together.
+    fn find_distributed_deadlock(&self, locks: &[LockWait]) -> Option<(ScopeId, Error)> {
+        let waiters = self.waiters(locks, &[]);
+        let spans_sources = |lane: &ScopeId| self.lanes[lane].branches.len() > 1;
+        self.blocked_lanes(locks).into_iter().rev().filter(spans_sources).find_map(|lane| {
+            let party = Party::Lane(lane);
+            let held_up = self.live_locks(locks).filter(|wait| wait.blocker == party).find_map(|held| {
+                let mut behind = waiters.held_up_by([held.waiter]);
+                behind.insert(held.waiter);
+                let mut own_waits = locks.iter().filter(|wait| wait.waiter == party);
+                own_waits.any(|wait| wait.waits_on != held.held_on && behind.contains(&wait.blocker)).then_some(held.waiter)
+            })?;
+            let other = match held_up {
+                Party::Lane(other) if other == lane => "itself, through two data sources that are one database".into(),
+                Party::Lane(other) => format!("that of {}, across data sources", self.lanes[&other].definition.title()),
+                Party::Stranger(..) => "others, across data sources".into(),
+            };
+            let message = format!(
+                "the transaction of {} was deadlocked with {other}, and was rolled back; run it again, and use data \
+                 sources in the same order everywhere",
+                self.lanes[&lane].definition.title(),
+            );
+            Some((lane, Error::new(Reason::DistributedDeadlock, message).retry(Retry::Conflict)))
         })
     }
 
@@ -154,7 +192,7 @@ impl Registry {
             let waiting: Vec<ScopeId> = waiting.into_iter().map(|(_, lane)| lane).collect();
             let mut held_up = self
                 .waiters(locks, &waiting)
-                .held_up_by(waiting.iter().copied());
+                .held_up_by(waiting.iter().copied().map(Party::Lane));
             held_up.extend(waiting.into_iter().map(Party::Lane));
             let before = stuck.len();
             stuck.retain(|pool| {

@@ -94,6 +94,7 @@ pub struct Definition {
     pub propagation: Propagation,
     pub isolation: Option<Isolation>,
     pub read_only: bool,
+    pub require_primary: bool,
     pub timeout: Option<Duration>,
     pub rollback_for: Vec<String>,
     pub no_rollback_for: Vec<String>,

@@ -304,7 +304,9 @@ impl Registry {
         );
         let is_its_task = match self.lanes[&lane].flight {
             Some(Flight::Work { scope, .. }) => scope == id,
-            Some(Flight::Claim { .. }) => lane == id && self.scopes[&id].closing.is_some(),
+            Some(Flight::Claim { .. } | Flight::Connect { .. }) => {
+                lane == id && self.scopes[&id].closing.is_some()
+            }
             _ => false,
         };
         if is_its_task {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     CallId, Cause, Damage, Effect, Error, Outcome, Reason, Registry, Reply, Retry, ScopeId,
-    Setback, SourceId, Task, history::Verdict,
+    Setback, SourceId, Task, history::Verdict, savepoints::Mark,
 };
 
 #[derive(Debug)]
@@ -17,6 +17,10 @@ pub(super) enum Flight {
         interrupted: Option<Error>,
     },
     Claim {
+        interrupted: Option<Error>,
+    },
+    Connect {
+        replica: SourceId,
         interrupted: Option<Error>,
     },
     RollbackTo {
@@ -115,14 +119,15 @@ impl Registry {
             streams,
             interrupted: None,
         });
-        let (definition, in_transaction) = (Arc::clone(&lane.definition), lane.is_transaction());
+        let (definition, isolation) = (Arc::clone(&lane.definition), lane.isolation);
+        let source = lane.routed(source);
         let savepoints = lane
             .savepoints
             .entries()
             .iter()
             .map(|savepoint| savepoint.id)
             .collect();
-        if !in_transaction {
+        if isolation.is_none() {
             self.start_clock(id, None);
         }
         self.effects.push_back(Effect::Dispatch {
@@ -131,7 +136,7 @@ impl Registry {
                 call,
                 source,
                 definition,
-                in_transaction,
+                isolation,
                 savepoints,
             },
         });
@@ -140,7 +145,10 @@ impl Registry {
     pub(super) fn start_claim(&mut self, id: ScopeId) {
         let lane = self.lane_mut(id);
         lane.flight = Some(Flight::Claim { interrupted: None });
-        let task = Task::Claim(Arc::clone(&lane.definition));
+        let task = Task::Claim {
+            definition: Arc::clone(&lane.definition),
+            isolation: lane.isolation,
+        };
         self.effects.push_back(Effect::Dispatch { lane: id, task });
     }
 
@@ -168,8 +176,13 @@ impl Registry {
         }
         let task = match flight {
             Flight::RollbackTo { savepoint, .. } => Task::RollbackTo(savepoint),
-            Flight::Commit { .. } => Task::Commit,
-            Flight::Rollback | Flight::Work { .. } | Flight::Claim { .. } => Task::Rollback,
+            Flight::Commit { .. } => Task::Commit {
+                isolation: lane.isolation,
+            },
+            Flight::Rollback
+            | Flight::Work { .. }
+            | Flight::Claim { .. }
+            | Flight::Connect { .. } => Task::Rollback,
         };
         lane.flight = Some(flight);
         self.effects.push_back(Effect::Dispatch { lane: id, task });
@@ -184,6 +197,10 @@ impl Registry {
             }
             | Flight::Claim {
                 interrupted: slot @ None,
+            }
+            | Flight::Connect {
+                interrupted: slot @ None,
+                ..
             }
             | Flight::Commit {
                 interrupted: slot @ None,
@@ -211,6 +228,11 @@ impl Registry {
                     None => self.lane_mut(lane).unclaimed = false,
                 }
             }
+            Flight::Connect {
+                interrupted: Some(_),
+                ..
+            } => {}
+            Flight::Connect { replica, .. } => self.settle_route(lane, replica, result.is_ok()),
             Flight::RollbackTo { then, .. } => {
                 let failure = result.err().map(|setback| setback.error);
                 match then {
@@ -264,6 +286,18 @@ impl Registry {
         if let Err(Setback { error, damage }) = &result {
             match damage {
                 Damage::Fatal => self.abort(lane, error.clone()),
+                Damage::Undone => {
+                    let by = self
+                        .scopes
+                        .get(&scope)
+                        .map_or(&self.lanes[&lane].definition, |scope| &scope.definition);
+                    let mark = Mark {
+                        by: Arc::clone(by),
+                        cause: error.to_cause(),
+                        level: 0,
+                    };
+                    self.lane_mut(lane).savepoints.add_mark(mark);
+                }
                 // Whoever interrupted it has already marked or undone its work.
                 Damage::Marked if interrupted.is_none() => self.mark(scope, error.to_cause()),
                 Damage::Marked | Damage::None => {}

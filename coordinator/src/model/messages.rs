@@ -144,9 +144,10 @@ pub enum Effect {
         lane: ScopeId,
         source: SourceId,
     },
-    /// Take back all of the lane's workers.
+    /// Take back the lane's worker of this source.
     Release {
         lane: ScopeId,
+        source: SourceId,
     },
     /// Do this on the lane's workers, then call `Registry::finish`. A lane has one task at a time.
     Dispatch {
@@ -167,13 +168,21 @@ pub enum Task {
         source: SourceId,
         /// Of the scope that began the lane.
         definition: Arc<Definition>,
-        in_transaction: bool,
+        /// `None` when there is no transaction.
+        isolation: Option<Isolation>,
         savepoints: Vec<u64>,
     },
     /// Records the definition's idempotency key, as the transaction's first act.
-    Claim(Arc<Definition>),
+    Claim {
+        definition: Arc<Definition>,
+        isolation: Option<Isolation>,
+    },
+    /// Makes sure that a replica answers, before anything rests on it.
+    Connect(SourceId),
     RollbackTo(u64),
-    Commit,
+    Commit {
+        isolation: Option<Isolation>,
+    },
     Rollback,
 }
 
@@ -190,6 +199,8 @@ pub enum Damage {
     None,
     /// It is rollback-only, until a savepoint rollback undoes the failed work.
     Marked,
+    /// It is rollback-only for good: a database has undone its part, savepoints included.
+    Undone,
     /// It is over.
     Fatal,
 }

@@ -9,6 +9,7 @@
 //! - `registry`: all of the state, and the entry points.
 //! - `begin`, `turns`, `flights`, `ending`, `timers`: what each event does to that state.
 //! - `pool`: who gets a worker next. `deadlock`: waits that would never end.
+//! - `routes`: which transactions go to replicas.
 //! - `history`: how ended scopes ended. `limits`: what is too much.
 
 mod begin;
@@ -22,6 +23,7 @@ mod limits;
 mod messages;
 mod pool;
 mod registry;
+mod routes;
 mod savepoints;
 mod scope;
 #[cfg(test)]

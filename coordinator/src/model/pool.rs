@@ -32,6 +32,8 @@ pub(super) struct Pool {
     pub holders: BTreeSet<ScopeId>,
     line: BTreeMap<Place, ScopeId>,
     tickets: u64,
+    /// For a replica: how long it is known to be fresh enough.
+    pub usable_until: Option<Instant>,
 }
 
 impl Pool {
@@ -43,7 +45,12 @@ impl Pool {
             holders: BTreeSet::new(),
             line: BTreeMap::new(),
             tickets: 0,
+            usable_until: None,
         }
+    }
+
+    pub fn load(&self) -> usize {
+        self.holders.len() + self.line.len()
     }
 
     /// They wait only while every worker is taken.
@@ -133,12 +140,14 @@ impl Registry {
     }
 
     pub(super) fn release_workers(&mut self, lane: ScopeId) {
-        let branches = std::mem::take(&mut self.lane_mut(lane).branches);
-        for source in &branches {
-            self.pools[source.0].holders.remove(&lane);
+        while let Some(source) = self.lanes[&lane].branches.last() {
+            self.release_worker(lane, *source);
         }
-        if !branches.is_empty() {
-            self.effects.push_back(Effect::Release { lane });
-        }
+    }
+
+    pub(super) fn release_worker(&mut self, lane: ScopeId, source: SourceId) {
+        self.lane_mut(lane).branches.retain(|held| *held != source);
+        self.pools[source.0].holders.remove(&lane);
+        self.effects.push_back(Effect::Release { lane, source });
     }
 }

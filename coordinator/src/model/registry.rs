@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::{
     CallId, Cause, Effect, Error, Event, Isolation, Kind, Outcome, Reply, Request, SavepointAction,
-    ScopeId, SessionId,
+    ScopeId, SessionId, SourceId,
     begin::Opening,
     history::History,
     pool::Pool,
@@ -40,6 +40,7 @@ pub struct SourcePolicy {
     /// Workers kept for inner transactions.
     pub headroom: usize,
     pub default_isolation: Isolation,
+    pub replica_of: Option<SourceId>,
 }
 
 /// Where an unanswered call is.
@@ -160,6 +161,7 @@ impl Registry {
                 streams,
             } => {
                 self.admit(call, scope)?;
+                self.choose_route(self.scopes[&scope].lane, source);
                 self.enqueue(call, scope, Op::Work { source, streams });
             }
             Request::SetRollbackOnly { scope, reason } => {

@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     CallId, Cause, Definition, Isolation, Kind, ScopeId, SessionId, SourceId, flights::Flight,
-    history::Verdict, pool::Wish, savepoints::SavepointStack, turns::Waiter,
+    history::Verdict, pool::Wish, routes::Route, savepoints::SavepointStack, turns::Waiter,
 };
 
 /// One transactional method call.
@@ -54,6 +54,7 @@ pub(super) struct Lane {
     pub suspensions: usize,
     /// The sources of which it holds a worker.
     pub branches: Vec<SourceId>,
+    pub routes: Vec<Route>,
     pub wish: Option<Wish>,
     pub flight: Option<Flight>,
     /// Rollbacks that go next, ahead of the queue.
@@ -71,6 +72,7 @@ impl Lane {
             savepoints: SavepointStack::default(),
             deadline: None,
             branches: Vec::new(),
+            routes: Vec::new(),
             wish: None,
             flight: None,
             backlog: VecDeque::new(),

@@ -94,6 +94,11 @@ impl Registry {
                     turn_taken = true;
                     false
                 }
+                Some(source) if lane.has_yet_to_reach(source) => {
+                    self.start_reaching(id, source);
+                    turn_taken = true;
+                    false
+                }
                 Some(_) if lane.unclaimed => {
                     self.start_claim(id);
                     turn_taken = true;
@@ -123,7 +128,7 @@ impl Registry {
         };
         match waiter.op {
             Op::Work { .. } if lane.unclaimed => Some(SourceId::PRIMARY),
-            Op::Work { source, .. } => Some(source),
+            Op::Work { source, .. } => Some(lane.routed(source)),
             Op::Commit if lane.unclaimed && will_commit() => Some(SourceId::PRIMARY),
             _ => None,
         }

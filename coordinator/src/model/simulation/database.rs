@@ -54,12 +54,15 @@ impl Database {
             .for_each(|connection| connection.dead = true);
     }
 
-    pub fn release(&mut self, lane: ScopeId) {
-        let held = self.connections.remove(&lane).unwrap();
+    pub fn release(&mut self, lane: ScopeId, source: SourceId) {
+        let held = self.connections.get_mut(&lane).unwrap();
         assert!(
-            held.values().all(|connection| connection.writes.is_empty()),
+            held.remove(&source).unwrap().writes.is_empty(),
             "a transaction was left open"
         );
+        if held.is_empty() {
+            self.connections.remove(&lane);
+        }
     }
 
     pub fn perform(&mut self, lane: ScopeId, task: Task, fails: bool) -> Result<(), Setback> {
@@ -71,12 +74,11 @@ impl Database {
         }
         match task {
             Task::Work {
-                in_transaction: false,
-                ..
+                isolation: None, ..
             } if fails => return setback(Reason::SqlError, Damage::Marked),
             Task::Work {
                 call,
-                in_transaction: false,
+                isolation: None,
                 ..
             } => _ = self.committed.insert(call),
             Task::Work {
@@ -98,12 +100,18 @@ impl Database {
                 );
                 // A call that fails may have written first.
                 connection.writes.push(call);
+                // As MySQL does after a deadlock.
+                if fails && source == SourceId(1) {
+                    *connection = Connection::default();
+                    return setback(Reason::SqlError, Damage::Undone);
+                }
                 if fails {
                     return setback(Reason::SqlError, Damage::Marked);
                 }
             }
-            Task::Claim(_) if fails => return setback(Reason::AlreadyCommitted, Damage::Fatal),
-            Task::Claim(_) => {}
+            Task::Connect(_) if fails => return setback(Reason::WorkerLost, Damage::None),
+            Task::Claim { .. } if fails => return setback(Reason::AlreadyCommitted, Damage::Fatal),
+            Task::Claim { .. } | Task::Connect(_) => {}
             Task::RollbackTo(savepoint) => {
                 for connection in held.values_mut() {
                     if let Some(index) = connection
@@ -116,14 +124,16 @@ impl Database {
                     }
                 }
             }
-            Task::Commit | Task::Rollback => {
+            Task::Commit { .. } | Task::Rollback => {
                 let writes: Vec<_> = held
                     .values_mut()
                     .flat_map(|connection| connection.writes.drain(..))
                     .collect();
                 match task {
-                    Task::Commit if fails => return setback(Reason::SqlError, Damage::Fatal),
-                    Task::Commit => self.committed.extend(writes),
+                    Task::Commit { .. } if fails => {
+                        return setback(Reason::SqlError, Damage::Fatal);
+                    }
+                    Task::Commit { .. } => self.committed.extend(writes),
                     _ => {}
                 }
             }

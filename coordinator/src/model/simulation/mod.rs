@@ -17,7 +17,7 @@ use self::{audit::Audit, database::Database};
 use super::*;
 
 const POOL_SIZE: usize = 3;
-const SOURCES: usize = 2;
+const REPLICA: SourceId = SourceId(2);
 
 const PROPAGATIONS: [Propagation; 11] = {
     use Propagation::*;
@@ -52,6 +52,7 @@ impl Simulation {
             pool_size: POOL_SIZE,
             headroom: 1,
             default_isolation: Isolation::ReadCommitted,
+            replica_of: None,
         };
         let policy = Policy {
             busy_timeout: Duration::from_secs(5),
@@ -61,7 +62,14 @@ impl Simulation {
             remembered_outcomes: 1000,
             max_open_scopes: 1000,
             max_waiting_calls: 1000,
-            sources: vec![source; SOURCES],
+            sources: vec![
+                source,
+                source,
+                SourcePolicy {
+                    replica_of: Some(SourceId(0)),
+                    ..source
+                },
+            ],
             emits_events: true,
         };
         let now = Instant::now();
@@ -148,9 +156,14 @@ impl Simulation {
                     self.registry.break_deadlocks(&[LockWait {
                         waiter: Party::Lane(waiter),
                         blocker: Party::Lane(blocker),
+                        waits_on: source,
+                        held_on: SourceId(0),
                     }]);
                 }
             }
+            (71, _) => self
+                .registry
+                .vouch_for_replica(REPLICA, Some(self.now + Duration::from_secs(20))),
             _ => self.finish_a_task(),
         }
         self.carry_out_effects();
@@ -163,6 +176,8 @@ impl Simulation {
         let session = self.random.random_ratio(1, 4).then_some(SessionId(0));
         let definition = Arc::new(Definition {
             propagation,
+            // This database lets any transaction write, so here it only steers the routing.
+            read_only: idempotency_key.is_none() && self.random.random_ratio(1, 4),
             idempotency_key,
             ..Definition::default()
         });
@@ -204,12 +219,12 @@ impl Simulation {
                     self.database.connect(lane, source);
                     assert!(self.database.connections_to(source) <= POOL_SIZE);
                 }
-                Effect::Release { lane } => {
+                Effect::Release { lane, source } => {
                     assert!(
                         !self.tasks.contains_key(&lane),
                         "a busy worker was taken back"
                     );
-                    self.database.release(lane);
+                    self.database.release(lane, source);
                 }
                 Effect::Dispatch { lane, task } => {
                     assert!(

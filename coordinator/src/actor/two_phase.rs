@@ -1,0 +1,277 @@
+//! Commits a transaction that has used several data sources.
+//!
+//! Each branch first says whether it has written. With one writer, a plain commit is atomic. With
+//! more, all prepare, the ledger takes the decision, and only then does any commit.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::join_all};
+use tokio::time::timeout;
+use tracing::Span;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use txcoord_workers::{Fault, Trace, Worker};
+
+use super::{
+    commit::{Commit, Conclusion, keep_asking},
+    crew::Team,
+    faults,
+    tracer::{fail, root_span},
+};
+use crate::{
+    model::{Error, Isolation, Reason, Retry, SourceId},
+    recovery::branch_name,
+};
+
+/// How long a caller waits for a branch whose worker was lost after the decision.
+const FINISH_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+struct Branch {
+    source: SourceId,
+    worker: Worker,
+}
+
+struct TwoPhase {
+    commit: Commit,
+    transaction_id: String,
+    /// A branch began before the ledger worked, under a name that recovery would not know.
+    has_nameless_branch: bool,
+    trace: Option<Trace>,
+}
+
+impl Commit {
+    pub(super) fn across_sources(
+        self,
+        team: &Team,
+        isolation: Option<Isolation>,
+        trace: Option<Trace>,
+    ) -> impl Future<Output = Conclusion> + use<> {
+        let branches = team
+            .workers
+            .iter()
+            .cloned()
+            .map(|(source, worker)| Branch { source, worker })
+            .collect();
+        let protocol = TwoPhase {
+            transaction_id: self.transaction_id(),
+            commit: self,
+            has_nameless_branch: team.has_nameless_branch,
+            trace,
+        };
+        protocol.run(branches, isolation == Some(Isolation::Serializable))
+    }
+}
+
+impl TwoPhase {
+    async fn run(self, branches: Vec<Branch>, is_serializable: bool) -> Conclusion {
+        let (writers, readers) = match self.take_votes(&branches, is_serializable).await {
+            Ok(sorted) => sorted,
+            Err(error) => return roll_back(&branches, error).await,
+        };
+        let conclusion = match writers.as_slice() {
+            [] => Conclusion::Reached(Ok(())),
+            [only] => self.commit.on_one_source(only.source, &only.worker).await,
+            _ => self.commit_atomically(&writers).await,
+        };
+        // Last, since their locks may be what guards the writes. They have nothing to keep.
+        join_all(readers.iter().map(|reader| reader.worker.rollback())).await;
+        conclusion
+    }
+
+    /// Returns the branches that have written, and the others.
+    async fn take_votes(
+        &self,
+        branches: &[Branch],
+        is_serializable: bool,
+    ) -> Result<(Vec<Branch>, Vec<Branch>), Error> {
+        let cancel = &self.commit.cancel;
+        let votes = join_all(
+            branches
+                .iter()
+                .map(|branch| branch.worker.vote(cancel.clone())),
+        )
+        .await;
+        let (mut writers, mut readers) = (Vec::new(), Vec::new());
+        for (branch, vote) in branches.iter().zip(votes) {
+            let has_written = vote.map_err(|fault| self.refusal(branch, fault))?;
+            if has_written {
+                &mut writers
+            } else {
+                &mut readers
+            }
+            .push(branch.clone());
+        }
+        // Only its commit shows that what a serializable branch has read was consistent.
+        for reader in readers.iter().filter(|_| is_serializable) {
+            reader
+                .worker
+                .commit(cancel.clone())
+                .await
+                .map_err(|fault| self.refusal(reader, fault))?;
+        }
+        Ok((writers, readers))
+    }
+
+    async fn commit_atomically(&self, writers: &[Branch]) -> Conclusion {
+        let ledger_id = match self.ledger_id().await {
+            Ok(id) => id,
+            Err(error) => return roll_back(writers, error).await,
+        };
+        let _under_way = self
+            .commit
+            .services
+            .recovery
+            .leave_alone(&self.transaction_id);
+        let name = |branch: &Branch| {
+            Arc::from(branch_name(ledger_id, &self.transaction_id, branch.source))
+        };
+        let prepared = join_all(
+            writers
+                .iter()
+                .map(|branch| self.prepare(branch, name(branch))),
+        )
+        .await;
+        let conclusion = match prepared.iter().find_map(|result| result.as_ref().err()) {
+            Some(error) => Conclusion::Reached(Err(error.clone())),
+            None if self.commit.cancel.is_cancelled() => {
+                Conclusion::Reached(Err(faults::of_commit(Fault::Cancelled, "")))
+            }
+            None => self.decide(writers).await,
+        };
+        let decision = match &conclusion {
+            Conclusion::Reached(result) => Some(result.is_ok()),
+            Conclusion::Open(..) => None,
+        };
+        // A lost worker's branch may be prepared all the same.
+        let may_be_prepared = writers
+            .iter()
+            .zip(&prepared)
+            .filter(|(branch, result)| result.is_ok() || branch.worker.loss().is_some());
+        join_all(may_be_prepared.map(|(branch, _)| self.finish(branch, name(branch), decision)))
+            .await;
+        conclusion
+    }
+
+    async fn ledger_id(&self) -> Result<&str, Error> {
+        const NEED: &str = "a commit on several data sources needs the ledger";
+        let later = |why: String| {
+            Error::new(
+                Reason::WorkerLost,
+                format!("{NEED}, {why}; the transaction is rolled back, so run it again"),
+            )
+            .retry(Retry::Yes)
+        };
+        match self.commit.services.ledger.ensure_ready().await {
+            Ok(_) if self.has_nameless_branch => {
+                Err(later("which was not ready when this one began".into()))
+            }
+            Ok(id) => Ok(id),
+            Err(error) if error.refused => Err(Error::invalid(
+                "data_source",
+                format_args!(
+                    "{NEED}, which cannot be used ({error}); the transaction is rolled back; have an administrator run `txcoord migrate`"
+                ),
+            )),
+            Err(error) => Err(later(format!("which cannot be reached ({error})"))),
+        }
+    }
+
+    async fn prepare(&self, branch: &Branch, name: Arc<str>) -> Result<(), Error> {
+        let span = self.span_on(branch, || root_span!("tx.prepare"));
+        let prepared = branch
+            .worker
+            .prepare(name, self.commit.cancel.clone())
+            .await;
+        prepared
+            .map_err(|fault| self.refusal(branch, fault))
+            .inspect_err(|error| span.iter().for_each(|span| fail(span, error)))
+    }
+
+    async fn decide(&self, writers: &[Branch]) -> Conclusion {
+        let span = self
+            .trace
+            .as_ref()
+            .map(|trace| trace.adopt(root_span!("tx.decide")));
+        let services = &self.commit.services;
+        let sources: Vec<&str> = writers
+            .iter()
+            .map(|branch| services.sources.name(branch.source))
+            .collect();
+        let proposing = keep_asking(async || {
+            services
+                .ledger
+                .decide_to_commit(&self.transaction_id, &sources)
+                .await
+                .ok()
+        });
+        if let Ok(commits) = timeout(services.outcome_timeout, proposing).await {
+            return Conclusion::Reached(outcome_of(commits));
+        }
+        let message = "the ledger did not say whether it recorded the decision to commit; the transaction will \
+                       commit everywhere or nowhere, so ask GetOutcome before running it again";
+        let unknown = Error::new(Reason::OutcomeUnknown, message)
+            .with("transaction_id", &self.transaction_id);
+        span.iter().for_each(|span| fail(span, &unknown));
+        let (ledger, id) = (Arc::clone(&services.ledger), self.transaction_id.clone());
+        let later = keep_asking(async move || ledger.force_decision(&id).await.ok());
+        Conclusion::Open(unknown, later.map(outcome_of).boxed_local())
+    }
+
+    /// With no decision, the worker only lets go of the branch.
+    async fn finish(&self, branch: &Branch, name: Arc<str>, decision: Option<bool>) {
+        let _span = decision.and_then(|commits| {
+            self.span_on(branch, || {
+                if commits {
+                    root_span!("tx.commit_prepared")
+                } else {
+                    root_span!("tx.rollback_prepared")
+                }
+            })
+        });
+        let finished = branch
+            .worker
+            .finish_prepared(Arc::clone(&name), decision)
+            .await;
+        if let (Err(_), Some(commits)) = (finished, decision) {
+            self.commit
+                .services
+                .recovery
+                .finish_soon(branch.source, &name, commits, FINISH_PATIENCE)
+                .await;
+        }
+    }
+
+    /// For a fault before the decision, which leaves no doubt.
+    fn refusal(&self, branch: &Branch, fault: Fault) -> Error {
+        let source = self.commit.services.sources.name(branch.source);
+        let error = match fault {
+            Fault::Lost(loss) => faults::worker_lost(&loss),
+            other => faults::of_commit(other, &self.transaction_id),
+        };
+        error
+            .noting(&format!("that was on data source {source}"))
+            .with("data_source", source)
+    }
+
+    fn span_on(&self, branch: &Branch, create: impl FnOnce() -> Span) -> Option<Span> {
+        let span = self.trace.as_ref()?.adopt(create());
+        span.set_attribute(
+            "tx.data_source",
+            Arc::clone(&self.commit.services.sources.describe(branch.source).name),
+        );
+        span.set_attribute("tx.worker", branch.worker.id().to_string());
+        Some(span)
+    }
+}
+
+async fn roll_back(branches: &[Branch], error: Error) -> Conclusion {
+    join_all(branches.iter().map(|branch| branch.worker.rollback())).await;
+    Conclusion::Reached(Err(error))
+}
+
+fn outcome_of(commits: bool) -> Result<(), Error> {
+    let message = "the commit stalled before its decision was recorded, so it was rolled back on every data source; run it again";
+    commits
+        .then_some(())
+        .ok_or_else(|| Error::new(Reason::WorkerLost, message).retry(Retry::Yes))
+}

@@ -1,0 +1,81 @@
+//! The few things that Diesel cannot say in a way that suits every database.
+
+use std::time::Duration;
+
+use diesel::{dsl::sql, expression::SqlLiteral, sql_types::Timestamp};
+use txcoord_workers::Family;
+
+#[derive(Clone, Copy)]
+pub(super) struct Dialect(pub Family);
+
+impl Dialect {
+    /// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
+    pub fn session_setup(self) -> &'static str {
+        match self.0 {
+            Family::Postgres => {
+                "SET search_path = txcoord; SET default_transaction_isolation = 'read committed'; \
+                 SET idle_in_transaction_session_timeout = '10s'; \
+                 SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+            }
+            Family::Mysql => {
+                "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+                 SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES'"
+            }
+        }
+    }
+
+    /// A time by the database's clock, which all servers share.
+    pub fn ago(self, age: Duration) -> SqlLiteral<Timestamp> {
+        sql(&match self.0 {
+            Family::Postgres => format!("now() - {} * interval '1 millisecond'", age.as_millis()),
+            Family::Mysql => format!(
+                "utc_timestamp(6) - interval {} microsecond",
+                age.as_micros()
+            ),
+        })
+    }
+
+    /// Begins a transaction that soon gives up on a lock.
+    pub fn begin_impatiently(self) -> &'static str {
+        match self.0 {
+            Family::Postgres => "BEGIN; SET LOCAL lock_timeout = '100ms'",
+            Family::Mysql => "BEGIN",
+        }
+    }
+
+    pub fn two_placeholders(self) -> &'static str {
+        match self.0 {
+            Family::Postgres => "$1, $2",
+            Family::Mysql => "?, ?",
+        }
+    }
+
+    /// `schema` is quoted already. On MySQL, `user` is `name` or `name@host`.
+    pub fn grant(self, schema: &str, user: &str) -> String {
+        const RIGHTS: &str = "SELECT, INSERT, UPDATE, DELETE";
+        match self.0 {
+            Family::Postgres => {
+                let role = format!("\"{}\"", user.replace('"', "\"\""));
+                format!(
+                    "GRANT USAGE ON SCHEMA {schema} TO {role}; \
+                     GRANT {RIGHTS} ON ALL TABLES IN SCHEMA {schema} TO {role}; \
+                     ALTER DEFAULT PRIVILEGES IN SCHEMA {schema} GRANT {RIGHTS} ON TABLES TO {role}"
+                )
+            }
+            Family::Mysql => {
+                let (name, host) = user.rsplit_once('@').unwrap_or((user, "%"));
+                let [name, host] = [name, host].map(|part| part.replace('`', "``"));
+                // In a grant, a database's name is a pattern.
+                let schema = schema
+                    .replace('\\', "\\\\")
+                    .replace('_', "\\_")
+                    .replace('%', "\\%");
+                // MariaDB would otherwise create a missing user, with no password.
+                format!(
+                    "/*M! SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_CREATE_USER' */; \
+                     GRANT {RIGHTS}, CREATE ON {schema}.* TO `{name}`@`{host}`"
+                )
+            }
+        }
+    }
+}

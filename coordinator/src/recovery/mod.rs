@@ -1,0 +1,217 @@
+//! Finishes the prepared transactions that a coordinator left behind, from the ledger alone.
+//!
+//! With no decision on record, recovery records a rollback first. A coordinator that is only slow
+//! then loses the race for that row, and rolls back too.
+
+mod branch;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, stream};
+use tokio::time::{sleep, timeout};
+use txcoord_workers::ConnectError;
+
+pub use self::branch::branch_name;
+use self::branch::parse_branch_name;
+use crate::{
+    ledger::{Ledger, LedgerError},
+    lock,
+    model::SourceId,
+    node::NodeId,
+    sources::Sources,
+};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How long another server's coordinator gets to decide.
+const GRACE: Duration = Duration::from_secs(4);
+
+const BRANCHES_AT_ONCE: usize = 4;
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// However short the retention, since a sweep may act on a listing that is no longer new.
+const KEEP_DECISIONS_FOR: Duration = Duration::from_secs(60 * 60);
+
+pub struct Recovery {
+    node: NodeId,
+    sources: Arc<Sources>,
+    ledger: Arc<Ledger>,
+    /// The transactions that this server is committing now.
+    under_way: Mutex<BTreeSet<String>>,
+}
+
+/// Keeps this server's recovery off a transaction, until it is dropped.
+pub struct UnderWay<'a> {
+    recovery: &'a Recovery,
+    transaction_id: &'a str,
+}
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        lock(&self.recovery.under_way).remove(self.transaction_id);
+    }
+}
+
+/// A prepared transaction of this ledger.
+struct Prepared {
+    branch: String,
+    transaction_id: String,
+}
+
+impl Recovery {
+    pub fn new(node: NodeId, sources: Arc<Sources>, ledger: Arc<Ledger>) -> Self {
+        Self {
+            node,
+            sources,
+            ledger,
+            under_way: Mutex::default(),
+        }
+    }
+
+    /// Each source is swept by itself, so that one that is down delays no other.
+    pub fn start(self: &Arc<Self>) {
+        for (source, _) in self.sources.named() {
+            actix::spawn(Arc::clone(self).keep_sweeping(source));
+        }
+    }
+
+    pub fn leave_alone<'a>(&'a self, transaction_id: &'a str) -> UnderWay<'a> {
+        lock(&self.under_way).insert(transaction_id.to_owned());
+        UnderWay {
+            recovery: self,
+            transaction_id,
+        }
+    }
+
+    /// Tries for up to `limit` to finish a branch whose worker could not. The sweep does the rest.
+    pub async fn finish_soon(&self, source: SourceId, branch: &str, commit: bool, limit: Duration) {
+        let trying = async {
+            while self.finish(source, branch, commit).await.is_err() {
+                sleep(RETRY_PAUSE).await;
+            }
+        };
+        let _ = timeout(limit, trying).await;
+    }
+
+    /// Forgets old decisions of which no branch can be left.
+    pub async fn prune(&self, retention: Duration) -> Result<(), LedgerError> {
+        let (mut listed, mut unfinished) = (BTreeSet::new(), BTreeSet::new());
+        for (id, source) in self.sources.named() {
+            if let Ok(prepared) = self.list(id).await {
+                listed.insert(&*source.name);
+                unfinished.extend(prepared.into_iter().map(|prepared| prepared.transaction_id));
+            }
+        }
+        let is_finished = |transaction: &str, sources: &[&str]| {
+            !unfinished.contains(transaction) && sources.iter().all(|name| listed.contains(name))
+        };
+        self.ledger
+            .prune_decisions(retention.max(KEEP_DECISIONS_FOR), is_finished)
+            .await
+    }
+
+    async fn keep_sweeping(self: Arc<Self>, source: SourceId) {
+        let mut first_seen = BTreeMap::new();
+        let mut last_problem = None;
+        loop {
+            let problem = self
+                .sweep(source, &mut first_seen)
+                .await
+                .err()
+                .map(|error| error.to_string());
+            if let Some(why) = problem.as_ref().filter(|_| problem != last_problem) {
+                tracing::warn!(
+                    "cannot recover prepared transactions on {}: {why}",
+                    self.sources.name(source)
+                );
+            }
+            last_problem = problem;
+            sleep(SWEEP_INTERVAL).await;
+        }
+    }
+
+    async fn sweep(
+        &self,
+        source: SourceId,
+        first_seen: &mut BTreeMap<String, Instant>,
+    ) -> anyhow::Result<()> {
+        let listed = self.list(source).await?;
+        let earlier = std::mem::take(first_seen);
+        let mut lingering = Vec::new();
+        for prepared in listed {
+            let since = earlier.get(&prepared.branch).copied();
+            first_seen.insert(prepared.branch.clone(), since.unwrap_or_else(Instant::now));
+            // One seen for the first time is most likely in the middle of a healthy commit.
+            if let Some(since) = since
+                && !lock(&self.under_way).contains(&prepared.transaction_id)
+            {
+                lingering.push(self.recover(source, prepared, since.elapsed()));
+            }
+        }
+        let results: Vec<_> = stream::iter(lingering)
+            .buffer_unordered(BRANCHES_AT_ONCE)
+            .collect()
+            .await;
+        results.into_iter().collect()
+    }
+
+    async fn recover(
+        &self,
+        source: SourceId,
+        prepared: Prepared,
+        age: Duration,
+    ) -> anyhow::Result<()> {
+        let Prepared {
+            branch,
+            transaction_id,
+        } = prepared;
+        let is_ours = NodeId::parse_transaction_id(&transaction_id)
+            .is_some_and(|(node, _)| node == self.node);
+        if !is_ours && age < GRACE && self.ledger.decision_of(&transaction_id).await?.is_none() {
+            return Ok(());
+        }
+        let commit = self.ledger.force_decision(&transaction_id).await?;
+        self.finish(source, &branch, commit).await?;
+        let done = if commit { "committed" } else { "rolled back" };
+        tracing::info!(
+            "recovery {done} transaction {transaction_id} on {}",
+            self.sources.name(source)
+        );
+        Ok(())
+    }
+
+    /// A refusal proves nothing either way: MySQL also disowns a branch whose session still lives.
+    async fn finish(
+        &self,
+        source: SourceId,
+        branch: &str,
+        commit: bool,
+    ) -> Result<(), ConnectError> {
+        let monitor = self.sources.get(source).monitor();
+        match monitor.finish_prepared(branch, commit).await {
+            Err(refusal) if monitor.prepared().await?.iter().any(|name| name == branch) => {
+                Err(refusal)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn list(&self, source: SourceId) -> anyhow::Result<Vec<Prepared>> {
+        let mut found = Vec::new();
+        for name in self.sources.get(source).monitor().prepared().await? {
+            if let Some((ledger, transaction_id)) = parse_branch_name(&name)
+                && ledger == self.ledger.ensure_ready().await?
+            {
+                found.push(Prepared {
+                    transaction_id: transaction_id.to_owned(),
+                    branch: name,
+                });
+            }
+        }
+        Ok(found)
+    }
+}
