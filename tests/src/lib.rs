@@ -3,6 +3,7 @@
 //! Most tests import [`prelude`] and start an [`Env`]. The rest assemble its parts:
 //!
 //! - [`cluster`], [`database`]: a private PostgreSQL, and a direct connection to audit it.
+//! - [`mariadb`]: the same for MariaDB.
 //! - [`server`]: a `txcoord serve` process.
 //! - [`client`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
@@ -14,6 +15,7 @@ pub mod cluster;
 pub mod collector;
 pub mod database;
 mod env;
+pub mod mariadb;
 pub mod proxy;
 pub mod requests;
 pub mod server;
