@@ -76,6 +76,21 @@ impl From<Status> for CallError {
     }
 }
 
+/// An error inside a message, which has no code or domain of its own and is given its reason's.
+impl From<txcoord_proto::v1::Error> for CallError {
+    fn from(error: txcoord_proto::v1::Error) -> Self {
+        let mut error = Self {
+            code: Code::Unknown,
+            message: error.message,
+            domain: txcoord_proto::ERROR_DOMAIN.to_owned(),
+            reason: error.reason,
+            metadata: BTreeMap::from_iter(error.metadata),
+        };
+        error.code = error.documented_code().unwrap_or(Code::Unknown);
+        error
+    }
+}
+
 impl CallError {
     /// A metadata value, empty when absent.
     pub fn get(&self, key: &str) -> &str {
@@ -124,6 +139,10 @@ impl CallError {
             "POOL_TIMEOUT" | "LIMIT_EXCEEDED" => Code::ResourceExhausted,
             "OUTCOME_UNKNOWN" => Code::Unknown,
             "ALREADY_COMMITTED" => Code::AlreadyExists,
+            "CANCELLED" => Code::Cancelled,
+            "SHUTTING_DOWN" => Code::Unavailable,
+            "UNAUTHENTICATED" => Code::Unauthenticated,
+            "PERMISSION_DENIED" => Code::PermissionDenied,
             _ => return None,
         })
     }
@@ -138,6 +157,13 @@ pub trait Refused: Sized {
     #[track_caller]
     fn refused(self, reason: &str) -> CallError {
         self.refused_with_any(&[reason])
+    }
+
+    #[track_caller]
+    fn over_limit(self, limit: &str) -> CallError {
+        let error = self.refused("LIMIT_EXCEEDED");
+        error.has("limit", limit);
+        error
     }
 
     #[track_caller]

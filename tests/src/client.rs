@@ -31,8 +31,12 @@ impl Client {
     pub async fn connect(endpoint: &str) -> Self {
         let endpoint = Channel::from_shared(endpoint.to_owned()).expect("a valid endpoint");
         let connected = endpoint.connect_timeout(PATIENCE).connect().await;
+        Self::over(connected.expect("connect to txcoord"))
+    }
+
+    pub fn over(channel: Channel) -> Self {
         Self {
-            channel: connected.expect("connect to txcoord"),
+            channel,
             deadline: PATIENCE,
             headers: Vec::new(),
         }
@@ -54,21 +58,30 @@ impl Client {
         client
     }
 
+    pub fn with_token(&self, token: &str) -> Self {
+        self.with_header("authorization", &format!("Bearer {token}"))
+    }
+
     /// Any RPC: `client.call(message, |mut stub, request| async move { stub.run(request).await })`.
     pub fn call<M, T, F>(&self, message: M, rpc: impl FnOnce(Stub, Request<M>) -> F) -> Call<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<Response<T>, Status>> + Send + 'static,
     {
+        let stub = Stub::new(self.channel()).max_decoding_message_size(usize::MAX);
+        let answer = rpc(stub, self.request(message));
+        Call::send(async { Ok(answer.await?.into_inner()) })
+    }
+
+    /// A message with this client's deadline and headers.
+    pub fn request<M>(&self, message: M) -> Request<M> {
         let mut request = Request::new(message);
         request.set_timeout(self.deadline);
         for (name, value) in &self.headers {
             let value = value.parse().expect("a valid header");
             request.metadata_mut().insert(*name, value);
         }
-        let stub = Stub::new(self.channel()).max_decoding_message_size(usize::MAX);
-        let answer = rpc(stub, request);
-        Call::send(async { Ok(answer.await?.into_inner()) })
+        request
     }
 }
 
@@ -125,6 +138,11 @@ impl Client {
         rpc!(self, get_outcome, pb::GetOutcomeRequest { subject })
     }
 
+    pub fn outcome_of_key(&self, key: &str) -> Call<Outcome> {
+        let subject = Some(Subject::IdempotencyKey(key.to_owned()));
+        rpc!(self, get_outcome, pb::GetOutcomeRequest { subject }).map(|reply| reply.outcome())
+    }
+
     pub fn adopt(&self, info: pb::Scope) -> Scope {
         let client = self.clone();
         Scope { client, info }
@@ -178,8 +196,17 @@ impl Scope {
         statements: impl IntoIterator<Item = impl Sql>,
         commit: bool,
     ) -> Call<pb::ExecuteResponse> {
+        self.execute_numbered(0, statements, commit)
+    }
+
+    pub fn execute_numbered(
+        &self,
+        sequence: u64,
+        statements: impl IntoIterator<Item = impl Sql>,
+        commit: bool,
+    ) -> Call<pb::ExecuteResponse> {
         self.client.send_execute(pb::ExecuteRequest {
-            sequence: 0,
+            sequence,
             target: Some(Target::Handle(self.handle())),
             statements: statements.into_iter().map(Sql::statement).collect(),
             commit,
@@ -217,9 +244,18 @@ impl Scope {
         statement: impl Sql,
         rows: impl IntoIterator<Item = Vec<Value>>,
     ) -> Call<pb::ExecuteBatchResponse> {
+        self.batch_numbered(0, statement, rows)
+    }
+
+    pub fn batch_numbered(
+        &self,
+        sequence: u64,
+        statement: impl Sql,
+        rows: impl IntoIterator<Item = Vec<Value>>,
+    ) -> Call<pb::ExecuteBatchResponse> {
         let statement = statement.statement();
         let request = pb::ExecuteBatchRequest {
-            sequence: 0,
+            sequence,
             handle: self.handle(),
             sql: statement.sql,
             param_rows: rows.into_iter().map(|values| pb::Row { values }).collect(),

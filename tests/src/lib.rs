@@ -4,10 +4,11 @@
 //!
 //! - [`cluster`], [`database`]: a private PostgreSQL, and a direct connection to audit it.
 //! - [`server`]: a `txcoord serve` process.
-//! - [`client`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
+//! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
 //! - [`wait`]: bounded waits on conditions.
 
+mod admin;
 pub mod call;
 pub mod client;
 pub mod cluster;
@@ -17,6 +18,7 @@ mod env;
 pub mod proxy;
 pub mod requests;
 pub mod server;
+pub mod session;
 pub mod values;
 pub mod wait;
 mod watchdog;
@@ -30,6 +32,7 @@ pub mod prelude {
     pub use txcoord_proto::v1::{
         self as pb, Definition,
         Isolation::{self, ReadCommitted, ReadUncommitted, RepeatableRead, Serializable},
+        KillMode,
         Outcome::{self, Committed, NoTransaction, Pending, RolledBack},
         Propagation::{
             self, Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports,
@@ -44,6 +47,7 @@ pub mod prelude {
         database::{Database, WAIT_AT_GATE},
         requests::*,
         server::Server,
+        session::Session,
         values::*,
         wait::eventually,
     };

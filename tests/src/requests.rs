@@ -43,6 +43,10 @@ pub trait Define: Sized {
         edit(self.definition(), |d| d.data_source = name.to_owned())
     }
 
+    fn keyed(self, key: &str) -> Definition {
+        edit(self.definition(), |d| d.idempotency_key = key.to_owned())
+    }
+
     fn under(self, parent_context: &str) -> BeginRequest {
         BeginRequest {
             definition: Some(self.definition()),

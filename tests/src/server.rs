@@ -7,7 +7,7 @@ use std::{
     net::SocketAddr,
     os::unix::fs::FileExt,
     path::PathBuf,
-    process::{Child, Command, ExitStatus, Stdio},
+    process::{Child, Command, ExitStatus, Output, Stdio},
     thread,
 };
 
@@ -47,7 +47,37 @@ pub fn command() -> Command {
     command
 }
 
-/// Killed when dropped, which fails the test if the server logged a panic.
+/// Runs `txcoord` to its end, which must come soon.
+pub async fn finish(args: &[&str], variables: &[(&str, &str)]) -> Output {
+    let mut command = tokio::process::Command::from(command());
+    command.args(args).envs(variables.iter().copied());
+    let output = timeout(PATIENCE, command.kill_on_drop(true).output()).await;
+    output.expect("txcoord exits").expect("start txcoord")
+}
+
+/// The one line with which `txcoord serve` must refuse to start.
+pub async fn refusal(database_url: &str, flags: &[&str], variables: &[(&str, &str)]) -> String {
+    let output = finish(&serve_args(database_url, flags), variables).await;
+    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert_eq!(output.status.code(), Some(1), "{stderr}");
+    assert!(output.stdout.is_empty(), "{output:?}");
+    assert_eq!(stderr.lines().count(), 1, "{stderr}");
+    stderr
+}
+
+fn serve_args<'a>(database_url: &'a str, flags: &[&'a str]) -> Vec<&'a str> {
+    let mut args = vec!["serve", "--database-url", database_url];
+    if !flags.contains(&"--listen") {
+        args.extend(["--listen", "127.0.0.1:0"]);
+    }
+    args.extend(flags);
+    args
+}
+
+/// The words of the one panic that is no bug.
+pub const ORDERED_PANIC: &str = "KillWorker ordered this panic";
+
+/// Killed when dropped, which fails the test if the server logged a panic that nobody ordered.
 pub struct Server {
     child: Child,
     addr: SocketAddr,
@@ -59,13 +89,8 @@ impl Server {
     /// Returns once it serves. Further data sources go in `flags`.
     pub async fn start(database_url: &str, flags: &[&str], variables: &[(&str, &str)]) -> Self {
         let stderr = tempfile::tempfile().expect("make a file for stderr");
-        let mut command = command();
-        command.args(["serve", "--database-url", database_url]);
-        if !flags.contains(&"--listen") {
-            command.args(["--listen", "127.0.0.1:0"]);
-        }
-        let mut child = command
-            .args(flags)
+        let mut child = command()
+            .args(serve_args(database_url, flags))
             .envs(variables.iter().copied())
             .stdout(Stdio::piped())
             .stderr(stderr.try_clone().expect("share the stderr file"))
@@ -132,6 +157,11 @@ impl Server {
     /// Sends `signal` and waits for the process to end.
     pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);
+        self.exit().await
+    }
+
+    /// Waits for the process to end.
+    pub async fn exit(&mut self) -> ExitStatus {
         let child = &mut self.child;
         let exited = async || child.try_wait().expect("poll txcoord").is_some();
         eventually("txcoord exits", exited).await;
@@ -151,7 +181,15 @@ impl Drop for Server {
             let tail = lines[lines.len().saturating_sub(20)..].join("\n");
             eprintln!("--- end of txcoord's log ---\n{tail}");
         } else {
-            assert!(!log.contains("panicked at"), "txcoord panicked:\n{log}");
+            assert!(!has_unordered_panic(&log), "txcoord panicked:\n{log}");
         }
     }
+}
+
+/// A panic's message is on the line that gives its place, or on the next.
+fn has_unordered_panic(log: &str) -> bool {
+    log.split("panicked at").skip(1).any(|report| {
+        let mut lines = report.lines().take(2);
+        !lines.any(|line| line.contains(ORDERED_PANIC))
+    })
 }
