@@ -10,6 +10,7 @@ use std::{
 };
 
 use nix::unistd::{Uid, User};
+use tokio::net::TcpSocket;
 
 use crate::watchdog::Watchdog;
 
@@ -186,4 +187,16 @@ pub fn unused_port() -> u16 {
         .map(|_| rand::random_range(15_000..32_000))
         .find(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
         .expect("find an unused port")
+}
+
+/// An address that refuses connections: this process holds it, and never listens.
+pub fn closed_address() -> SocketAddr {
+    static HELD: OnceLock<TcpSocket> = OnceLock::new();
+    let socket = HELD.get_or_init(|| {
+        let socket = TcpSocket::new_v4().expect("make a socket");
+        let any_port = (Ipv4Addr::LOCALHOST, 0).into();
+        socket.bind(any_port).expect("bind a loopback port");
+        socket
+    });
+    socket.local_addr().expect("a bound address")
 }
