@@ -5,10 +5,11 @@
 //! - [`cluster`], [`database`]: a private PostgreSQL, and a direct connection to audit it.
 //! - [`mariadb`]: the same for MariaDB.
 //! - [`server`]: a `txcoord serve` process.
-//! - [`client`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
+//! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
 //! - [`wait`]: bounded waits on conditions.
 
+mod admin;
 pub mod call;
 pub mod client;
 pub mod cluster;
@@ -19,6 +20,7 @@ pub mod mariadb;
 pub mod proxy;
 pub mod requests;
 pub mod server;
+pub mod session;
 pub mod values;
 pub mod wait;
 mod watchdog;
@@ -32,6 +34,7 @@ pub mod prelude {
     pub use txcoord_proto::v1::{
         self as pb, Definition,
         Isolation::{self, ReadCommitted, ReadUncommitted, RepeatableRead, Serializable},
+        KillMode,
         Outcome::{self, Committed, NoTransaction, Pending, RolledBack},
         Propagation::{
             self, Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports,
@@ -46,6 +49,7 @@ pub mod prelude {
         database::{Database, WAIT_AT_GATE},
         requests::*,
         server::Server,
+        session::Session,
         values::*,
         wait::eventually,
     };
