@@ -133,6 +133,7 @@ impl CallError {
             | "ROW_COUNT_MISMATCH"
             | "POOL_DEADLOCK"
             | "SELF_DEADLOCK"
+            | "DISTRIBUTED_DEADLOCK"
             | "WORKER_LOST"
             | "TRANSACTION_TIMED_OUT" => Code::Aborted,
             "UNKNOWN_SCOPE" => Code::NotFound,

@@ -45,14 +45,27 @@ impl Cluster {
 
     /// A cluster for one test to stop, crash and start. `settings` are `postgresql.conf` lines.
     pub fn dedicated(settings: &[&str]) -> Arc<Self> {
+        let password = format!("{:032x}", rand::random::<u128>());
+        Self::launch(password, |tools, password| tools.init(password, settings))
+    }
+
+    /// A streaming replica of this cluster.
+    pub fn replica(&self) -> Arc<Self> {
+        Self::launch(self.password.clone(), |tools, password| {
+            let url = format!("postgres://postgres:{password}@{}", self.addr());
+            let args = format!("-D data -d {url} --write-recovery-conf -c fast --no-sync");
+            tools.run("pg_basebackup", &args).expect("copy the cluster");
+        })
+    }
+
+    fn launch(password: String, fill: impl FnOnce(&Tools, &str)) -> Arc<Self> {
         let tools = Tools::in_new_directory();
         let watchdog = Watchdog::arm(
             tools.command(Path::new("/bin/sh")),
             r#""$1/pg_ctl" stop -D "$2/data" -m immediate; rm -rf "$2""#,
             &[tools.bin.as_os_str(), tools.home.as_os_str()],
         );
-        let password = format!("{:032x}", rand::random::<u128>());
-        tools.init(&password, settings);
+        fill(&tools, &password);
 
         // Another process may take the port between the probe and PostgreSQL's bind.
         let port = tools.start(unused_port());

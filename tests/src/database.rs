@@ -64,7 +64,11 @@ impl Database {
 
     /// One more direct connection.
     pub async fn connect(&self) -> Direct {
-        Direct::connect(&self.url()).await
+        self.connect_through(self.cluster.addr()).await
+    }
+
+    pub async fn connect_through(&self, addr: SocketAddr) -> Direct {
+        Direct::connect(&self.url_through(addr)).await
     }
 
     /// Replaces the audit connection, which a restart of the cluster ends.

@@ -1,0 +1,204 @@
+//! One transaction on two data sources, with nothing killed.
+
+use txcoord_tests::{
+    collector::{Collector, Protocol},
+    prelude::*,
+    server::Signal,
+    store::{Family, Family::*, Store},
+};
+
+use crate::pair::{Pair, SOURCES, put};
+
+crate::on_each_pairing! {
+    writes_to_both_commit_or_roll_back_together,
+    only_a_transaction_with_two_writers_needs_a_decision,
+    a_savepoint_covers_a_branch_that_starts_after_it,
+    a_key_commits_once_with_the_other_source,
+    a_killed_worker_undoes_both_branches,
+}
+
+async fn writes_to_both_commit_or_roll_back_together(a: Family, b: Family) {
+    let pair = Pair::start(a, b).await;
+    let (kept, undone) = (pair.writing(1).await, pair.writing(2).await);
+    pair.assert_items(&[], &[]).await;
+    assert_eq!(kept.commit().await, Ok(Committed));
+    assert_eq!(undone.rollback().await, Ok(RolledBack));
+    pair.assert_items(&[1], &[1]).await;
+    assert_eq!(pair.decided().await, [kept.info.transaction_id]);
+}
+
+async fn only_a_transaction_with_two_writers_needs_a_decision(a: Family, b: Family) {
+    let pair = Pair::start(a, b).await;
+    let read = |source| "select count(*) from item".on(source).step();
+    for (isolation, key) in [(ReadCommitted, 10), (Serializable, 20)] {
+        let programs = [
+            vec![put("a", key).step()],
+            vec![put("b", key).step()],
+            vec![read("b"), put("a", key + 1).step()],
+            vec![read("a"), put("b", key + 1).step()],
+            vec![read("a"), read("b")],
+        ];
+        for steps in programs {
+            assert_eq!(
+                pair.run(Required.at(isolation).program(steps))
+                    .await
+                    .unwrap()
+                    .outcome(),
+                Committed
+            );
+        }
+    }
+    pair.assert_items(&[10, 11, 20, 21], &[10, 11, 20, 21])
+        .await;
+    assert_eq!(pair.decided().await, [""; 0]);
+}
+
+async fn a_savepoint_covers_a_branch_that_starts_after_it(a: Family, b: Family) {
+    let pair = Pair::start(a, b).await;
+    let root = pair.begin(Required).await;
+    root.must(put("a", 1)).await;
+    let nested = root.child(Nested.data_source("b")).await;
+    nested
+        .execute_all([put("", 2), put("a", 2)], false)
+        .await
+        .unwrap();
+    assert_eq!(nested.rollback().await, Ok(RolledBack));
+    root.must(put("b", 3)).await;
+    root.savepoint("both").await.unwrap();
+    root.execute_all(SOURCES.map(|source| put(source, 4)), false)
+        .await
+        .unwrap();
+    root.rollback_to("both").await.unwrap();
+    assert_eq!(root.commit().await, Ok(Committed));
+    pair.assert_items(&[1], &[3]).await;
+}
+
+async fn a_key_commits_once_with_the_other_source(a: Family, b: Family) {
+    let pair = Pair::start(a, b).await;
+    pair.once(Required.keyed("k"), put("b", 1)).await.unwrap();
+    pair.once(Required.keyed("k"), put("b", 2))
+        .await
+        .refused("ALREADY_COMMITTED");
+    assert_eq!(pair.outcome_of_key("k").await, Ok(Committed));
+    pair.assert_items(&[], &[1]).await;
+    assert_eq!(pair.decided().await.len(), 1);
+}
+
+async fn a_killed_worker_undoes_both_branches(a: Family, b: Family) {
+    let pair = Pair::of(
+        Store::shared(a).await,
+        Store::shared(b).await,
+        &["--enable-kill-worker"],
+        &[],
+    )
+    .await;
+    let scope = pair.writing(1).await;
+    let workers = pair.list_workers().await.unwrap();
+    let of_b = workers
+        .iter()
+        .find(|worker| worker.data_source == "b")
+        .unwrap();
+    pair.kill_worker(&of_b.id, KillMode::Stop).await.unwrap();
+    scope.commit().await.refused("WORKER_LOST");
+    assert_eq!(pair.writing(1).await.commit().await, Ok(Committed));
+    pair.assert_items(&[1], &[1]).await;
+}
+
+#[tokio::test]
+async fn a_deferred_constraint_on_one_source_undoes_the_other() {
+    let pair = Pair::start(Maria, Postgres).await;
+    pair.b
+        .run("create table late (k int unique deferrable initially deferred)")
+        .await;
+    let scope = pair.writing(1).await;
+    scope.must("insert into late values (1), (1)".on("b")).await;
+    scope
+        .commit()
+        .await
+        .sql_error("23505")
+        .has("data_source", "b");
+    assert_eq!(scope.outcome().await, Ok(RolledBack));
+    pair.assert_items(&[], &[]).await;
+}
+
+#[tokio::test]
+async fn a_source_that_cannot_prepare_names_the_setting_and_nothing_commits() {
+    let unable = Store::dedicated(Postgres, &["max_prepared_transactions = 0"]).await;
+    let pair = Pair::of(Store::shared(Postgres).await, unable, &[], &[]).await;
+    let refusal = pair.writing(1).await.commit().await.sql_error("55000");
+    refusal
+        .says("max_prepared_transactions")
+        .has("data_source", "b");
+    pair.once(Required, put("b", 2)).await.unwrap();
+    pair.assert_items(&[], &[2]).await;
+}
+
+#[tokio::test]
+async fn a_branch_that_changed_its_role_is_still_finished() {
+    let pair = Pair::start(Postgres, Postgres).await;
+    let scope = pair.writing(1).await;
+    scope.must("set role pg_read_all_data".on("b")).await;
+    assert_eq!(scope.commit().await, Ok(Committed));
+    pair.assert_items(&[1], &[1]).await;
+}
+
+#[tokio::test]
+async fn every_branch_has_the_isolation_of_the_source_that_began_it() {
+    let pair = Pair::start(Postgres, Maria).await;
+    for (begun_on, level) in [("a", "read committed"), ("b", "repeatable read")] {
+        let scope = pair.begin(Required.data_source(begun_on)).await;
+        assert_eq!(
+            scope.value("show transaction_isolation".on("a")).await,
+            text(level)
+        );
+        let before = scope.value("select count(*) from item".on("b")).await;
+        pair.b
+            .run("insert into item select count(*) from item")
+            .await;
+        let after = scope.value("select count(*) from item".on("b")).await;
+        assert_eq!(before == after, level == "repeatable read");
+        scope.rollback().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn two_sources_on_one_mariadb_server_commit_together() {
+    let pair = Pair::start(Maria, Maria).await;
+    assert_eq!(pair.writing(1).await.commit().await, Ok(Committed));
+    pair.assert_items(&[1], &[1]).await;
+}
+
+#[tokio::test]
+async fn the_phases_are_spans_under_the_commit_in_order() {
+    let collector = Collector::start(Protocol::Http);
+    let variables = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.endpoint())];
+    let mut pair = Pair::of(
+        Store::shared(Postgres).await,
+        Store::shared(Maria).await,
+        &[],
+        &variables,
+    )
+    .await;
+    pair.writing(1).await.commit().await.unwrap();
+    assert!(pair.server.stop(Signal::SIGTERM).await.success());
+    let spans = collector.spans();
+    let commit = spans.iter().find(|span| span.name == "tx.commit").unwrap();
+    let phases: Vec<_> = spans
+        .iter()
+        .filter(|span| span.parent_id == commit.id)
+        .collect();
+    let seen: Vec<_> = phases
+        .iter()
+        .map(|span| (&*span.name, span.get("tx.data_source")))
+        .collect();
+    let expected = [
+        ("tx.prepare", "a"),
+        ("tx.prepare", "b"),
+        ("tx.decide", ""),
+        ("tx.commit_prepared", "a"),
+        ("tx.commit_prepared", "b"),
+    ];
+    assert_eq!(seen, expected);
+    assert!(phases[0].end_ns.max(phases[1].end_ns) <= phases[2].start_ns);
+    assert!(phases[2].end_ns <= phases[3].start_ns);
+}
