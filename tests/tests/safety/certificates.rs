@@ -1,0 +1,71 @@
+//! Throwaway certificates for the TLS tests.
+
+use std::fs;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tempfile::NamedTempFile;
+
+/// Text, and a file that holds it.
+pub struct Saved {
+    pub text: String,
+    file: NamedTempFile,
+}
+
+impl Saved {
+    pub fn new(text: impl Into<String>) -> Self {
+        let (text, file) = (text.into(), NamedTempFile::new().unwrap());
+        fs::write(&file, &text).unwrap();
+        Self { text, file }
+    }
+
+    pub fn path(&self) -> &str {
+        self.file.path().to_str().unwrap()
+    }
+}
+
+pub struct Identity {
+    pub cert: Saved,
+    pub key: Saved,
+}
+
+pub struct Authority {
+    pub cert: Saved,
+    issuer: CertifiedIssuer<'static, KeyPair>,
+}
+
+impl Authority {
+    pub fn new(name: &str) -> Self {
+        let mut params = subject(name, &[]);
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let cert = Saved::new(issuer.pem());
+        Self { cert, issuer }
+    }
+
+    pub fn issue(&self, params: CertificateParams) -> Identity {
+        let key = KeyPair::generate().unwrap();
+        Identity {
+            cert: Saved::new(params.signed_by(&key, &self.issuer).unwrap().pem()),
+            key: Saved::new(key.serialize_pem()),
+        }
+    }
+}
+
+pub fn subject(common_name: &str, alternative_names: &[&str]) -> CertificateParams {
+    let names: Vec<String> = alternative_names.iter().map(|&name| name.into()).collect();
+    let mut params = CertificateParams::new(names).unwrap();
+    params
+        .distinguished_name
+        .push(DnType::CommonName, common_name);
+    params
+}
+
+/// What `openssl req -x509` makes: its own authority, named by its common name alone.
+pub fn self_signed(common_name: &str) -> Identity {
+    let (mut params, key) = (subject(common_name, &[]), KeyPair::generate().unwrap());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    Identity {
+        cert: Saved::new(params.self_signed(&key).unwrap().pem()),
+        key: Saved::new(key.serialize_pem()),
+    }
+}

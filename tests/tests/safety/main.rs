@@ -1,0 +1,18 @@
+//! No hangs, no false answers, limits and access control, a module per topic.
+
+mod certificates;
+mod database_tls;
+mod drain;
+mod grpc_tls;
+mod kill_worker;
+mod ledger;
+mod ledger_schema;
+mod limits;
+mod overload;
+mod pool;
+mod self_deadlock;
+mod sequence;
+mod session;
+mod start_up;
+mod stricter_than_spring;
+mod tokens;

@@ -1,0 +1,321 @@
+//! The `Session` stream: the same operations, and scopes that end with it.
+
+use txcoord_tests::{
+    prelude::*,
+    proxy::Proxy,
+    session::{Operation, Reply},
+};
+
+/// Sends the operation of a name, and gives the reply of the same name.
+macro_rules! ask {
+    ($session:ident, $name:ident, $request:ident { $($field:ident: $value:expr),* }) => {{
+        #[allow(clippy::needless_update)]
+        let request = pb::$request { $($field: $value,)* ..Default::default() };
+        match $session.ask(Operation::$name(request)).await {
+            Ok(Reply::$name(reply)) => reply,
+            other => panic!("{} got {other:?}", stringify!($name)),
+        }
+    }};
+}
+
+fn query(scope: &Scope, sql: &str) -> Operation {
+    let (handle, statement) = (scope.info.handle.clone(), Some(sql.statement()));
+    Operation::Query(pb::QueryRequest { handle, statement })
+}
+
+#[tokio::test]
+async fn it_carries_statements_and_savepoints() {
+    let env = Env::start().await;
+    let mut s = env.session().await;
+    let scope = s.begin(Required).await;
+    let handle = || scope.info.handle.clone();
+    s.execute(&scope, insert(1)).await.unwrap();
+    ask!(
+        s,
+        CreateSavepoint,
+        CreateSavepointRequest {
+            handle: handle(),
+            name: "a".into()
+        }
+    );
+    s.execute(&scope, insert(1)).await.sql_error("23505");
+    ask!(
+        s,
+        RollbackToSavepoint,
+        RollbackToSavepointRequest {
+            handle: handle(),
+            name: "a".into()
+        }
+    );
+    ask!(
+        s,
+        ReleaseSavepoint,
+        ReleaseSavepointRequest {
+            handle: handle(),
+            name: "a".into()
+        }
+    );
+    scope.release("a").await.refused("INVALID_REQUEST");
+    let rows = [2, 3].map(|k| pb::Row {
+        values: vec![int(k)],
+    });
+    let batch = ask!(
+        s,
+        ExecuteBatch,
+        ExecuteBatchRequest {
+            handle: handle(),
+            sql: INSERT.into(),
+            param_rows: rows.into()
+        }
+    );
+    assert_eq!(batch.rows_affected, [1, 1]);
+    let alive = ask!(s, KeepAlive, KeepAliveRequest { handle: handle() });
+    assert_eq!(alive.idle_timeout_ms, 60_000);
+    assert_eq!(s.commit(&scope).await, Ok(Committed));
+    let subject = pb::get_outcome_request::Subject::TransactionId(scope.info.transaction_id);
+    let known = ask!(
+        s,
+        GetOutcome,
+        GetOutcomeRequest {
+            subject: Some(subject)
+        }
+    );
+    assert_eq!(known.outcome(), Committed);
+    env.db.assert_items(&[1, 2, 3]).await;
+}
+
+#[tokio::test]
+async fn it_carries_every_ending_and_run() {
+    let env = Env::start().await;
+    let mut s = env.session().await;
+    let mut scopes = Vec::new();
+    for k in 0..3 {
+        let scope = s.begin(Required).await;
+        s.execute(&scope, insert(k)).await.unwrap();
+        scopes.push(scope);
+    }
+    let handle = |k: usize| scopes[k].info.handle.clone();
+    let rolled_back = ask!(s, Rollback, RollbackRequest { handle: handle(0) });
+    assert_eq!(rolled_back.outcome(), RolledBack);
+    let failed = ask!(
+        s,
+        Fail,
+        FailRequest {
+            handle: handle(1),
+            failure: Some(checked(&["E"]))
+        }
+    );
+    assert_eq!(failed.outcome(), Committed);
+    ask!(
+        s,
+        SetRollbackOnly,
+        SetRollbackOnlyRequest { handle: handle(2) }
+    );
+    assert_eq!(s.commit(&scopes[2]).await, Ok(RolledBack));
+    let run = ask!(
+        s,
+        Run,
+        RunRequest {
+            program: Some(Required.program([insert(4).step()]))
+        }
+    );
+    assert_eq!(run.outcome(), Committed);
+    env.db.assert_items(&[1, 4]).await;
+}
+
+#[tokio::test]
+async fn a_query_answers_many_times_up_to_its_count_or_its_error() {
+    let env = Env::start().await;
+    let mut session = env.session().await;
+    let scope = session.begin(Supports).await;
+    let id = session.send(query(
+        &scope,
+        "select repeat('x', 99) from generate_series(1, 30000)",
+    ));
+    let (mut messages, mut rows, mut count) = (0, 0, None);
+    while count.is_none() {
+        let Ok(Reply::Query(part)) = session.reply(id).await else {
+            panic!("no rows");
+        };
+        (messages, rows, count) = (messages + 1, rows + part.rows.len(), part.rows_affected);
+    }
+    assert_eq!((rows, count, messages > 1), (30_000, Some(30_000), true));
+
+    let id = session.send(query(&scope, DIVIDE_BY_ZERO));
+    let mut reply = session.reply(id).await;
+    if reply.is_ok() {
+        reply = session.reply(id).await;
+    }
+    reply.sql_error("22012");
+}
+
+#[tokio::test]
+async fn operations_start_in_order_and_run_side_by_side() {
+    let env = Env::start().await;
+    env.db.run("create table turn (n serial, k int)").await;
+    env.db.close_gate().await;
+    let mut session = env.session().await;
+    let (slow, quick) = (session.begin(Required).await, session.begin(Required).await);
+    let blocked = session.start(&slow, WAIT_AT_GATE);
+    for k in 1..=100 {
+        session.start(&quick, "insert into turn (k) values ($1)".with([int(k)]));
+    }
+    assert_eq!(session.commit(&quick).await, Ok(Committed));
+    let in_order = "select count(*) from turn where n = k";
+    assert_eq!(env.db.number(in_order).await, 100);
+    env.db.open_gate().await;
+    session.reply(blocked).await.unwrap();
+}
+
+#[tokio::test]
+async fn cancel_stops_one_operation_and_marks_its_transaction() {
+    let env = Env::start().await;
+    env.db.close_gate().await;
+    let mut session = env.session().await;
+    let (scope, other) = (session.begin(Required).await, session.begin(Required).await);
+    let cancelled = session.start(&scope, WAIT_AT_GATE);
+    let spared = session.start(&other, WAIT_AT_GATE);
+    env.db.until_blocked(2).await;
+    session.cancel(cancelled);
+    session.reply(cancelled).await.refused("CANCELLED");
+    env.db.until_blocked(1).await;
+    // These find nothing running, and get no answer.
+    session.cancel(cancelled);
+    session.cancel(999);
+    session.commit(&scope).await.refused("UNEXPECTED_ROLLBACK");
+    env.db.open_gate().await;
+    session.reply(spared).await.unwrap();
+    session.half_close();
+    assert_eq!(session.message().await, Ok(None));
+}
+
+#[tokio::test]
+async fn a_drop_cancels_and_rolls_back_every_scope_opened_on_it() {
+    let env = Env::start().await;
+    env.db.close_gate().await;
+    let mut session = env.session().await;
+    let (idle, busy) = (session.begin(Required).await, session.begin(Required).await);
+    idle.insert(1).await;
+    session.start(&busy, WAIT_AT_GATE);
+    ask!(
+        session,
+        Execute,
+        ExecuteRequest {
+            target: Some(pb::execute_request::Target::Begin(Required.under(""))),
+            statements: vec![insert(2)]
+        }
+    );
+    session.send(Operation::Run(pb::RunRequest {
+        program: Some(Required.program([insert(3).step(), WAIT_AT_GATE.step()])),
+        ..Default::default()
+    }));
+    env.db.until_blocked(2).await;
+    drop(session);
+    env.db.until_no_transaction().await;
+    idle.commit().await.refused("SCOPE_ENDED");
+    assert_eq!(busy.outcome().await, Ok(RolledBack));
+    env.db.assert_items(&[]).await;
+}
+
+#[tokio::test]
+async fn a_cut_connection_frees_its_locks() {
+    let env = Env::start().await;
+    let proxy = Proxy::to(env.server.addr(), Duration::ZERO).await;
+    let client = Client::connect(&format!("http://{}", proxy.addr())).await;
+    let mut session = client.session().await;
+    let scope = session.begin(Required).await;
+    session.execute(&scope, insert(1)).await.unwrap();
+    proxy.cut();
+    env.db.run("insert into item values (1)").await;
+    scope.via(&env).commit().await.refused("SCOPE_ENDED");
+}
+
+#[tokio::test]
+async fn a_half_close_lets_running_operations_finish_and_then_rolls_back() {
+    let env = Env::start().await;
+    env.db.close_gate().await;
+    let mut session = env.session().await;
+    let (left, ended) = (session.begin(Required).await, session.begin(Required).await);
+    left.insert(1).await;
+    ended.insert(2).await;
+    session.start(&ended, WAIT_AT_GATE);
+    let handle = ended.info.handle.clone();
+    let commit = session.send(Operation::Commit(pb::CommitRequest { handle }));
+    session.half_close();
+    env.db.until_blocked(1).await;
+    env.db.open_gate().await;
+    session.reply(commit).await.unwrap();
+    env.db.until_no_transaction().await;
+    left.commit().await.refused("SCOPE_ENDED");
+    env.db.assert_items(&[2]).await;
+}
+
+#[tokio::test]
+async fn a_dead_callees_half_done_work_never_commits() {
+    let env = Env::start().await;
+    for (propagation, survives) in [(Required, false), (Nested, true), (RequiresNew, true)] {
+        let caller = env.begin(Required).await;
+        let mut session = env.session().await;
+        let callee = session.begin_under(&caller.info.context, propagation).await;
+        callee.unwrap().insert(1).await;
+        drop(session);
+        match survives {
+            true => assert_eq!(caller.commit().await, Ok(Committed)),
+            false => drop(caller.commit().await.refused("UNEXPECTED_ROLLBACK")),
+        }
+        env.db.assert_items(&[]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_scope_opened_elsewhere_outlives_a_session_that_used_it() {
+    let env = Env::start().await;
+    let scope = env.begin(Required).await;
+    let mut session = env.session().await;
+    session.execute(&scope, insert(1)).await.unwrap();
+    session.half_close();
+    assert_eq!(session.message().await, Ok(None));
+    assert_eq!(scope.commit().await, Ok(Committed));
+    env.db.assert_items(&[1]).await;
+}
+
+#[tokio::test]
+async fn a_drop_in_the_middle_of_a_begin_leaks_no_scope() {
+    let env = Env::with(&["--max-open-scopes", "20"]).await;
+    for _ in 0..20 {
+        let mut session = env.session().await;
+        let ids = [(); 10].map(|()| session.send(Operation::Begin(Required.under(""))));
+        let _ = session.reply(ids[0]).await;
+    }
+    for _ in 0..20 {
+        let opens = async || env.try_begin(Required).await.is_ok();
+        eventually("every place is free again", opens).await;
+    }
+}
+
+#[tokio::test]
+async fn an_empty_operation_is_refused_and_the_stream_goes_on() {
+    let env = Env::start().await;
+    let mut session = env.session().await;
+    session.send_as(77, None);
+    session.reply(77).await.refused("INVALID_REQUEST");
+    let scope = session.begin(Required).await;
+    assert_eq!(session.commit(&scope).await, Ok(Committed));
+}
+
+#[tokio::test]
+async fn an_id_that_is_still_running_is_refused_and_runs_nothing() {
+    let env = Env::start().await;
+    env.db.close_gate().await;
+    let mut session = env.session().await;
+    let scope = session.begin(Required).await;
+    let id = session.start(&scope, WAIT_AT_GATE);
+    let program = Some(Required.program([insert(1).step()]));
+    let run = pb::RunRequest {
+        program,
+        ..Default::default()
+    };
+    session.send_as(id, Some(Operation::Run(run)));
+    session.reply(id).await.refused("INVALID_REQUEST");
+    env.db.assert_items(&[]).await;
+}
