@@ -107,7 +107,7 @@ async fn an_error_outside_the_story_fails_the_demo() {
 
 #[tokio::test]
 async fn with_no_server_the_demo_says_how_to_start_one() {
-    let address = format!("127.0.0.1:{}", txcoord_tests::cluster::unused_port());
+    let address = txcoord_tests::cluster::closed_address().to_string();
     let error = refusal(&mut txcoord(&["demo", "--endpoint", &address])).await;
     assert_says(&error, "txcoord dev");
 }

@@ -2,12 +2,15 @@ use std::{fs, net::TcpListener, process::Command};
 
 use nix::sys::signal::Signal;
 use tempfile::NamedTempFile;
-use txcoord_tests::prelude::*;
+use txcoord_tests::{cluster::closed_address, prelude::*};
 
 use crate::process::{Process, assert_says, refusal, txcoord};
 
-const SECRET_URL: &str = "postgres://app:hunter2@127.0.0.1:1/shop";
 const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../txcoord.example.toml");
+
+fn secret_url() -> String {
+    format!("postgres://app:hunter2@{}/shop", closed_address())
+}
 
 fn file(contents: impl AsRef<[u8]>) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
@@ -28,13 +31,14 @@ async fn idle_timeout_ms(command: &mut Command) -> u64 {
 
 #[tokio::test]
 async fn a_flag_beats_the_environment_which_beats_the_file_which_beats_the_default() {
+    let secret_url = &*secret_url();
     let db = Database::fresh().await;
     let mut command = txcoord(&["serve"]);
     command.env("TXCOORD_DATABASE_URL", db.url());
     assert_eq!(idle_timeout_ms(&mut command).await, 60_000);
 
     let config = file(format!(
-        "idle_timeout = '70s'\ndatabase_url = '{SECRET_URL}'"
+        "idle_timeout = '70s'\ndatabase_url = '{secret_url}'"
     ));
     command.env("TXCOORD_CONFIG", config.path());
     assert_eq!(idle_timeout_ms(&mut command).await, 70_000);
@@ -45,7 +49,7 @@ async fn a_flag_beats_the_environment_which_beats_the_file_which_beats_the_defau
     command.env("TXCOORD_IDLE_TIMEOUT", "80s");
     assert_eq!(idle_timeout_ms(&mut command).await, 80_000);
 
-    command.env("TXCOORD_DATABASE_URL", SECRET_URL);
+    command.env("TXCOORD_DATABASE_URL", secret_url);
     command.args(["--idle-timeout", "1m 30s", "--database-url", &db.url()]);
     assert_eq!(idle_timeout_ms(&mut command).await, 90_000);
 }
@@ -125,7 +129,7 @@ async fn a_mistake_in_the_file_is_named_with_its_line_and_never_quoted() {
 
 #[tokio::test]
 async fn a_file_that_cannot_be_read_faithfully_is_refused() {
-    let latin1 = file(b"database_url = 'postgres://a:caf\xe9@127.0.0.1:1/d'");
+    let latin1 = file(b"data_dir = 'caf\xe9'");
     assert_says(&refusal(&mut serve_with(&latin1)).await, "as UTF-8");
     let unmarked_utf16 = file(b"#\0\n\0");
     assert_says(&refusal(&mut serve_with(&unmarked_utf16)).await, "as UTF-8");
@@ -135,18 +139,19 @@ async fn a_file_that_cannot_be_read_faithfully_is_refused() {
 
 #[tokio::test]
 async fn a_mistake_on_the_command_line_is_one_line_without_the_password() {
-    let switch = format!("--demo={SECRET_URL}");
+    let secret_url = &*secret_url();
+    let switch = format!("--demo={secret_url}");
     let mistakes: [(&[&str], &str); 10] = [
         (&["serve"], "no database"),
-        (&[SECRET_URL], "unrecognized subcommand"),
-        (&["serve", SECRET_URL], "unexpected argument"),
-        (&["serve", "--databse-url", SECRET_URL], "--database-url?"),
-        (&["serve", "--listen", SECRET_URL], "--listen: expected"),
-        (&["serve", "--config", SECRET_URL], "not a URL"),
+        (&[secret_url], "unrecognized subcommand"),
+        (&["serve", secret_url], "unexpected argument"),
+        (&["serve", "--databse-url", secret_url], "--database-url?"),
+        (&["serve", "--listen", secret_url], "--listen: expected"),
+        (&["serve", "--config", secret_url], "not a URL"),
         (&["serve", "--pool-size", "-1"], "--pool-size: expected"),
-        (&["serve", "--database-url", SECRET_URL], "refused"),
+        (&["serve", "--database-url", secret_url], "refused"),
         (&["dev", &switch], "--demo: "),
-        (&["demo", "--endpoint", SECRET_URL], "--endpoint: expected"),
+        (&["demo", "--endpoint", secret_url], "--endpoint: expected"),
     ];
     for (args, problem) in mistakes {
         let error = refusal(&mut txcoord(args)).await;
@@ -157,19 +162,21 @@ async fn a_mistake_on_the_command_line_is_one_line_without_the_password() {
 
 #[tokio::test]
 async fn a_mistake_in_the_environment_names_its_variable() {
+    let secret_url = &*secret_url();
     let error = refusal(txcoord(&["serve"]).env("TXCOORD_POOL_SIZE", "0")).await;
     assert_says(&error, "TXCOORD_POOL_SIZE: expected a whole number from 1");
 
-    let twins = format!("a={SECRET_URL}\n a={SECRET_URL}");
+    let twins = format!("a={secret_url}\n a={secret_url}");
     let error = refusal(txcoord(&["serve"]).env("TXCOORD_DATABASE_URL", twins)).await;
     assert_says(&error, "more than one database is called a");
 }
 
 #[test]
 fn the_help_shows_no_value_from_the_environment_or_the_file() {
-    let config = file(format!("database_url = '{SECRET_URL}'"));
+    let secret_url = &*secret_url();
+    let config = file(format!("database_url = '{secret_url}'"));
     let mut command = serve_with(&config);
-    command.env("TXCOORD_DATABASE_URL", SECRET_URL);
+    command.env("TXCOORD_DATABASE_URL", secret_url);
     let output = command.arg("--help").output().unwrap();
     assert!(output.status.success());
     let help = String::from_utf8(output.stdout).unwrap();
@@ -179,9 +186,10 @@ fn the_help_shows_no_value_from_the_environment_or_the_file() {
 
 #[tokio::test]
 async fn a_port_in_use_is_reported_before_any_database_is_touched() {
+    let secret_url = &*secret_url();
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = taken.local_addr().unwrap().to_string();
-    let args = ["serve", "--database-url", SECRET_URL, "--listen", &address];
+    let args = ["serve", "--database-url", secret_url, "--listen", &address];
     let error = refusal(&mut txcoord(&args)).await;
     assert_says(&error, &format!("{address}: the port is already in use"));
 }

@@ -26,6 +26,8 @@ pub fn txcoord_at(binary: &str, args: &[&str]) -> Command {
     command.args(args).stdin(Stdio::null());
     command.env_clear().env("PATH", env!("PATH"));
     command.env("TXCOORD_LISTEN", "127.0.0.1:0");
+    // Tests leave scopes open, and each stop would wait out the default.
+    command.env("TXCOORD_DRAIN_TIMEOUT", "200ms");
     command
 }
 

@@ -2,6 +2,7 @@ use std::{net::TcpListener, process::Command};
 
 use nix::sys::signal::Signal;
 use txcoord_tests::{
+    cluster::closed_address,
     collector::{Collector, Protocol},
     prelude::*,
 };
@@ -114,14 +115,19 @@ async fn a_collector_that_refuses_every_batch_is_logged_once() {
 
 #[tokio::test]
 async fn a_setting_that_cannot_work_is_refused_by_name() {
+    let closed = closed_address().to_string();
+    let (collector, database) = (
+        format!("https://{closed}"),
+        format!("postgres://{closed}/none"),
+    );
     for (name, value) in [
-        (ENDPOINT, "127.0.0.1:1"),
+        (ENDPOINT, closed.as_str()),
         (PROTOCOL, "http/json"),
         ("OTEL_TRACES_EXPORTER", "zipkin"),
         ("OTEL_EXPORTER_OTLP_CERTIFICATE", "missing.pem"),
     ] {
-        let variables = [(ENDPOINT, "https://127.0.0.1:1"), (name, value)];
-        let error = refusal(&mut serve("postgres://127.0.0.1:1/none", &variables)).await;
+        let variables = [(ENDPOINT, collector.as_str()), (name, value)];
+        let error = refusal(&mut serve(&database, &variables)).await;
         assert_says(&error, &format!("{name}: "));
     }
 }
