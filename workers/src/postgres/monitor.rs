@@ -18,8 +18,14 @@ const LOCK_WAITS: &str = "SELECT pid, unnest(pg_blocking_pids(pid)) FROM (SELECT
                           UNION SELECT pid, unnest(pg_safe_snapshot_blocking_pids(pid)) FROM pg_stat_activity WHERE wait_event = 'SafeSnapshot'";
 
 /// Only a checkpoint that ends a recovery or a shutdown is its own redo point.
+///
+/// The last column: it directly follows the log that a recovery replayed, and that was moments ago.
+/// PostgreSQL keeps no count of its crashes, so one that we were cut off from could be the second.
 const CHECKPOINT: &str = "SELECT checkpoint_lsn, checkpoint_lsn = redo_lsn AND NOT pg_is_in_recovery(), \
-                          split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8 FROM pg_control_checkpoint()";
+                          split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8, \
+                          coalesce(checkpoint_lsn - pg_last_wal_replay_lsn() < 64 AND now() - interval '10 s' < \
+                          greatest(checkpoint_time, (SELECT max(backend_start) FROM pg_stat_activity WHERE backend_type = 'walwriter')), false) \
+                          FROM pg_control_checkpoint()";
 
 const ID_IN_THE_FUTURE: &str = "22023";
 
@@ -63,29 +69,36 @@ impl Postgres {
 
     /// A crash forgets the ids that never reached the log, and gives them out again. So after a
     /// restart, "committed" may be said of somebody else's transaction. The checkpoint that ended
-    /// the recovery shows where the new ids began.
-    async fn fate_after_restart(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
+    /// the recovery shows where the new ids began, unless an earlier recovery went unseen.
+    async fn fate_after_restart(
+        &self,
+        receipt: &Receipt,
+        life: &str,
+    ) -> Result<Fate, ConnectError> {
+        let unknowable = Fate::Unknowable(
+            "the database has restarted or failed over, and may have reused the transaction's id",
+        );
         let checkpoint = self.try_ask(CHECKPOINT).await?.unwrap_or_default();
-        Ok(match checkpoint.first().map(Vec::as_slice) {
-            Some([position, ends_recovery, first_new_id])
-                if ends_recovery == "t"
-                    && *position != receipt.backend.checkpoint
-                    && !receipt.backend.checkpoint.is_empty() =>
-            {
-                if first_new_id
-                    .parse()
-                    .is_ok_and(|first: i64| receipt.mark < first)
-                {
-                    Fate::Committed
-                } else {
-                    Fate::RolledBack
-                }
-            }
-            _ => Fate::Unknowable(
-                "the database has restarted or failed over, and may have reused the transaction's id",
-            ),
+        let Some([position, is_own_redo, first_new_id, just_recovered]) =
+            checkpoint.first().map(Vec::as_slice)
+        else {
+            return Ok(unknowable);
+        };
+        let backend = &receipt.backend;
+        let is_new = *position != backend.checkpoint && !backend.checkpoint.is_empty();
+        let has_crashed = last_crash(life) != last_crash(&backend.server_life);
+        Ok(match first_new_id.parse::<i64>() {
+            _ if is_own_redo != "t" || !is_new => unknowable,
+            Ok(first) if receipt.mark >= first => Fate::RolledBack,
+            Ok(_) if !has_crashed || just_recovered == "t" => Fate::Committed,
+            _ => unknowable,
         })
     }
+}
+
+/// The part of a [`SERVER_LIFE`] that a clean restart keeps.
+fn last_crash(life: &str) -> Option<&str> {
+    life.split('/').nth(1)
 }
 
 /// `started` came from the server, as digits.
@@ -161,7 +174,7 @@ impl Monitor for Postgres {
         match row[..] {
             ["committed", life, _] if life == receipt.backend.server_life => Ok(Fate::Committed),
             [_, _, "t"] => Ok(Fate::Undecided),
-            ["committed", ..] => self.fate_after_restart(receipt).await,
+            ["committed", life, _] => self.fate_after_restart(receipt, life).await,
             ["aborted", ..] => Ok(Fate::RolledBack),
             ["in progress", ..] => self
                 .terminate(&receipt.backend)
