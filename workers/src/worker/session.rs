@@ -7,7 +7,7 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use tokio::{sync::mpsc::UnboundedReceiver, time::timeout};
+use tokio::{sync::mpsc::UnboundedReceiver, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::{Job, Status, WorkerId};
@@ -100,7 +100,9 @@ impl<D: Database> Session<D> {
             }
             Job::RollbackTo(savepoint, reply) => {
                 if let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) {
-                    let undone = housekeeping(lease.connection.rollback_to(savepoint)).await;
+                    let remote = lease.connection.remote();
+                    let undoing = lease.connection.rollback_to(savepoint);
+                    let undone = housekeeping(undoing, &*remote, &self.pool).await;
                     undone.map_err(|fault| self.stop(&fault))?;
                 }
                 let _ = reply.send(Ok(()));
@@ -161,12 +163,16 @@ impl<D: Database> Session<D> {
             return Ok(());
         }
         // Taken out, so that a ping cut short by a cancel closes the connection.
-        if let Some(mut lease) = self.lease.take()
-            && (self.idle_since.elapsed() < PING_AFTER
-                || housekeeping(lease.connection.ping()).await.is_ok())
-        {
-            self.lease = Some(lease);
-            return Ok(());
+        if let Some(mut lease) = self.lease.take() {
+            let remote = lease.connection.remote();
+            if self.idle_since.elapsed() < PING_AFTER
+                || housekeeping(lease.connection.ping(), &*remote, &self.pool)
+                    .await
+                    .is_ok()
+            {
+                self.lease = Some(lease);
+                return Ok(());
+            }
         }
         let mut lease = self.check_out().await?;
         // The pool keeps the connection made at start-up, which nobody has watched since.
@@ -203,9 +209,10 @@ impl<D: Database> Session<D> {
 
     async fn reset(&mut self) {
         self.in_transaction = false;
-        if let Some(lease) = &mut self.lease
-            && housekeeping(lease.connection.reset()).await.is_err()
-        {
+        let Some(lease) = &mut self.lease else { return };
+        let remote = lease.connection.remote();
+        let reset = housekeeping(lease.connection.reset(), &*remote, &self.pool).await;
+        if reset.is_err() {
             self.lease = None;
         }
     }
@@ -225,7 +232,15 @@ async fn supervise<D: Database>(
     }
 }
 
-async fn housekeeping(task: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
-    let result = timeout(HOUSEKEEPING_TIMEOUT, task).await;
-    result.unwrap_or_else(|_| Err(Fault::lost("the database stopped answering")))
+async fn housekeeping<D: Database>(
+    task: impl Future<Output = Result<(), Fault>>,
+    remote: &impl Remote,
+    pool: &Pool<D>,
+) -> Result<(), Fault> {
+    tokio::select! {
+        biased;
+        result = task => result,
+        fault = stall::detect(remote, pool.monitor(), pool.stall_timeout) => Err(fault),
+        () = sleep(HOUSEKEEPING_TIMEOUT) => Err(Fault::lost("the database stopped answering")),
+    }
 }
