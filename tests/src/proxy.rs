@@ -1,24 +1,27 @@
-//! A TCP proxy that counts round trips and can cut its links.
+//! A TCP proxy that counts round trips, and can stop a link at a chosen request.
 
 use std::{
     io,
     net::SocketAddr,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     time::Duration,
 };
 
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWriteExt, copy, sink},
     net::{
         TcpListener, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
-    sync::Notify,
+    sync::{Notify, oneshot},
     task::JoinHandle,
+    time::{sleep, timeout},
 };
+
+use crate::wait::PATIENCE;
 
 /// How the startup message of the server's monitor and ledger connections differs from a worker's.
 const SIDE_CONNECTION: &[u8] = b"application_name\0txcoord-";
@@ -36,6 +39,8 @@ struct Shared {
     latency: Duration,
     round_trips: AtomicU64,
     cut: Notify,
+    refusing: AtomicBool,
+    tripwires: Mutex<Vec<Tripwire>>,
 }
 
 impl Proxy {
@@ -49,6 +54,8 @@ impl Proxy {
             latency,
             round_trips: AtomicU64::new(0),
             cut: Notify::new(),
+            refusing: AtomicBool::new(false),
+            tripwires: Mutex::default(),
         });
         let acceptor = tokio::spawn(accept(listener, shared.clone()));
         Self {
@@ -67,9 +74,29 @@ impl Proxy {
         self.shared.round_trips.swap(0, SeqCst)
     }
 
-    /// Closes every open link. New ones are still accepted.
+    /// Closes every link that is not [`Held`]. New ones are still accepted.
     pub fn cut(&self) {
         self.shared.cut.notify_waiters();
+    }
+
+    /// While set, new links are closed at once.
+    pub fn refuse(&self, refusing: bool) {
+        self.shared.refusing.store(refusing, SeqCst);
+    }
+
+    /// Stops the next link that sends any of `patterns` in one piece. The monitor's and the
+    /// ledger's links are passed over.
+    pub fn trap(&self, moment: Moment, patterns: &[impl AsRef<[u8]>]) -> Trap {
+        let (catcher, caught) = oneshot::channel();
+        let patterns = patterns.iter().map(|bytes| bytes.as_ref().to_vec());
+        let tripwire = Tripwire {
+            moment,
+            patterns: patterns.collect(),
+            catcher,
+        };
+        let tripwires = self.shared.tripwires.lock();
+        tripwires.expect("the tripwires").push(tripwire);
+        Trap(caught)
     }
 }
 
@@ -80,67 +107,211 @@ impl Drop for Proxy {
     }
 }
 
-async fn accept(listener: TcpListener, shared: Arc<Shared>) {
-    while let Ok((client, _)) = listener.accept().await {
-        let shared = shared.clone();
+/// Where a trap stops a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Moment {
+    /// The target has not seen it.
+    Unsent,
+    /// It is forwarded, and its reply is withheld.
+    Sent,
+}
+
+struct Tripwire {
+    moment: Moment,
+    patterns: Vec<Vec<u8>>,
+    catcher: oneshot::Sender<Held>,
+}
+
+/// Armed until it is sprung or dropped.
+pub struct Trap(oneshot::Receiver<Held>);
+
+impl Trap {
+    pub async fn sprung(self) -> Held {
+        let caught = timeout(PATIENCE, self.0).await;
+        let caught = caught.expect("a request springs the trap in time");
+        caught.expect("the proxy outlives its trap")
+    }
+}
+
+/// A link that carries nothing until it is told to.
+pub struct Held(Link);
+
+impl Held {
+    /// The port by which the target knows this link.
+    pub fn port(&self) -> u16 {
+        self.0.server.local_addr().expect("an address").port()
+    }
+
+    pub fn cut(self) {}
+
+    pub fn resume(self) {
+        self.resume_after(Duration::ZERO);
+    }
+
+    pub fn resume_after(self, delay: Duration) {
         tokio::spawn(async move {
-            tokio::select! {
-                () = shared.cut.notified() => {}
-                _ = link(client, &shared) => {}
-            }
+            sleep(delay).await;
+            self.0.run().await;
         });
     }
-}
 
-async fn link(mut client: TcpStream, shared: &Shared) -> io::Result<()> {
-    let mut server = TcpStream::connect(shared.target).await?;
-    client.set_nodelay(true)?;
-    server.set_nodelay(true)?;
-    let (from_client, to_client) = client.split();
-    let (from_server, to_server) = server.split();
-    let answered = AtomicBool::new(true);
-    tokio::select! {
-        ended = forward_requests(from_client, to_server, &answered, shared) => ended,
-        ended = forward_replies(from_server, to_client, &answered, shared) => ended,
+    /// Forwards the request if it is unsent, and waits until the target answers or hangs up.
+    /// The answer is still withheld.
+    pub async fn until_answered(&mut self) {
+        let link = &mut self.0;
+        let answered = async {
+            flush(&mut link.request, &mut link.server.split().1).await?;
+            link.server.read_buf(&mut link.reply).await
+        };
+        let _ = timeout(PATIENCE, answered).await.expect("an answer");
+    }
+
+    /// Swallows all that either end sends, its hanging up included, as a dead network does.
+    /// Returns once each end has closed the link for reasons of its own.
+    pub async fn stall(mut self) {
+        let (mut requests, mut replies) = (sink(), sink());
+        let closed = async {
+            tokio::join!(
+                copy(&mut self.0.client, &mut requests),
+                copy(&mut self.0.server, &mut replies)
+            )
+        };
+        let closed = timeout(PATIENCE, closed).await;
+        let _ = closed.expect("both ends give up a stalled link");
     }
 }
 
-async fn forward_requests(
-    mut from: ReadHalf<'_>,
-    mut to: WriteHalf<'_>,
-    answered: &AtomicBool,
-    shared: &Shared,
-) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(BUFFER_SIZE);
-    let mut is_side = false;
-    while from.read_buf(&mut buffer).await? > 0 {
-        let mut windows = buffer.windows(SIDE_CONNECTION.len());
-        is_side = is_side || windows.any(|window| window == SIDE_CONNECTION);
-        if answered.swap(false, SeqCst) && !is_side {
-            shared.round_trips.fetch_add(1, SeqCst);
+async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+    while let Ok((client, _)) = listener.accept().await {
+        if !shared.refusing.load(SeqCst) {
+            let opening = Link::open(client, shared.clone());
+            tokio::spawn(async {
+                if let Ok(link) = opening.await {
+                    link.run().await;
+                }
+            });
         }
-        to.write_all(&buffer).await?;
-        buffer.clear();
+    }
+}
+
+struct Link {
+    shared: Arc<Shared>,
+    client: TcpStream,
+    server: TcpStream,
+    /// Read and not yet forwarded, here and in `reply`.
+    request: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl Link {
+    async fn open(client: TcpStream, shared: Arc<Shared>) -> io::Result<Self> {
+        let server = TcpStream::connect(shared.target).await?;
+        client.set_nodelay(true)?;
+        server.set_nodelay(true)?;
+        Ok(Self {
+            shared,
+            client,
+            server,
+            request: Vec::with_capacity(BUFFER_SIZE),
+            reply: Vec::with_capacity(BUFFER_SIZE),
+        })
+    }
+
+    /// Until it is closed, cut or trapped.
+    async fn run(mut self) {
+        let (from_client, to_client) = self.client.split();
+        let (from_server, to_server) = self.server.split();
+        let traffic = Traffic {
+            shared: &self.shared,
+            answered: AtomicBool::new(true),
+        };
+        let tripped = tokio::select! {
+            biased;
+            () = self.shared.cut.notified() => None,
+            tripped = traffic.requests(from_client, to_server, &mut self.request) => tripped.ok().flatten(),
+            _ = traffic.replies(from_server, to_client, &mut self.reply) => None,
+        };
+        let Some(tripwire) = tripped else { return };
+        if tripwire.moment == Moment::Sent {
+            // A broken link shows in whatever is done with it next.
+            let _ = flush(&mut self.request, &mut self.server.split().1).await;
+        }
+        let _ = tripwire.catcher.send(Held(self));
+    }
+}
+
+/// What the two directions of a link share.
+struct Traffic<'a> {
+    shared: &'a Shared,
+    answered: AtomicBool,
+}
+
+impl Traffic<'_> {
+    async fn requests(
+        &self,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+        buffer: &mut Vec<u8>,
+    ) -> io::Result<Option<Tripwire>> {
+        let mut is_side = false;
+        loop {
+            flush(buffer, &mut to).await?;
+            if from.read_buf(buffer).await? == 0 {
+                return Ok(None);
+            }
+            is_side = is_side || contains(buffer, SIDE_CONNECTION);
+            if is_side {
+                continue;
+            }
+            if self.answered.swap(false, SeqCst) {
+                self.shared.round_trips.fetch_add(1, SeqCst);
+            }
+            if let Some(tripwire) = self.tripped_by(buffer) {
+                return Ok(Some(tripwire));
+            }
+        }
+    }
+
+    fn tripped_by(&self, request: &[u8]) -> Option<Tripwire> {
+        let mut tripwires = self.shared.tripwires.lock().expect("the tripwires");
+        tripwires.retain(|tripwire| !tripwire.catcher.is_closed());
+        let place = tripwires.iter().position(|tripwire| {
+            let mut patterns = tripwire.patterns.iter();
+            patterns.any(|pattern| contains(request, pattern))
+        })?;
+        Some(tripwires.remove(place))
+    }
+
+    async fn replies(
+        &self,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+        buffer: &mut Vec<u8>,
+    ) -> io::Result<()> {
+        loop {
+            flush(buffer, &mut to).await?;
+            if from.read_buf(buffer).await? == 0 {
+                return Ok(());
+            }
+            if !self.shared.latency.is_zero() {
+                sleep(self.shared.latency).await;
+                // What came meanwhile travels with it. An error here shows again on the next read.
+                let _ = from.try_read_buf(buffer);
+            }
+            self.answered.store(true, SeqCst);
+        }
+    }
+}
+
+/// Unlike `write_all`, loses and repeats nothing when it is interrupted.
+async fn flush(buffer: &mut Vec<u8>, to: &mut WriteHalf<'_>) -> io::Result<()> {
+    while !buffer.is_empty() {
+        let written = to.write(buffer).await?;
+        buffer.drain(..written);
     }
     Ok(())
 }
 
-async fn forward_replies(
-    mut from: ReadHalf<'_>,
-    mut to: WriteHalf<'_>,
-    answered: &AtomicBool,
-    shared: &Shared,
-) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(BUFFER_SIZE);
-    while from.read_buf(&mut buffer).await? > 0 {
-        if !shared.latency.is_zero() {
-            tokio::time::sleep(shared.latency).await;
-            // What came meanwhile travels with it. An error here shows again on the next read.
-            let _ = from.try_read_buf(&mut buffer);
-        }
-        answered.store(true, SeqCst);
-        to.write_all(&buffer).await?;
-        buffer.clear();
-    }
-    Ok(())
+fn contains(bytes: &[u8], pattern: &[u8]) -> bool {
+    bytes.windows(pattern.len()).any(|window| window == pattern)
 }

@@ -1,0 +1,153 @@
+//! What goes wrong, and when. Each fault strikes while the proxy holds a link at the chosen step.
+
+use rand::{
+    Rng,
+    rngs::StdRng,
+    seq::{IndexedRandom, SliceRandom},
+};
+use txcoord_tests::{
+    prelude::*,
+    proxy::{Held, Moment},
+};
+
+use crate::{dialect, topology::Topology};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    WorkerKill,
+    WorkerPanic,
+    BackendTermination,
+    CutLink,
+    StalledLink,
+    SlowLink,
+    DatabaseCrash,
+    ClientKill,
+    CoordinatorKill,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Step {
+    Begin,
+    ClaimKey,
+    Statement,
+    Savepoint,
+    Release,
+    RollbackTo,
+    Commit,
+    Rollback,
+}
+
+/// With their weights. The kinds that take longest are the rarest.
+const KINDS: [(Kind, u32); 9] = [
+    (Kind::WorkerKill, 4),
+    (Kind::WorkerPanic, 4),
+    (Kind::BackendTermination, 4),
+    (Kind::CutLink, 4),
+    (Kind::StalledLink, 1),
+    (Kind::SlowLink, 1),
+    (Kind::DatabaseCrash, 1),
+    (Kind::ClientKill, 1),
+    (Kind::CoordinatorKill, 1),
+];
+
+const STEPS: [(Step, u32); 8] = [
+    (Step::Begin, 1),
+    (Step::ClaimKey, 1),
+    (Step::Statement, 1),
+    (Step::Savepoint, 1),
+    (Step::Release, 1),
+    (Step::RollbackTo, 1),
+    (Step::Commit, 5),
+    (Step::Rollback, 1),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fault {
+    pub kind: Kind,
+    pub step: Step,
+    pub moment: Moment,
+}
+
+/// Every kind at both moments of every step, with its weight.
+pub fn catalogue() -> Vec<(Fault, u32)> {
+    let mut faults = Vec::new();
+    for (kind, kind_weight) in KINDS {
+        for (step, step_weight) in STEPS {
+            for moment in [Moment::Unsent, Moment::Sent] {
+                faults.push((Fault { kind, step, moment }, kind_weight * step_weight));
+            }
+        }
+    }
+    faults
+}
+
+/// The whole catalogue and random draws from it, `count` in all if that is more, shuffled.
+pub fn schedule(count: usize, rng: &mut StdRng) -> Vec<Fault> {
+    let catalogue = catalogue();
+    let mut faults: Vec<Fault> = catalogue.iter().map(|(fault, _)| *fault).collect();
+    while faults.len() < count {
+        let drawn = catalogue.choose_weighted(rng, |(_, weight)| *weight);
+        faults.push(drawn.expect("positive weights").0);
+    }
+    faults.shuffle(rng);
+    faults
+}
+
+impl Fault {
+    /// Whether it would sweep away the leaks of earlier faults.
+    pub fn destroys_evidence(self) -> bool {
+        matches!(self.kind, Kind::DatabaseCrash | Kind::CoordinatorKill)
+    }
+
+    /// False if the worker or session had gone before the fault could hit it.
+    pub async fn inject(self, topology: &Topology, rng: &mut StdRng) -> bool {
+        let trap = topology.trap(self.moment, &dialect::patterns(self.step));
+        let link = trap.sprung().await;
+        // What the link holds arrives late, in a race with the recovery.
+        let mut delay = Duration::from_millis(rng.random_range(0..10));
+        let mut hit = true;
+        match self.kind {
+            Kind::WorkerKill => hit = kill_worker(topology, &link, KillMode::Stop).await,
+            Kind::WorkerPanic => hit = kill_worker(topology, &link, KillMode::Panic).await,
+            Kind::BackendTermination => hit = terminate_backend(topology, &link).await,
+            Kind::CutLink => {
+                link.cut();
+                return true;
+            }
+            Kind::StalledLink => {
+                link.stall().await;
+                return true;
+            }
+            // On either side of the stall timeout.
+            Kind::SlowLink => delay *= 60,
+            Kind::DatabaseCrash => {
+                topology.crash_database().await;
+                link.cut();
+                topology.start_database().await;
+                return true;
+            }
+            Kind::ClientKill => topology.kill_clients().await,
+            Kind::CoordinatorKill => topology.kill_coordinator().await,
+        }
+        link.resume_after(delay);
+        hit
+    }
+}
+
+async fn kill_worker(topology: &Topology, link: &Held, mode: KillMode) -> bool {
+    let session = topology.session_of(link).await;
+    let mut workers = topology.workers().await.into_iter();
+    let Some(worker) = workers.find(|worker| Some(worker.session_id) == session) else {
+        return false;
+    };
+    let killed = topology.client().kill_worker(&worker.id, mode).await;
+    !killed.expect("kill a worker").is_empty()
+}
+
+async fn terminate_backend(topology: &Topology, link: &Held) -> bool {
+    let Some(session) = topology.session_of(link).await else {
+        return false;
+    };
+    let books = topology.books().await;
+    !books.run(&dialect::terminate(session)).await.is_empty()
+}

@@ -1,0 +1,15 @@
+//! A bank under injected faults, and directed tests of the faults that are hardest to answer.
+//!
+//! [`bank`] has [`teller`]s send [`transfer`]s while it injects [`faults`]. Whatever a teller is
+//! told goes into [`records`], which [`audit`] holds against the database. [`topology`] alone
+//! knows which processes there are, and [`dialect`] alone which database they run on.
+
+mod audit;
+mod bank;
+mod dialect;
+mod directed;
+mod faults;
+mod records;
+mod teller;
+mod topology;
+mod transfer;
