@@ -3,7 +3,7 @@
 //! - `source`, `pool`: a database of any kind, and its bb8 pool.
 //! - `worker`: the actor that holds one connection and serves one transaction at a time.
 //! - `work`, `fault`, `sql`: what a worker is asked to do, and how that can fail.
-//! - `connection`: the hooks that a database implements. `postgres` implements them.
+//! - `connection`: the hooks that a database implements. `postgres` and `mysql` implement them.
 //! - `monitor`: a side connection that sees locks, stalled sessions and the fate of commits.
 //! - `output`, `interrupt`, `stall`, `trace`: results, cancels, dead links and spans, for any database.
 //! - `url`, `tls`: how to reach one.
@@ -12,6 +12,7 @@ mod connection;
 mod fault;
 mod interrupt;
 mod monitor;
+mod mysql;
 mod output;
 mod pool;
 mod postgres;

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use crate::{
     ConnectError, Isolation, Monitor, Refusal, Sql, Worker, WorkerId,
     connection::{Connection, Database},
+    mysql::Mysql,
     pool::{Pool, within_timeout},
     postgres::Postgres,
     trace::Site,
@@ -46,6 +47,10 @@ impl DataSource {
             "postgres" | "postgresql" => (
                 Family::Postgres,
                 Box::new(Pool::new(Postgres::new(url, settings)?, settings)),
+            ),
+            "mysql" | "mariadb" => (
+                Family::Mysql,
+                Box::new(Pool::new(Mysql::new(url, settings)?, settings)),
             ),
             _ => {
                 return Err(ConnectError::new(
@@ -117,9 +122,8 @@ trait AnyPool: Send + Sync {
 #[async_trait]
 impl<D: Database> AnyPool for Pool<D> {
     async fn default_isolation(&self) -> Result<Isolation, ConnectError> {
-        let mut lease = self.check_out().await?;
-        lease.reusable = true;
-        Ok(lease.connection.default_isolation())
+        // It is then closed: a connection looks for the ledger only as it opens.
+        Ok(self.check_out().await?.connection.default_isolation())
     }
 
     async fn connect_driver(&self) -> Result<Driver, ConnectError> {

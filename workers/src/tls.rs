@@ -72,6 +72,13 @@ pub fn crypto_provider() -> CryptoProvider {
     crypto::ring::default_provider()
 }
 
+pub(crate) fn load_roots(roots: &Roots) -> Result<Vec<CertificateDer<'static>>, ConnectError> {
+    match roots {
+        Roots::System => Ok(rustls_native_certs::load_native_certs().certs),
+        Roots::File(path) => read_certificates(path),
+    }
+}
+
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConnectError> {
     let certificates =
         CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
@@ -93,10 +100,7 @@ struct Trusted {
 
 impl Trusted {
     fn load(roots: &Roots) -> Result<Self, ConnectError> {
-        let certificates = match roots {
-            Roots::System => rustls_native_certs::load_native_certs().certs,
-            Roots::File(path) => read_certificates(path)?,
-        };
+        let certificates = load_roots(roots)?;
         let mut store = RootCertStore::empty();
         store.add_parsable_certificates(certificates.iter().cloned());
         Ok(Self {

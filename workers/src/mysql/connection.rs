@@ -1,0 +1,293 @@
+//! One MySQL session: its transaction, its savepoints, and the reset between transactions.
+
+use std::sync::Arc;
+
+use lru::LruCache;
+use mysql_async::prelude::Queryable;
+
+use super::{
+    Mysql,
+    endpoint::SETTINGS,
+    error::{fatal, says_rolled_back},
+    link::{Link, Rows, counted_script, script},
+    literal,
+    marks::mark_after,
+    quoted_name,
+    session::{Facts, MyRemote},
+};
+use crate::{
+    Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Work,
+    connection::{Connection, DoubtCell, Remote},
+    output::Output,
+};
+
+/// A stream's slow reader holds up the server's writes. MySQL allows no temporary table in a
+/// transaction that it would detach.
+const WORKER_SETTINGS: &str =
+    "autocommit = 1, net_write_timeout = 3600 /*!80029 , xa_detach_on_prepare = OFF */";
+
+/// They count from the last reset, and include what a function or a trigger wrote.
+const WRITE_COUNTS: &str = "SHOW SESSION STATUS \
+                            WHERE variable_name IN ('Handler_write', 'Handler_update', 'Handler_delete')";
+
+pub(crate) struct MyConnection {
+    pub(super) database: Arc<Mysql>,
+    pub(super) link: Link,
+    pub(super) remote: Arc<MyRemote>,
+    pub(super) facts: Facts,
+    /// By text. The reset between transactions empties it.
+    pub(super) statements: LruCache<String, mysql_async::Statement>,
+    pub(super) transaction: Option<Transaction>,
+    /// A caller has had the session since it was last reset.
+    used: bool,
+    /// `None` if this session cannot write commit marks.
+    last_mark: Option<i64>,
+}
+
+pub(super) struct Transaction {
+    pub branch: Arc<str>,
+    read_only: bool,
+    savepoints: Vec<u64>,
+    /// False leaves it open: a SELECT can write too.
+    pub known_to_write: bool,
+    /// The error at which the server rolled all of it back.
+    pub ended_by: Option<Box<SqlError>>,
+}
+
+impl MyConnection {
+    pub(super) async fn open(database: Arc<Mysql>) -> Result<Self, ConnectError> {
+        let mut conn = database.endpoint.log_in().await?;
+        let facts = Facts::read(&mut conn).await?;
+        let has_marks = database.marks.set_up(&mut conn).await?;
+        // So that the first transaction finds the session as every later one will.
+        conn.reset().await?;
+        Ok(Self {
+            link: Link::watched(conn),
+            remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),
+            database,
+            facts,
+            statements: LruCache::unbounded(),
+            transaction: None,
+            used: false,
+            last_mark: has_marks.then_some(0),
+        })
+    }
+
+    pub(super) async fn script(&mut self, sql: &str) -> Result<Rows, Fault> {
+        let rows = script(self.link.conn().await?, sql).await;
+        self.remote.note_traffic();
+        Ok(rows?)
+    }
+
+    /// Brings the session, its transaction and its savepoints in line, in one round trip at most.
+    pub(super) async fn align(
+        &mut self,
+        mode: Option<&TransactionMode>,
+        savepoints: &[u64],
+        last_step: Option<&str>,
+    ) -> Result<(), Fault> {
+        let mut steps = Vec::new();
+        if !std::mem::replace(&mut self.used, true) {
+            // The reset keeps a caller's role and database, and drops our settings.
+            steps.extend([
+                format!("{SETTINGS}, {WORKER_SETTINGS}"),
+                self.facts.set_role.clone(),
+                format!("USE {}", quoted_name(&self.database.site.namespace)),
+            ]);
+        }
+        if let (Some(mode), None) = (mode, &self.transaction) {
+            let isolation = mode.isolation.unwrap_or(self.facts.default_isolation);
+            let access = if mode.read_only { ", READ ONLY" } else { "" };
+            steps.extend([
+                format!(
+                    "SET TRANSACTION ISOLATION LEVEL {}{access}",
+                    isolation.sql()
+                ),
+                format!("XA START {}", literal(&mode.branch)),
+            ]);
+            self.transaction = Some(Transaction {
+                branch: Arc::clone(&mode.branch),
+                read_only: mode.read_only,
+                savepoints: Vec::new(),
+                known_to_write: false,
+                ended_by: None,
+            });
+        }
+        if let Some(Transaction {
+            savepoints: open, ..
+        }) = &mut self.transaction
+        {
+            let pairs = open.iter().zip(savepoints);
+            let shared = pairs.take_while(|(open, wanted)| open == wanted).count();
+            let release = |ended| format!("RELEASE SAVEPOINT txcoord_{ended}");
+            steps.extend(open.get(shared).map(release));
+            let create = |savepoint| format!("SAVEPOINT txcoord_{savepoint}");
+            steps.extend(savepoints[shared..].iter().map(create));
+            savepoints.clone_into(open);
+        }
+        steps.extend(last_step.map(str::to_owned));
+        if !steps.is_empty() {
+            self.script(&steps.join(";")).await.map_err(fatal)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_not_ended(&self) -> Result<(), Fault> {
+        match self
+            .transaction
+            .as_ref()
+            .and_then(|open| open.ended_by.clone())
+        {
+            Some(first) => Err(Fault::Aborted(first)),
+            None => Ok(()),
+        }
+    }
+
+    async fn has_written(&mut self) -> Result<bool, Fault> {
+        self.check_not_ended()?;
+        match &self.transaction {
+            Some(open) if open.read_only => Ok(false),
+            Some(open) if open.known_to_write => Ok(true),
+            Some(_) => match self.script(WRITE_COUNTS).await {
+                Ok(counts) => {
+                    let is_zero = |row: &&Vec<String>| row.last().is_some_and(|count| count == "0");
+                    Ok(counts.iter().filter(is_zero).count() != 3)
+                }
+                Err(Fault::Sql(_)) => Ok(true),
+                Err(fault) => Err(fault),
+            },
+            None => Ok(false),
+        }
+    }
+
+    /// Runs `steps`, of which the last commits or prepares. `Fault::Sql` means that it did not,
+    /// and comes with the index of the step that was refused.
+    async fn conclude(&mut self, steps: &[String]) -> Result<(), (usize, Fault)> {
+        let conn = self.link.conn().await.map_err(|fault| (0, fault))?;
+        let (succeeded, result) = counted_script(conn, &steps.join(";")).await;
+        let fault = match result.map_err(Fault::from) {
+            Ok(_) => return Ok(()),
+            Err(Fault::Sql(mut error))
+                if succeeded + 1 < steps.len() || says_rolled_back(&error) =>
+            {
+                error.aftermath = Aftermath::RolledBack;
+                Fault::Sql(error)
+            }
+            // An error from the midst of a commit does not say how far it got.
+            Err(fault) => fatal(fault),
+        };
+        Err((succeeded, fault))
+    }
+
+    async fn commit_branch(&mut self, branch: &str, doubt: &DoubtCell) -> Result<(), Fault> {
+        let xid = literal(branch);
+        let ending = [
+            format!("XA END {xid}"),
+            format!("XA COMMIT {xid} ONE PHASE"),
+        ];
+        if self.has_written().await? {
+            if let Some(mark) = self.last_mark.map(mark_after) {
+                self.last_mark = Some(mark);
+                let backend = Arc::clone(self.remote.backend());
+                let marking = [self.database.marks.writing(&backend, mark)];
+                doubt.set(Some(Doubt::Traceable(Receipt { backend, mark })));
+                match self.conclude(&[&marking[..], &ending].concat()).await {
+                    // Only the mark was refused. If that ended the transaction, XA END says so.
+                    Err((0, Fault::Sql(error))) if !says_rolled_back(&error) => {}
+                    result => return result.map_err(|(_, fault)| fault),
+                }
+            }
+            doubt.set(Some(Doubt::Untraceable));
+        }
+        self.conclude(&ending).await.map_err(|(_, fault)| fault)
+    }
+}
+
+pub(super) fn finishing(branch: &str, commit: bool) -> String {
+    let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+    format!("XA {verb} {}", literal(branch))
+}
+
+impl Connection for MyConnection {
+    type Remote = MyRemote;
+
+    fn remote(&self) -> Arc<MyRemote> {
+        Arc::clone(&self.remote)
+    }
+
+    fn default_isolation(&self) -> Isolation {
+        self.facts.default_isolation
+    }
+
+    async fn run(
+        &mut self,
+        work: &Work,
+        output: &mut Output<'_>,
+        doubt: &DoubtCell,
+    ) -> Result<(), Fault> {
+        output.begin_statement();
+        self.check_not_ended()?;
+        self.run_work(work, output, doubt).await
+    }
+
+    async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault> {
+        if let Some(open) = &mut self.transaction
+            && open.ended_by.is_none()
+            && let Some(index) = open.savepoints.iter().position(|open| *open == savepoint)
+        {
+            open.savepoints.truncate(index + 1);
+            let sql = format!("ROLLBACK TO SAVEPOINT txcoord_{savepoint}");
+            self.script(&sql).await.map_err(fatal)?;
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault> {
+        let Some(branch) = self.transaction.as_ref().map(|open| open.branch.clone()) else {
+            return Ok(());
+        };
+        let result = self.commit_branch(&branch, doubt).await;
+        match &result {
+            Ok(()) => self.transaction = None,
+            Err(Fault::Lost(_)) => {}
+            Err(_) => doubt.set(None),
+        }
+        result
+    }
+
+    async fn vote(&mut self) -> Result<bool, Fault> {
+        self.has_written().await
+    }
+
+    async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
+        self.check_not_ended()?;
+        let xid = literal(branch);
+        let steps = [format!("XA END {xid}"), format!("XA PREPARE {xid}")];
+        self.conclude(&steps).await.map_err(|(_, fault)| fault)
+    }
+
+    async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault> {
+        self.script(&finishing(branch, commit)).await.map(drop)
+    }
+
+    async fn reset(&mut self) -> Result<(), Fault> {
+        self.transaction = None;
+        if self.used {
+            // Nothing less will do: a trigger or a function can leave variables and locks behind.
+            if !self.link.conn().await?.reset().await? {
+                return Err(Fault::lost("the server is too old to reset a session"));
+            }
+            self.statements.clear();
+            self.used = false;
+        }
+        Ok(())
+    }
+
+    async fn ping(&mut self) -> Result<(), Fault> {
+        Ok(self.link.conn().await?.ping().await?)
+    }
+
+    async fn failure(&mut self) -> Fault {
+        self.link.failure().await
+    }
+}

@@ -1,0 +1,170 @@
+//! Prepares one statement, runs it, and passes on its rows.
+
+use std::{borrow::Cow, pin::pin};
+
+use futures_util::future::poll_immediate;
+use mysql_async::{BinaryProtocol, Params, QueryResult, prelude::Queryable};
+use mysql_common::named_params::ParsedNamedParams;
+
+use super::{
+    connection::MyConnection,
+    error::INTERRUPTED,
+    run::refused,
+    session::MyRemote,
+    values::{self, Bound},
+};
+use crate::{
+    Doubt, Fault, Statement,
+    connection::DoubtCell,
+    output::Output,
+    sql::{Effect, wrong_param_count},
+};
+
+#[derive(Default)]
+pub(super) struct Completion {
+    pub rows_affected: u64,
+    pub last_insert_id: Option<u64>,
+}
+
+impl MyConnection {
+    /// `doubt` is given if the statement commits by itself.
+    pub(super) async fn execute(
+        &mut self,
+        statement: &Statement,
+        output: &mut Output<'_>,
+        doubt: Option<&DoubtCell>,
+    ) -> Result<Completion, Fault> {
+        let bound = values::bind(
+            &statement.sql.text,
+            &statement.params,
+            self.facts.max_packet,
+        )
+        .map_err(Fault::BadParams)?;
+        self.remote.allow_kills().await;
+        let result = self.prepare_and_run(bound, output, doubt).await;
+        if let Err(Fault::Lost(_)) = result {
+            return result;
+        }
+        if self.remote.forbid_kills().await {
+            // A kill that came too late for its statement may be kept for the next.
+            if refused(self.script("DO 0").await)?.is_some() {
+                refused(self.script("DO 0").await)?;
+            }
+        }
+        // A prepared statement keeps the database and the `sql_mode` under which it was parsed.
+        let keep = match statement.sql.effect {
+            Effect::Rows => self.database.statement_cache_size,
+            _ => 0,
+        };
+        while self.statements.len() > keep
+            && let Some((_, oldest)) = self.statements.pop_lru()
+        {
+            self.link.conn().await?.close(oldest).await?;
+        }
+        match result {
+            Err(Fault::Sql(error)) if error.vendor_code == Some(INTERRUPTED) => {
+                output.check_cancelled().and(Err(Fault::Sql(error)))
+            }
+            result => result,
+        }
+    }
+
+    async fn prepare_and_run(
+        &mut self,
+        Bound { text, params }: Bound<'_>,
+        output: &mut Output<'_>,
+        doubt: Option<&DoubtCell>,
+    ) -> Result<Completion, Fault> {
+        let conn = self.link.conn().await?;
+        let prepared = match self.statements.get(&*text) {
+            Some(prepared) => prepared.clone(),
+            None => {
+                let prepared = conn.prep(&*hide_colons(&text)?).await?;
+                self.statements.put(text.into_owned(), prepared.clone());
+                prepared
+            }
+        };
+        let wanted = usize::from(prepared.num_params());
+        if wanted != params.len() {
+            return Err(Fault::BadParams(wrong_param_count(wanted, params.len())));
+        }
+        output.check_cancelled()?;
+        if let Some(doubt) = doubt {
+            doubt.set(Some(Doubt::Untraceable));
+        }
+        self.remote.note_traffic();
+        let mut result = conn.exec_iter(&prepared, Params::from(params)).await?;
+        let delivered = deliver(&mut result, output, &self.remote).await;
+        if let Err(Fault::Lost(_)) = delivered {
+            return delivered;
+        }
+        // What nobody will read: the rest after a fault, and a procedure's further results.
+        let drained = async {
+            loop {
+                let is_last = result.columns().is_none();
+                self.remote.note_traffic();
+                if result.next().await?.is_none() && is_last {
+                    return Ok(());
+                }
+            }
+        };
+        match (drained.await, delivered) {
+            (Err(lost @ Fault::Lost(_)), _) => Err(lost),
+            (_, Err(fault)) | (Err(fault), _) => Err(fault),
+            (Ok(()), completion) => completion,
+        }
+    }
+}
+
+/// Passes on the first result.
+async fn deliver(
+    result: &mut QueryResult<'_, '_, BinaryProtocol>,
+    output: &mut Output<'_>,
+    remote: &MyRemote,
+) -> Result<Completion, Fault> {
+    let Some(columns) = result.columns().filter(|columns| !columns.is_empty()) else {
+        return Ok(Completion {
+            rows_affected: result.affected_rows(),
+            last_insert_id: result.last_insert_id(),
+        });
+    };
+    output.set_columns(&columns.iter().map(values::describe).collect::<Vec<_>>());
+    let mut completion = Completion::default();
+    let mut next = result.next().await?;
+    while let Some(row) = next {
+        remote.note_traffic();
+        completion.rows_affected += 1;
+        let mut following = pin!(result.next());
+        let at_hand = poll_immediate(&mut following).await;
+        let row = values::decode_row(row, &columns);
+        let pushed = output.push_row(row, at_hand.is_some()).await;
+        // Even after a fault, since a read that is cut short breaks the connection.
+        let following = match at_hand {
+            Some(following) => following,
+            None => following.await,
+        };
+        next = match (following.map_err(Fault::from), pushed) {
+            (Err(lost @ Fault::Lost(_)), _) => return Err(lost),
+            (following, pushed) => pushed.and(following)?,
+        };
+    }
+    Ok(completion)
+}
+
+/// The driver turns `:name` into a placeholder, even in a label or, after some operators, in a
+/// string. It takes `/**/` for the start of a comment, and so leaves what follows alone.
+fn hide_colons(text: &str) -> Result<Cow<'_, str>, Fault> {
+    let is_left_alone = |text: &str| {
+        ParsedNamedParams::parse(text.as_bytes()).is_ok_and(|parsed| parsed.params().is_empty())
+    };
+    if is_left_alone(text) {
+        return Ok(text.into());
+    }
+    let hidden = format!("/**/{text}");
+    if is_left_alone(&hidden) {
+        return Ok(hidden.into());
+    }
+    Err(Fault::BadParams(
+        "a colon in the statement reads as a named parameter; remove the comments before it".into(),
+    ))
+}

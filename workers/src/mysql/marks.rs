@@ -1,0 +1,92 @@
+//! Commit marks. MySQL cannot say how a past transaction ended, so each one that writes also
+//! writes a mark in its session's row, which is there afterwards only if it committed.
+
+use std::time::{Duration, SystemTime};
+
+use mysql_async::{Conn, Error};
+
+use super::{link::script, literal, session::unique_name};
+use crate::{Backend, Receipt, source::mysql_ledger_schema, trace::Site};
+
+const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// How long a missing mark proves a rollback. The margin is for other coordinators' clocks.
+const TRUSTED_FOR: Duration = Duration::from_secs(24 * 3600);
+
+pub(super) struct Marks {
+    schema: String,
+    table: String,
+}
+
+impl Marks {
+    pub fn new(site: &Site) -> Self {
+        let schema = mysql_ledger_schema(site);
+        Self {
+            table: format!("{schema}.commit_marks"),
+            schema,
+        }
+    }
+
+    /// Makes the table if it is missing, or else prunes it. Says whether it can be read.
+    ///
+    /// A session adds one row at most, so pruning a few for each new one keeps up.
+    pub async fn set_up(&self, conn: &mut Conn) -> Result<bool, Error> {
+        let Self { schema, table } = self;
+        let limit = mark_at(KEPT_FOR);
+        let find_old = format!("SELECT session FROM {table} WHERE mark < {limit} LIMIT 20");
+        if let Some(old) = if_allowed(script(conn, &find_old).await)? {
+            // By key, since a scan would lock the rows of live sessions.
+            for session in old.iter().flatten().map(|name| literal(name)) {
+                let prune =
+                    format!("DELETE FROM {table} WHERE session = {session} AND mark < {limit}");
+                if_allowed(script(conn, &prune).await)?;
+            }
+            return Ok(true);
+        }
+        if_allowed(script(conn, &format!("CREATE DATABASE IF NOT EXISTS {schema}")).await)?;
+        let create = format!(
+            "CREATE TABLE IF NOT EXISTS {table} \
+             (session VARBINARY(36) PRIMARY KEY, mark BIGINT NOT NULL) ENGINE = InnoDB;{find_old}"
+        );
+        Ok(if_allowed(script(conn, &create).await)?.is_some())
+    }
+
+    pub fn writing(&self, backend: &Backend, mark: i64) -> String {
+        format!(
+            "INSERT INTO {} (session, mark) VALUES ({}, {mark}) ON DUPLICATE KEY UPDATE mark = {mark}",
+            self.table,
+            literal(unique_name(backend))
+        )
+    }
+
+    /// Gives 1 if the mark is there. It locks, so as to wait for a commit that is under way.
+    pub fn finding(&self, receipt: &Receipt) -> String {
+        format!(
+            "SELECT mark >= {} FROM {} WHERE session = {} LOCK IN SHARE MODE",
+            receipt.mark,
+            self.table,
+            literal(unique_name(&receipt.backend))
+        )
+    }
+}
+
+/// Marks rise, and tell their age: they are microseconds since 1970.
+pub(super) fn mark_after(previous: i64) -> i64 {
+    mark_at(Duration::ZERO).max(previous + 1)
+}
+
+pub(super) fn may_be_pruned(mark: i64) -> bool {
+    mark < mark_at(TRUSTED_FOR)
+}
+
+fn mark_at(ago: Duration) -> i64 {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    now.saturating_sub(ago).as_micros() as i64
+}
+
+fn if_allowed<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Server(_)) => Ok(None),
+        result => result.map(Some),
+    }
+}

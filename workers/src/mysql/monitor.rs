@@ -1,0 +1,203 @@
+//! The monitor's questions, as MySQL answers them.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::{FutureExt, future::BoxFuture};
+use mysql_async::{Conn, Error};
+use tokio::time::timeout;
+
+use super::{
+    Mysql,
+    connection::finishing,
+    error::{NO_SUCH_SESSION, ends_session},
+    link::{Rows, script},
+    marks::may_be_pruned,
+    session::{Facts, client_address, server_id},
+};
+use crate::{Backend, ConnectError, Fate, LockWait, LogPosition, Monitor, Receipt};
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Cancels queue behind whatever this connection waits for.
+const SIDE_SETTINGS: &str = "SET innodb_lock_wait_timeout = 1, lock_wait_timeout = 1;\
+                             SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ";
+
+/// What a session is doing when it waits for its client.
+const NETWORK_STATES: [&str; 4] = [
+    "Reading from net",
+    "Writing to net",
+    "Receiving from client",
+    "Sending to client",
+];
+
+const LOCK_WAIT_TIMEOUT: u16 = 1205;
+/// XA_RBROLLBACK.
+const BRANCH_ROLLED_BACK: u16 = 1402;
+
+pub(super) struct Side {
+    pub conn: Conn,
+    pub facts: Facts,
+}
+
+impl Side {
+    /// Whether the session is working, if it is still there. A restarted server gives its number
+    /// to another. This connection does not outlive a restart, so the answer holds on it.
+    async fn find(&mut self, backend: &Backend) -> Result<Option<bool>, Error> {
+        if backend.server_life != self.facts.backend.server_life {
+            return Ok(None);
+        }
+        let sql = format!(
+            "SELECT host, command, state FROM information_schema.processlist WHERE id = {}",
+            backend.id
+        );
+        Ok(match script(&mut self.conn, &sql).await?.pop().as_deref() {
+            Some([host, command, state]) if host == client_address(backend) => {
+                Some(command != "Sleep" && !NETWORK_STATES.contains(&state.as_str()))
+            }
+            _ => None,
+        })
+    }
+
+    /// False if the session was gone already.
+    async fn kill(&mut self, what: &str, backend: &Backend) -> Result<bool, Error> {
+        if self.find(backend).await?.is_none() {
+            return Ok(false);
+        }
+        match script(&mut self.conn, &format!("KILL {what} {}", backend.id)).await {
+            Err(Error::Server(refusal)) if refusal.code == NO_SUCH_SESSION => Ok(false),
+            killed => killed.map(|_| true),
+        }
+    }
+
+    async fn fate(&mut self, receipt: &Receipt, find_mark: &str) -> Result<Fate, Error> {
+        // While the session lives, the commit may still be on its way to it.
+        if self.kill("CONNECTION", &receipt.backend).await? {
+            return Ok(Fate::Undecided);
+        }
+        let found = match script(&mut self.conn, find_mark).await {
+            Err(Error::Server(refusal)) if refusal.code == LOCK_WAIT_TIMEOUT => {
+                return Ok(Fate::Undecided);
+            }
+            found => found?,
+        };
+        Ok(if found == [["1"]] {
+            Fate::Committed
+        } else if server_id(&receipt.backend) != server_id(&self.facts.backend) {
+            Fate::Unknowable("the database has failed over, and may lack the latest commits")
+        } else if may_be_pruned(receipt.mark) {
+            Fate::Unknowable("the database no longer remembers the transaction")
+        } else {
+            Fate::RolledBack
+        })
+    }
+}
+
+impl Mysql {
+    /// Puts a question on the side connection, and again on a new one if that had gone stale.
+    pub(super) async fn consult<A: Sync + ?Sized, T>(
+        &self,
+        argument: &A,
+        question: impl for<'a> Fn(&'a mut Side, &'a A) -> BoxFuture<'a, Result<T, Error>>,
+    ) -> Result<T, ConnectError> {
+        let asking = async {
+            let mut slot = self.side_connection.lock().await;
+            loop {
+                // Taken out, so that a query cut short closes the connection.
+                let (mut side, reused) = match slot.take() {
+                    Some(side) => (side, true),
+                    None => (self.open_side().await?, false),
+                };
+                let answer = question(&mut side, argument).await;
+                match &answer {
+                    Ok(_) => *slot = Some(side),
+                    Err(Error::Server(refusal)) if !ends_session(refusal) => *slot = Some(side),
+                    Err(_) if reused => continue,
+                    Err(_) => {}
+                }
+                return Ok(answer?);
+            }
+        };
+        let limit = QUERY_TIMEOUT.max(self.endpoint.connect_timeout.unwrap_or_default());
+        timeout(limit, asking)
+            .await
+            .unwrap_or_else(|_| Err(ConnectError::silence(limit)))
+    }
+
+    async fn open_side(&self) -> Result<Side, ConnectError> {
+        let mut conn = self.endpoint.log_in().await?;
+        script(&mut conn, SIDE_SETTINGS).await?;
+        let facts = Facts::read(&mut conn).await?;
+        Ok(Side { conn, facts })
+    }
+
+    pub(super) async fn ask(&self, sql: &str) -> Result<Rows, ConnectError> {
+        self.consult(sql, |side, sql| script(&mut side.conn, sql).boxed())
+            .await
+    }
+
+    /// `what` is `QUERY` or `CONNECTION`.
+    pub(super) async fn kill(
+        &self,
+        what: &'static str,
+        backend: &Backend,
+    ) -> Result<(), ConnectError> {
+        self.consult(backend, |side, backend| side.kill(what, backend).boxed())
+            .await
+            .map(drop)
+    }
+}
+
+#[async_trait]
+impl Monitor for Mysql {
+    async fn ping(&self) -> Result<(), ConnectError> {
+        self.ask("DO 0").await.map(drop)
+    }
+
+    async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError> {
+        self.read_lock_waits().await
+    }
+
+    async fn is_working(&self, backend: &Backend) -> Result<bool, ConnectError> {
+        let found = self.consult(backend, |side, backend| side.find(backend).boxed());
+        Ok(found.await? == Some(true))
+    }
+
+    async fn terminate(&self, backend: &Backend) -> Result<(), ConnectError> {
+        self.kill("CONNECTION", backend).await
+    }
+
+    async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
+        let question = (receipt.clone(), self.marks.finding(receipt));
+        self.consult(&question, |side, (receipt, find_mark)| {
+            side.fate(receipt, find_mark).boxed()
+        })
+        .await
+    }
+
+    async fn prepared(&self) -> Result<Vec<String>, ConnectError> {
+        let name = |row: Vec<String>| {
+            let [format, _, qualifier_length, name] = row.try_into().ok()?;
+            (format == "1" && qualifier_length == "0").then_some(name)
+        };
+        let rows = self.ask("XA RECOVER").await?;
+        Ok(rows.into_iter().filter_map(name).collect())
+    }
+
+    async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError> {
+        self.consult(&finishing(branch, commit), |side, sql| {
+            Box::pin(async move {
+                match script(&mut side.conn, sql).await {
+                    // The answer for a branch that changed nothing, once its session has ended.
+                    Err(Error::Server(refusal)) if refusal.code == BRANCH_ROLLED_BACK => Ok(()),
+                    finished => finished.map(drop),
+                }
+            })
+        })
+        .await
+    }
+
+    async fn log_position(&self) -> Result<LogPosition, ConnectError> {
+        Err(ConnectError::new("replicas are for PostgreSQL only"))
+    }
+}

@@ -1,0 +1,224 @@
+//! Runs a `Work`, and finds out what each statement has left of the transaction.
+
+use mysql_async::consts::StatusFlags;
+
+use super::{
+    connection::{MyConnection, finishing},
+    endpoint::SETTINGS,
+    error::{WRONG_XA_STATE, fatal, says_rolled_back},
+    execute::Completion,
+    session::unique_name,
+};
+use crate::{
+    Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,
+    connection::{Connection, DoubtCell},
+    output::Output,
+    sql::Effect,
+};
+
+/// Makes a batch all or none.
+const BATCH_GUARD: &str = "txcoord_batch";
+
+/// Makes a procedure all or none. It is gone if the procedure ends the transaction, even if it then
+/// begins another, or if it drops an older savepoint.
+const CALL_GUARD: &str = "txcoord_call";
+
+impl MyConnection {
+    pub(super) async fn run_work(
+        &mut self,
+        work: &Work,
+        output: &mut Output<'_>,
+        doubt: &DoubtCell,
+    ) -> Result<(), Fault> {
+        let is_batch = matches!(work.delivery, Delivery::Batch) && work.statements.len() > 1;
+        match &work.transaction {
+            Some(mode) if is_batch => {
+                let guard = format!("SAVEPOINT {BATCH_GUARD}");
+                self.align(Some(mode), &work.savepoints, Some(&guard))
+                    .await?;
+                let result = self.run_each(work, Some(mode), output, doubt).await;
+                if !matches!(result, Err(Fault::Lost(_))) && self.check_not_ended().is_ok() {
+                    let closing = closing(BATCH_GUARD, result.is_ok());
+                    self.script(&closing).await.map_err(fatal)?;
+                }
+                result
+            }
+            None if is_batch => {
+                let mode = TransactionMode {
+                    branch: unique_name(&self.facts.backend).into(),
+                    ..TransactionMode::default()
+                };
+                self.run_each(work, Some(&mode), output, doubt).await?;
+                // Nobody asks after the fate of work that has no transaction.
+                doubt.set(Some(Doubt::Untraceable));
+                let committed = self.commit(&DoubtCell::default()).await;
+                committed.inspect_err(|_| output.rewind(work.statements.len() - 1))
+            }
+            mode => self.run_each(work, mode.as_ref(), output, doubt).await,
+        }
+    }
+
+    async fn run_each(
+        &mut self,
+        work: &Work,
+        mode: Option<&TransactionMode>,
+        output: &mut Output<'_>,
+        doubt: &DoubtCell,
+    ) -> Result<(), Fault> {
+        for statement in &work.statements {
+            output.begin_statement();
+            output.check_cancelled()?;
+            let completion = match mode {
+                Some(mode) => {
+                    self.run_in_transaction(statement, mode, &work.savepoints, output, doubt)
+                        .await?
+                }
+                None => self.run_alone(statement, output, doubt).await?,
+            };
+            output
+                .end_statement(completion.rows_affected, completion.last_insert_id)
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn run_alone(
+        &mut self,
+        statement: &Statement,
+        output: &mut Output<'_>,
+        doubt: &DoubtCell,
+    ) -> Result<Completion, Fault> {
+        self.align(None, &[], None).await?;
+        let completion = self.execute(statement, output, Some(doubt)).await?;
+        if self.is_in_transaction().await? {
+            // The reset that follows rolls it back.
+            return Err(Fault::Forbidden(
+                "it left a transaction open, which was rolled back".into(),
+            ));
+        }
+        if statement.sql.effect == Effect::Other {
+            let restoring = format!("{SETTINGS}, autocommit = 1");
+            self.script(&restoring).await.map_err(fatal)?;
+        }
+        Ok(completion)
+    }
+
+    async fn run_in_transaction(
+        &mut self,
+        statement: &Statement,
+        mode: &TransactionMode,
+        savepoints: &[u64],
+        output: &mut Output<'_>,
+        doubt: &DoubtCell,
+    ) -> Result<Completion, Fault> {
+        let sql = &statement.sql;
+        if sql.effect == Effect::Schema {
+            return Err(Fault::Forbidden(format!(
+                "on MySQL, {} would commit the transaction; run it in a scope that has none",
+                sql.verb
+            )));
+        }
+        let guarded = sql.effect == Effect::Other;
+        let guard = guarded.then(|| format!("SAVEPOINT {CALL_GUARD}"));
+        self.align(Some(mode), savepoints, guard.as_deref()).await?;
+        if let Some(open) = &mut self.transaction {
+            open.known_to_write |= ["INSERT", "UPDATE", "DELETE", "REPLACE"].contains(&&*sql.verb);
+        }
+        let result = self.execute(statement, output, None).await;
+        let step = match &result {
+            Err(Fault::Lost(_)) => return result,
+            _ if guarded => Some(format!(
+                "{};{SETTINGS}",
+                closing(CALL_GUARD, result.is_ok())
+            )),
+            // An error carries no status.
+            Err(_) => Some("DO 0".into()),
+            Ok(_) => None,
+        };
+        let step_failed = match step {
+            Some(step) => refused(self.script(&step).await)?.is_some(),
+            None => false,
+        };
+        if step_failed
+            || matches!(&result, Err(Fault::Sql(error)) if says_rolled_back(error))
+            || !self.is_in_transaction().await?
+        {
+            return Err(self
+                .account_for_end(result.err(), mode, guarded, doubt)
+                .await);
+        }
+        match result {
+            Err(Fault::Sql(error)) if error.vendor_code == Some(WRONG_XA_STATE) => Err(
+                Fault::Forbidden("it would have committed or ended the transaction".into()),
+            ),
+            result => result,
+        }
+    }
+
+    /// The transaction is no longer as we left it. Either the server has rolled it back, and
+    /// keeps its name until told so too, or a procedure has done something that cannot be known.
+    async fn account_for_end(
+        &mut self,
+        fault: Option<Fault>,
+        mode: &TransactionMode,
+        ran_procedure: bool,
+        doubt: &DoubtCell,
+    ) -> Fault {
+        if ran_procedure {
+            doubt.set(Some(Doubt::Untraceable));
+        }
+        match self.confirm_rollback(&mode.branch).await {
+            Ok(true) => doubt.set(None),
+            Ok(false) => {
+                return Fault::lost("a statement ended the transaction, or dropped its savepoints");
+            }
+            Err(fault) => return fatal(fault),
+        }
+        let mut error = match fault {
+            Some(Fault::Sql(error)) => error,
+            _ => Box::new(SqlError {
+                sqlstate: "40000".into(),
+                message: "the database rolled back the transaction during this statement".into(),
+                ..SqlError::default()
+            }),
+        };
+        error.aftermath = Aftermath::RolledBack;
+        if let Some(open) = &mut self.transaction {
+            open.ended_by = Some(error.clone());
+        }
+        Fault::Sql(error)
+    }
+
+    async fn confirm_rollback(&mut self, branch: &str) -> Result<bool, Fault> {
+        self.script("DO 0").await?;
+        if self.is_in_transaction().await? {
+            return Ok(false);
+        }
+        let refusal = refused(self.script(&finishing(branch, false)).await)?;
+        Ok(refusal.is_none_or(|refusal| says_rolled_back(&refusal)))
+    }
+
+    /// As of the last statement, which must have succeeded.
+    async fn is_in_transaction(&mut self) -> Result<bool, Fault> {
+        let last = self.link.conn().await?.last_ok_packet();
+        let flag = StatusFlags::SERVER_STATUS_IN_TRANS;
+        Ok(last.is_some_and(|ok| ok.status_flags().contains(flag)))
+    }
+}
+
+fn closing(guard: &str, keep_work: bool) -> String {
+    if keep_work {
+        format!("RELEASE SAVEPOINT {guard}")
+    } else {
+        format!("ROLLBACK TO SAVEPOINT {guard};RELEASE SAVEPOINT {guard}")
+    }
+}
+
+/// Parts the server's refusal from the loss of the connection.
+pub(super) fn refused<T>(result: Result<T, Fault>) -> Result<Option<Box<SqlError>>, Fault> {
+    match result {
+        Ok(_) => Ok(None),
+        Err(Fault::Sql(error)) => Ok(Some(error)),
+        Err(fault) => Err(fault),
+    }
+}

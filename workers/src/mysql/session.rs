@@ -1,0 +1,141 @@
+//! Which session of which server a connection is, and how to stop its statement from outside.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use mysql_async::Conn;
+use tokio::sync::Mutex;
+
+use super::{Mysql, link::script, quoted_name};
+use crate::{Backend, ConnectError, Isolation, connection::Remote};
+
+/// What a new connection learns of itself.
+pub(super) struct Facts {
+    /// Its `started` is a unique name and the client's address. Its `server_life` is the server's
+    /// id and the second at which it started, from when it numbers its sessions anew.
+    pub backend: Backend,
+    pub is_mariadb: bool,
+    pub default_isolation: Isolation,
+    pub max_packet: usize,
+    /// Brings back the role that the session began with.
+    pub set_role: String,
+}
+
+impl Facts {
+    pub async fn read(conn: &mut Conn) -> Result<Self, ConnectError> {
+        let version = script(conn, "SELECT @@version LIKE '%MariaDB%'").await?;
+        let is_mariadb = version == [["1"]];
+        let (status, isolation) = match (is_mariadb, conn.server_version() < (11, 1, 1)) {
+            (true, true) => ("information_schema", "tx_isolation"),
+            (true, false) => ("information_schema", "transaction_isolation"),
+            (false, _) => ("performance_schema", "transaction_isolation"),
+        };
+        let sql = format!(
+            "SELECT id, CONCAT(UUID(), ' ', host), CONCAT(@@server_id, '/', UNIX_TIMESTAMP() - \
+             (SELECT CAST(variable_value AS SIGNED) FROM {status}.global_status WHERE variable_name = 'Uptime')), \
+             @@{isolation}, @@max_allowed_packet, CURRENT_ROLE() \
+             FROM information_schema.processlist WHERE id = CONNECTION_ID()"
+        );
+        let row = script(conn, &sql).await?.pop();
+        row.and_then(|row| Self::parse(row, is_mariadb))
+            .ok_or_else(|| ConnectError::new("the server did not describe the session"))
+    }
+
+    fn parse(row: Vec<String>, is_mariadb: bool) -> Option<Self> {
+        let [id, started, server_life, isolation, max_packet, role] = row.try_into().ok()?;
+        let role = match role.as_str() {
+            _ if !is_mariadb => "DEFAULT".into(),
+            "" => "NONE".into(),
+            role => quoted_name(role),
+        };
+        Some(Self {
+            backend: Backend {
+                id: id.parse().ok()?,
+                started,
+                server_life: Some(server_life).filter(|life| !life.is_empty())?,
+                ..Backend::default()
+            },
+            is_mariadb,
+            default_isolation: Isolation::from_sql(&isolation.replace('-', " "))?,
+            max_packet: max_packet.parse().ok()?,
+            set_role: format!("SET ROLE {role}"),
+        })
+    }
+}
+
+/// No other session has had it, on any server.
+pub(super) fn unique_name(backend: &Backend) -> &str {
+    backend.started.split_once(' ').unwrap_or_default().0
+}
+
+/// As the server's list of sessions shows it.
+pub(super) fn client_address(backend: &Backend) -> &str {
+    backend.started.split_once(' ').unwrap_or_default().1
+}
+
+/// Differs between a primary and its replicas.
+pub(super) fn server_id(backend: &Backend) -> &str {
+    backend.server_life.split_once('/').unwrap_or_default().0
+}
+
+pub(crate) struct MyRemote {
+    database: Arc<Mysql>,
+    backend: Arc<Backend>,
+    traffic: AtomicU64,
+    /// Held while a kill is on its way, so that the connection cannot move on meanwhile.
+    target: Mutex<Target>,
+}
+
+/// Only a caller's statement may be killed: half of a script of ours would leave an unknown state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Target {
+    Nothing,
+    Statement,
+    KilledStatement,
+}
+
+impl MyRemote {
+    pub(super) fn new(database: Arc<Mysql>, backend: Backend) -> Self {
+        Self {
+            database,
+            backend: Arc::new(backend),
+            traffic: AtomicU64::new(0),
+            target: Mutex::new(Target::Nothing),
+        }
+    }
+
+    pub(super) fn note_traffic(&self) {
+        self.traffic.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) async fn allow_kills(&self) {
+        *self.target.lock().await = Target::Statement;
+    }
+
+    /// Says whether any was sent.
+    pub(super) async fn forbid_kills(&self) -> bool {
+        let mut target = self.target.lock().await;
+        std::mem::replace(&mut *target, Target::Nothing) == Target::KilledStatement
+    }
+}
+
+impl Remote for MyRemote {
+    fn backend(&self) -> &Arc<Backend> {
+        &self.backend
+    }
+
+    fn traffic(&self) -> u64 {
+        self.traffic.load(Ordering::Relaxed)
+    }
+
+    async fn cancel(&self) -> Result<(), ConnectError> {
+        let mut target = self.target.lock().await;
+        if *target != Target::Nothing {
+            *target = Target::KilledStatement;
+            self.database.kill("QUERY", &self.backend).await?;
+        }
+        Ok(())
+    }
+}

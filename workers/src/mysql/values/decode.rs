@@ -1,0 +1,115 @@
+//! Turns result rows into `Value`s. Whatever has no exact `Value` form stays Native.
+
+use mysql_async::{
+    Column, Value as Cell,
+    consts::{ColumnFlags, ColumnType::*},
+};
+use txcoord_proto::v1::{self, Native, Row, Value, value::Kind};
+
+use super::temporal;
+
+const BINARY_CHARSET: u16 = 63;
+
+pub(in crate::mysql) fn describe(column: &Column) -> v1::Column {
+    let has = |flag| column.flags().contains(flag);
+    let by_charset = |binary, text| match column.character_set() {
+        BINARY_CHARSET => binary,
+        _ => text,
+    };
+    let name = match column.column_type() {
+        _ if has(ColumnFlags::ENUM_FLAG) => "enum",
+        _ if has(ColumnFlags::SET_FLAG) => "set",
+        MYSQL_TYPE_TINY => "tinyint",
+        MYSQL_TYPE_SHORT => "smallint",
+        MYSQL_TYPE_INT24 => "mediumint",
+        MYSQL_TYPE_LONG => "int",
+        MYSQL_TYPE_LONGLONG => "bigint",
+        MYSQL_TYPE_FLOAT => "float",
+        MYSQL_TYPE_DOUBLE => "double",
+        MYSQL_TYPE_DECIMAL | MYSQL_TYPE_NEWDECIMAL => "decimal",
+        MYSQL_TYPE_BIT => "bit",
+        MYSQL_TYPE_YEAR => "year",
+        MYSQL_TYPE_DATE | MYSQL_TYPE_NEWDATE => "date",
+        MYSQL_TYPE_TIME => "time",
+        MYSQL_TYPE_DATETIME => "datetime",
+        MYSQL_TYPE_TIMESTAMP => "timestamp",
+        MYSQL_TYPE_JSON => "json",
+        MYSQL_TYPE_GEOMETRY => "geometry",
+        MYSQL_TYPE_VECTOR => "vector",
+        MYSQL_TYPE_NULL => "null",
+        MYSQL_TYPE_STRING => by_charset("binary", "char"),
+        MYSQL_TYPE_VARCHAR | MYSQL_TYPE_VAR_STRING => by_charset("varbinary", "varchar"),
+        _ => by_charset("blob", "text"),
+    };
+    let is_unsigned = name.ends_with("int") && has(ColumnFlags::UNSIGNED_FLAG);
+    v1::Column {
+        name: column.name_str().into_owned(),
+        type_name: [name, if is_unsigned { " unsigned" } else { "" }].concat(),
+    }
+}
+
+pub(in crate::mysql) fn decode_row(row: mysql_async::Row, columns: &[Column]) -> Row {
+    let cells = row.unwrap().into_iter().zip(columns);
+    let decode = |(cell, column)| Value {
+        kind: decode(cell, column),
+    };
+    Row {
+        values: cells.map(decode).collect(),
+    }
+}
+
+fn decode(cell: Cell, column: &Column) -> Option<Kind> {
+    Some(match cell {
+        Cell::NULL => return None,
+        Cell::Int(number) => Kind::IntValue(number),
+        Cell::UInt(number) => unsigned(number),
+        Cell::Float(number) => Kind::DoubleValue(number.into()),
+        Cell::Double(number) => Kind::DoubleValue(number),
+        Cell::Date(year, month, day, hour, minute, second, micros) => {
+            let date = format!("{year:04}-{month:02}-{day:02}");
+            let time = || temporal::clock(hour.into(), minute, second, micros);
+            match column.column_type() {
+                MYSQL_TYPE_DATE | MYSQL_TYPE_NEWDATE => Kind::DateValue(date),
+                MYSQL_TYPE_TIMESTAMP => Kind::TimestamptzValue(format!("{date}T{}Z", time())),
+                _ => Kind::TimestampValue(format!("{date}T{}", time())),
+            }
+        }
+        Cell::Time(negative, days, hour, minute, second, micros) => {
+            let hours = u64::from(days) * 24 + u64::from(hour);
+            let time = temporal::clock(hours, minute, second, micros);
+            Kind::TimeValue(if negative { format!("-{time}") } else { time })
+        }
+        Cell::Bytes(bytes) => decode_bytes(bytes, column),
+    })
+}
+
+fn decode_bytes(bytes: Vec<u8>, column: &Column) -> Kind {
+    let native = |data| {
+        Kind::NativeValue(Native {
+            type_id: column.column_type() as u32,
+            data,
+        })
+    };
+    let textual: fn(String) -> Kind = match column.column_type() {
+        MYSQL_TYPE_BIT => return bits(&bytes, column).map_or_else(|| native(bytes), unsigned),
+        MYSQL_TYPE_GEOMETRY | MYSQL_TYPE_VECTOR => return native(bytes),
+        MYSQL_TYPE_DECIMAL | MYSQL_TYPE_NEWDECIMAL => Kind::DecimalValue,
+        MYSQL_TYPE_JSON => Kind::JsonValue,
+        _ if column.character_set() == BINARY_CHARSET => return Kind::BytesValue(bytes),
+        _ => Kind::TextValue,
+    };
+    String::from_utf8(bytes).map_or_else(|error| Kind::BytesValue(error.into_bytes()), textual)
+}
+
+/// MariaDB sends a column's bits as they are, and those of an expression as decimal digits.
+fn bits(bytes: &[u8], column: &Column) -> Option<u64> {
+    if column.flags().contains(ColumnFlags::BINARY_FLAG) {
+        return str::from_utf8(bytes).ok()?.parse().ok();
+    }
+    let push = |number: u64, byte: &u8| Some(number.checked_mul(256)? + u64::from(*byte));
+    bytes.iter().try_fold(0, push)
+}
+
+fn unsigned(number: u64) -> Kind {
+    i64::try_from(number).map_or_else(|_| Kind::DecimalValue(number.to_string()), Kind::IntValue)
+}

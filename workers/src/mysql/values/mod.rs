@@ -1,0 +1,8 @@
+//! Conversions between `Value`s and what MySQL's binary protocol carries.
+
+mod decode;
+mod encode;
+mod temporal;
+
+pub(super) use decode::{decode_row, describe};
+pub(super) use encode::{Bound, bind};
