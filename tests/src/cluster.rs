@@ -190,6 +190,8 @@ fn find_binaries() -> PathBuf {
     let debian = versions.iter().rev();
     env::split_paths(&env::var_os("PATH").unwrap_or_default())
         .chain(debian.map(|version| format!("/usr/lib/postgresql/{version}/bin").into()))
+        // PATH may hold links to only some of the programs.
+        .filter_map(|dir| Some(dir.join("initdb").canonicalize().ok()?.parent()?.to_owned()))
         .find(|dir| dir.join("initdb").is_file() && dir.join("postgres").is_file())
         .expect("the tests need PostgreSQL's server: install it, or put its initdb on PATH")
 }

@@ -188,6 +188,16 @@ impl CoordinatorHandle {
         .await
     }
 
+    /// Until the result is dropped, the scope's commit and savepoints wait.
+    pub fn track_request(&self, scope: ScopeId) -> UnderWay {
+        let request = UnderWay {
+            address: self.address.clone(),
+            scope,
+        };
+        request.report(true);
+        request
+    }
+
     pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
         self.address.do_send(Command::Visit(Box::new(move |actor| {
             actor.registry.vouch_for_replica(replica, until)
@@ -292,6 +302,27 @@ fn no_answer() -> Error {
         Reason::OutcomeUnknown,
         "the server stopped before it could answer; ask GetOutcome",
     )
+}
+
+/// A request that has more statements to bring.
+pub struct UnderWay {
+    address: Addr<Coordinator>,
+    scope: ScopeId,
+}
+
+impl UnderWay {
+    fn report(&self, is_under_way: bool) {
+        let scope = self.scope;
+        self.address.do_send(Command::Visit(Box::new(move |actor| {
+            actor.registry.track_request(scope, is_under_way)
+        })));
+    }
+}
+
+impl Drop for UnderWay {
+    fn drop(&mut self) {
+        self.report(false);
+    }
 }
 
 struct AbandonOnDrop<'a> {

@@ -141,7 +141,9 @@ impl Call {
                 bytes: ENTRY_BYTES,
             },
         );
+        let under_way = edge.coordinator.track_request(scope);
         tokio::spawn(async move {
+            let _under_way = under_way;
             let result = match edge
                 .coordinator
                 .ask(

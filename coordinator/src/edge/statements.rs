@@ -205,6 +205,8 @@ impl Call {
         undone_on_failure: bool,
         transcript: &mut Transcript,
     ) -> Result<(), Error> {
+        // Dropped after `half_done`, so that no commit comes before its mark.
+        let mut under_way = None;
         let mut half_done = HalfDone {
             call: self,
             scope,
@@ -231,6 +233,9 @@ impl Call {
                     Err(_) => break,
                 }
                 batch.extend(statements.next().map(Statement::from));
+            }
+            if statements.peek().is_some() {
+                under_way.get_or_insert_with(|| self.edge.coordinator.track_request(scope));
             }
             let max_result_bytes = self.edge.max_message_bytes.saturating_sub(transcript.bytes);
             let batch = Batch {

@@ -59,6 +59,7 @@ impl Dialect {
                 format!(
                     "GRANT USAGE ON SCHEMA {schema} TO {role}; \
                      GRANT {RIGHTS} ON ALL TABLES IN SCHEMA {schema} TO {role}; \
+                     GRANT SELECT, UPDATE ON ALL SEQUENCES IN SCHEMA {schema} TO {role}; \
                      ALTER DEFAULT PRIVILEGES IN SCHEMA {schema} GRANT {RIGHTS} ON TABLES TO {role}"
                 )
             }

@@ -16,6 +16,7 @@ use diesel_async::{
 };
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
 use tokio::time::timeout;
+use txcoord_workers::Family;
 
 use super::{
     Ledger, LedgerError,
@@ -52,8 +53,12 @@ impl Ledger {
             Err(error) if error.refused => return Ok(false),
             applied => applied?,
         };
-        // Every dialect has the same versions.
-        let known = MigrationSource::<Pg>::migrations(&POSTGRES).map_err(LedgerError::refused)?;
+        let embedded = match self.links.dialect().0 {
+            Family::Postgres => POSTGRES,
+            Family::Mysql => MYSQL,
+        };
+        // Only their names are read, so any backend will do.
+        let known = MigrationSource::<Pg>::migrations(&embedded).map_err(LedgerError::refused)?;
         Ok(known
             .iter()
             .all(|migration| applied.contains(&migration.name().version().to_string())))

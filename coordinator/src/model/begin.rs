@@ -186,6 +186,7 @@ impl Registry {
             sharing_children: BTreeSet::new(),
             suspended_by: BTreeSet::new(),
             unfinished_work: 0,
+            requests_under_way: 0,
             doomed: None,
             last_sequence: 0,
             session,

@@ -25,6 +25,8 @@ pub(super) struct Scope {
     pub suspended_by: BTreeSet<ScopeId>,
     /// Calls with statements that are queued or running.
     pub unfinished_work: usize,
+    /// Requests that have more statements to bring. Half of one must not commit.
+    pub requests_under_way: usize,
     /// Set by SetRollbackOnly.
     pub doomed: Option<Cause>,
     pub last_sequence: u64,

@@ -105,6 +105,7 @@ impl Registry {
                     false
                 }
                 _ if self.acts_as_rollback(waiter) => true,
+                _ if self.would_split_a_request(waiter) => false,
                 _ if self.needs_turn(waiter) => !turn_taken,
                 _ => self.scopes[&waiter.scope].unfinished_work == 0,
             };
@@ -132,6 +133,22 @@ impl Registry {
             Op::Commit if lane.unclaimed && will_commit() => Some(SourceId::PRIMARY),
             _ => None,
         }
+    }
+
+    /// Counts a request in or out, for as long as it may have statements that are not yet queued.
+    pub fn track_request(&mut self, id: ScopeId, is_under_way: bool) {
+        if let Some(scope) = self.scopes.get_mut(&id) {
+            scope.requests_under_way = scope
+                .requests_under_way
+                .saturating_add_signed(if is_under_way { 1 } else { -1 });
+            let lane = scope.lane;
+            self.wake(lane);
+            self.settle();
+        }
+    }
+
+    fn would_split_a_request(&self, waiter: &Waiter) -> bool {
+        !matches!(waiter.op, Op::Work { .. }) && self.scopes[&waiter.scope].requests_under_way > 0
     }
 
     fn acts_as_rollback(&self, waiter: &Waiter) -> bool {

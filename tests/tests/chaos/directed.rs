@@ -176,18 +176,54 @@ async fn a_reused_id_is_not_taken_for_ours_after_a_further_restart() {
 }
 
 #[tokio::test]
-async fn a_reused_id_is_not_taken_for_ours_after_a_partition_that_outlasts_a_second_crash() {
+async fn a_reused_id_is_not_taken_for_ours_after_a_second_crash() {
     let mut rig = Rig::start(slow_to_log(), &KEEP_ASKING).await;
     let (scope, commit) = rig.lose_id_to_a_stranger().await;
     rig.stop_database(Cluster::crash).await;
     rig.start_database().await;
-    let long_up = "select now() - backend_start > '10 s' from pg_stat_activity
-                   where pid = pg_backend_pid()";
-    let is_long_up = async || rig.env.db.text(long_up).await == "t";
-    eventually("the recovery is no longer recent", is_long_up).await;
+
     rig.proxy.refuse(false);
     commit.await.refused("OUTCOME_UNKNOWN").says("reused");
     assert_eq!(scope.outcome().await, Ok(Outcome::Unknown));
+}
+
+#[tokio::test]
+async fn a_commit_that_was_kept_is_known_after_any_number_of_unseen_crashes() {
+    let mut rig = Rig::start(Cluster::dedicated(&[]), &KEEP_ASKING).await;
+    let (commit, link) = rig.hold_commit(&rig.write(1).await, true).await;
+    rig.proxy.refuse(true);
+    link.cut();
+    for _ in 0..2 {
+        rig.stop_database(Cluster::crash).await;
+        rig.start_database().await;
+        rig.env.db.run("checkpoint").await;
+    }
+    rig.proxy.refuse(false);
+    assert_eq!(commit.await, Ok(Committed));
+}
+
+#[tokio::test]
+async fn a_lost_commit_that_wrote_only_to_a_foreign_table_is_not_called_a_rollback() {
+    let rig = Rig::start(Cluster::shared(), &KEEP_ASKING).await;
+    let (db, port, password) = (
+        &rig.env.db,
+        rig.cluster.addr().port(),
+        rig.cluster.password(),
+    );
+    db.run(&format!(
+        "create extension postgres_fdw;
+         create server self foreign data wrapper postgres_fdw options (host '127.0.0.1', port '{port}', dbname '{}');
+         create user mapping for postgres server self options (password '{password}');
+         create foreign table far (k int) server self options (table_name 'item')",
+        db.name()
+    ))
+    .await;
+    let scope = rig.env.begin(Required).await;
+    scope.must("insert into far values (1)").await;
+    let (commit, link) = rig.hold_commit(&scope, true).await;
+    link.cut();
+    commit.await.refused("OUTCOME_UNKNOWN");
+    db.assert_items(&[1]).await;
 }
 
 #[tokio::test]

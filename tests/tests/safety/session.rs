@@ -319,3 +319,26 @@ async fn an_id_that_is_still_running_is_refused_and_runs_nothing() {
     session.reply(id).await.refused("INVALID_REQUEST");
     env.db.assert_items(&[]).await;
 }
+
+#[tokio::test]
+async fn a_commit_sent_right_behind_a_request_waits_for_all_of_it() {
+    let env = Env::start().await;
+    let mut s = env.session().await;
+    for (sequence, key) in [(0, 10), (1, 20)] {
+        let scope = s.begin(Required).await;
+        let handle = scope.info.handle.clone();
+        let first = "insert into item values ($1) returning k + 1 as next"
+            .with([int(key)])
+            .called("first");
+        let execute = s.send(Operation::Execute(pb::ExecuteRequest {
+            target: Some(pb::execute_request::Target::Handle(handle.clone())),
+            statements: vec![first, INSERT.with([result_ref("first", "next")])],
+            sequence,
+            commit: false,
+        }));
+        let commit = s.send(Operation::Commit(pb::CommitRequest { handle }));
+        s.reply(execute).await.unwrap();
+        s.reply(commit).await.unwrap();
+    }
+    env.db.assert_items(&[10, 11, 20, 21]).await;
+}

@@ -18,6 +18,7 @@ use super::{
     cache::StatementCache,
     catalog::Catalog,
     endpoint::CancelKey,
+    id_mark,
     monitor::SERVER_LIFE,
     wire::{Status, Wire},
 };
@@ -46,6 +47,8 @@ pub(crate) struct PgConnection {
     unread: Option<Unread>,
     /// The server is a replica, which gives out no transaction ids.
     pub(super) standby: bool,
+    /// The probe's extra column, where there is a sequence to mark ids in.
+    pub(super) id_marking: Option<String>,
     remote: Arc<PgRemote>,
     default_isolation: Isolation,
 }
@@ -67,6 +70,8 @@ pub(super) struct Transaction {
     pub xid: Option<i64>,
     pub asked_for_id: bool,
     pub changed_schema: bool,
+    /// A statement said that it changed rows. With no id, they are in a foreign table.
+    pub changed_rows: bool,
 }
 
 /// What callers may have left on the session since it was last reset.
@@ -100,6 +105,14 @@ impl PgConnection {
         let facts = session_facts(&mut wire).await;
         let (default_isolation, standby, backend) =
             facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
+        let marks = wire
+            .query(&id_mark::read())
+            .await
+            .map_err(|_| ConnectError::new("the session failed its first query"))?;
+        let id_marking = database
+            .seen_marks
+            .note(&marks)
+            .map(|sequence| id_mark::write(sequence, &backend.server_life));
         let traffic = Arc::clone(&wire.traffic);
         Ok(Self {
             cache: StatementCache::new(database.statement_cache_size),
@@ -109,6 +122,7 @@ impl PgConnection {
             transaction: Transaction::default(),
             residue: Residue::None,
             unread: None,
+            id_marking,
             remote: Arc::new(PgRemote {
                 backend: Arc::new(backend),
                 cancel_key,
@@ -328,7 +342,7 @@ impl Connection for PgConnection {
             return Ok(());
         }
         self.queue_reset("COMMIT")?;
-        // With no id it has written nothing, and it is all one whether it commits.
+        // If it has written nothing, it is all one whether it commits.
         let backend = &self.remote.backend;
         let receipt = |mark| {
             Doubt::Traceable(Receipt {
@@ -336,7 +350,8 @@ impl Connection for PgConnection {
                 mark,
             })
         };
-        doubt.set(self.transaction.xid.map(receipt));
+        let elsewhere = self.transaction.changed_rows.then_some(Doubt::Untraceable);
+        doubt.set(self.transaction.xid.map(receipt).or(elsewhere));
         let result = self.read_ending("COMMIT").await;
         if matches!(result, Err(Fault::Lost(_))) {
             return result;
@@ -357,7 +372,7 @@ impl Connection for PgConnection {
     async fn vote(&mut self) -> Result<bool, Fault> {
         let has_written = self.may_commit().await?
             && !self.transaction.read_only
-            && self.transaction.xid.is_some();
+            && (self.transaction.xid.is_some() || self.transaction.changed_rows);
         if has_written {
             self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
         }

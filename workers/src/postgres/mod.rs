@@ -6,7 +6,7 @@
 //! tags, and cannot read a type that has no binary form.
 //!
 //! - `endpoint`, `socket`, `tls`, `wire`: reaching the server and exchanging messages.
-//! - `monitor`: locks, sessions and the fate of commits.
+//! - `monitor`, `id_mark`: locks, sessions and the fate of commits.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: transaction control and the reset between transactions.
 //! - `pipeline`, `prepare`, `cache`, `witness`: running statements in few round trips.
@@ -16,6 +16,7 @@ mod cache;
 mod catalog;
 mod connection;
 mod endpoint;
+mod id_mark;
 mod inspect;
 mod lexer;
 mod monitor;
@@ -34,7 +35,7 @@ use std::{
 
 use tokio::sync::Mutex;
 
-use self::{connection::PgConnection, endpoint::Endpoint, wire::Wire};
+use self::{connection::PgConnection, endpoint::Endpoint, id_mark::SeenMarks, wire::Wire};
 use crate::{
     ConnectError, Driver, Refusal, SourceSettings, Sql, connection::Database, trace::Site, url::Url,
 };
@@ -45,6 +46,7 @@ pub(crate) struct Postgres {
     statement_cache_size: usize,
     /// Counts the schema changes made through any of this pool's connections.
     schema_version: AtomicU64,
+    seen_marks: SeenMarks,
     /// The monitor's.
     side_connection: Mutex<Option<Wire>>,
 }
@@ -57,6 +59,7 @@ impl Postgres {
             endpoint,
             statement_cache_size: settings.statement_cache_size,
             schema_version: AtomicU64::new(0),
+            seen_marks: SeenMarks::default(),
             side_connection: Mutex::new(None),
         })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::timeout;
 
-use super::{Postgres, connection::finishing, wire::Wire};
+use super::{Postgres, connection::finishing, id_mark, wire::Wire};
 use crate::{Backend, ConnectError, Fate, Fault, LockWait, LogPosition, Monitor, Receipt};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
@@ -18,14 +18,8 @@ const LOCK_WAITS: &str = "SELECT pid, unnest(pg_blocking_pids(pid)) FROM (SELECT
                           UNION SELECT pid, unnest(pg_safe_snapshot_blocking_pids(pid)) FROM pg_stat_activity WHERE wait_event = 'SafeSnapshot'";
 
 /// Only a checkpoint that ends a recovery or a shutdown is its own redo point.
-///
-/// The last column: it directly follows the log that a recovery replayed, and that was moments ago.
-/// PostgreSQL keeps no count of its crashes, so one that we were cut off from could be the second.
 const CHECKPOINT: &str = "SELECT checkpoint_lsn, checkpoint_lsn = redo_lsn AND NOT pg_is_in_recovery(), \
-                          split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8, \
-                          coalesce(checkpoint_lsn - pg_last_wal_replay_lsn() < 64 AND now() - interval '10 s' < \
-                          greatest(checkpoint_time, (SELECT max(backend_start) FROM pg_stat_activity WHERE backend_type = 'walwriter')), false) \
-                          FROM pg_control_checkpoint()";
+                          split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8 FROM pg_control_checkpoint()";
 
 const LOG_POSITION: &str = "SELECT system_identifier, \
     CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0', \
@@ -71,20 +65,26 @@ impl Postgres {
             .map_err(|refusal| ConnectError::new(refusal.message))
     }
 
-    /// A crash forgets the ids that never reached the log, and gives them out again. So after a
-    /// restart, "committed" may be said of somebody else's transaction. The checkpoint that ended
-    /// the recovery shows where the new ids began, unless an earlier recovery went unseen.
+    /// After a crash, "committed" may be said of a stranger who got the id again. A mark can rule that
+    /// out, and the checkpoint that ended a recovery can prove it.
     async fn fate_after_restart(
         &self,
         receipt: &Receipt,
         life: &str,
     ) -> Result<Fate, ConnectError> {
+        self.seen_marks
+            .note(&self.try_ask(&id_mark::read()).await?.unwrap_or_default());
+        if self
+            .seen_marks
+            .vouch_for(receipt.mark, &receipt.backend.server_life)
+        {
+            return Ok(Fate::Committed);
+        }
         let unknowable = Fate::Unknowable(
             "the database has restarted or failed over, and may have reused the transaction's id",
         );
         let checkpoint = self.try_ask(CHECKPOINT).await?.unwrap_or_default();
-        let Some([position, is_own_redo, first_new_id, just_recovered]) =
-            checkpoint.first().map(Vec::as_slice)
+        let Some([position, is_own_redo, first_new_id]) = checkpoint.first().map(Vec::as_slice)
         else {
             return Ok(unknowable);
         };
@@ -94,7 +94,7 @@ impl Postgres {
         Ok(match first_new_id.parse::<i64>() {
             _ if is_own_redo != "t" || !is_new => unknowable,
             Ok(first) if receipt.mark >= first => Fate::RolledBack,
-            Ok(_) if !has_crashed || just_recovered == "t" => Fate::Committed,
+            Ok(_) if !has_crashed => Fate::Committed,
             _ => unknowable,
         })
     }

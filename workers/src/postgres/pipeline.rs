@@ -207,20 +207,29 @@ impl PgConnection {
             .is_some_and(|mode| !mode.read_only);
         if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
             self.wire.queue_command("", ASSIGNING_PROBE)?;
+        } else if !work.savepoints.is_empty() && self.id_marking.is_some() {
+            // Under a savepoint, the mark's log record may not carry the id.
+            self.wire.queue_command("", PROBE)?;
         } else if queued
             .iter()
             .any(|statement| statement.sql.effect != Effect::Rows)
         {
             // Such a statement may have deallocated the prepared probe.
-            self.wire.queue_command("", PROBE)?;
+            self.wire.queue_command("", &self.marking_probe())?;
         } else {
             if !std::mem::replace(&mut self.cache.probe_prepared, true) {
                 self.wire.queue_close(PROBE_NAME)?;
-                frontend::parse(PROBE_NAME, PROBE, [], &mut self.wire.outbox)?;
+                frontend::parse(PROBE_NAME, &self.marking_probe(), [], &mut self.wire.outbox)?;
             }
             self.wire.queue_prepared("", PROBE_NAME)?;
         }
         Ok(true)
+    }
+
+    fn marking_probe(&self) -> String {
+        self.id_marking
+            .as_ref()
+            .map_or(PROBE.into(), |marking| format!("{PROBE}, {marking}"))
     }
 
     /// Also returns `Ok` when it has undone a statement that a schema change had made stale.
@@ -402,11 +411,12 @@ impl PgConnection {
                         .await?;
                 }
                 Message::CommandComplete(body) => {
-                    let count = body
-                        .tag()?
-                        .rsplit(' ')
-                        .next()
-                        .and_then(|count| count.parse().ok());
+                    let tag = body.tag()?;
+                    let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
+                    self.transaction.changed_rows |= count > Some(0)
+                        && ["INSERT", "UPDATE", "DELETE", "MERGE"]
+                            .iter()
+                            .any(|verb| tag.starts_with(verb));
                     return output.end_statement(count.unwrap_or(returned), None).await;
                 }
                 _ => return Err(out_of_step()),

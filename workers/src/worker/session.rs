@@ -205,7 +205,7 @@ impl<D: Database> Session<D> {
             }
         }
         let mut lease = self.check_out().await?;
-        // The pool keeps the connection made at start-up, which nobody has watched since.
+        // The pool may keep one that was made for a cancelled job, and that nobody has watched since.
         if lease.connection.failure().now_or_never().is_some() {
             drop(lease);
             lease = self.check_out().await?;
@@ -257,7 +257,13 @@ impl<D: Database> Session<D> {
     async fn finish_prepared(&mut self, branch: &str, commit: Option<bool>) -> Result<(), Fault> {
         let result = match (&mut self.lease, commit) {
             (Some(lease), Some(commit)) => {
-                housekeeping(lease.connection.finish_prepared(branch, commit)).await
+                let remote = lease.connection.remote();
+                housekeeping(
+                    lease.connection.finish_prepared(branch, commit),
+                    &*remote,
+                    &self.pool,
+                )
+                .await
             }
             _ => Err(Fault::Cancelled),
         };
