@@ -133,7 +133,7 @@ async fn a_commit_on_a_stalled_link_gets_the_true_answer_and_cannot_land_after_i
 #[tokio::test]
 async fn an_outcome_is_unknown_while_the_database_is_down_and_settled_once_it_is_back() {
     let mut rig = Rig::start(Cluster::dedicated(&[]), &["--outcome-timeout", "200ms"]).await;
-    let (crash, stop): (fn(&Cluster), fn(&Cluster)) = (Cluster::crash, Cluster::stop);
+    let [crash, stop]: [fn(&Cluster); 2] = [Cluster::crash, Cluster::stop];
     let cases = [(crash, true), (crash, false), (stop, true), (stop, false)];
     for (key, (how, arrives)) in (1..).zip(cases) {
         let scope = rig.write(key).await;
