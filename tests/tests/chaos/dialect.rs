@@ -12,8 +12,9 @@ pub const SCHEMA: &str = "
 
 pub const ADJUST: &str = "update account set balance = balance + $1 where id = $2";
 pub const ENTER: &str = "insert into entry values ($1, $2, $3, $4)";
-pub const REFUSED: &str = "insert into account values (0, 0)";
-pub const REFUSED_SQLSTATE: &str = "23505";
+/// Not a duplicate key, which would wait for that row out of turn and could deadlock.
+pub const REFUSED: &str = "insert into account values (-1, null)";
+pub const REFUSED_SQLSTATE: &str = "23502";
 
 pub const COMMIT: &str = "COMMIT;";
 /// The code that starts a CancelRequest.
