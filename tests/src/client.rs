@@ -261,6 +261,7 @@ impl Scope {
             param_rows: rows.into_iter().map(|values| pb::Row { values }).collect(),
             expect_rows: statement.expect_rows,
             data_source: statement.data_source,
+            native_results: statement.native_results,
         };
         rpc!(self.client, execute_batch, request)
     }

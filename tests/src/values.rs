@@ -48,7 +48,11 @@ pub fn array(values: impl IntoIterator<Item = Value>) -> Value {
 
 pub fn native(type_id: u32, data: &[u8]) -> Value {
     let data = data.to_vec();
-    of(Kind::NativeValue(Native { type_id, data }))
+    of(Kind::NativeValue(Native {
+        type_id,
+        data,
+        is_null: false,
+    }))
 }
 
 pub fn result_ref(statement: &str, column: &str) -> Value {

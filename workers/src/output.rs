@@ -52,6 +52,10 @@ impl<'a> Output<'a> {
         self.results.len()
     }
 
+    pub fn wants_native(&self, position: usize) -> bool {
+        self.work.statements[position].native_results
+    }
+
     pub fn results_mut(&mut self) -> &mut [ResultSet] {
         &mut self.results
     }

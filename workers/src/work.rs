@@ -52,6 +52,7 @@ pub struct Statement {
     pub sql: Arc<Sql>,
     pub params: Vec<Value>,
     pub expect_rows: Option<u64>,
+    pub native_results: bool,
 }
 
 /// Where a stream's rows go.

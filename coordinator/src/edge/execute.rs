@@ -81,6 +81,7 @@ impl Call {
         let source = self.source(&request.data_source, scope.source)?;
         limits::PARAM_ROWS.check(request.param_rows.len())?;
         let checker = Checker::new(self);
+        checker.check_native_results(source, request.native_results)?;
         let sql = checker.inspect(source, request.sql)?;
         let width = request.param_rows.first().map_or(0, |row| row.values.len());
         let statement = |(index, mut row): (usize, v1::Row)| {
@@ -96,6 +97,7 @@ impl Call {
                 sql: Arc::clone(&sql),
                 params: row.values,
                 expect_rows: request.expect_rows,
+                native_results: request.native_results,
             })
         };
         let statements = request

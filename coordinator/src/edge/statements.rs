@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prost::Message;
 use rustc_hash::{FxHashMap, FxHashSet};
 use txcoord_proto::v1::{self, ResultRef, ResultSet, StepResult, Value, step_result, value::Kind};
-use txcoord_workers::{Delivery, Refusal, Sql, Statement};
+use txcoord_workers::{Delivery, Family, Refusal, Sql, Statement};
 
 use super::{Call, limits, tokens::ScopeRef};
 use crate::{
@@ -23,6 +23,7 @@ pub(super) struct Checked {
     pub sql: Arc<Sql>,
     pub params: Vec<Value>,
     pub expect_rows: Option<u64>,
+    native_results: bool,
     /// The statements that its parameters refer to.
     needs: Vec<String>,
 }
@@ -60,9 +61,11 @@ impl<'a> Checker<'a> {
             expect_rows,
             name,
             data_source,
+            native_results,
         } = statement;
         let checked = (|| {
             let source = self.call.source(&data_source, default)?;
+            self.check_native_results(source, native_results)?;
             let sql = self.inspect(source, sql)?;
             let needs = self.check_params(&sql, &mut params)?;
             Ok((source, sql, needs))
@@ -79,8 +82,19 @@ impl<'a> Checker<'a> {
             sql,
             params,
             expect_rows,
+            native_results,
             needs,
         })
+    }
+
+    pub fn check_native_results(&self, source: SourceId, asked: bool) -> Result<(), Error> {
+        if asked && self.call.edge.sources.get(source).family() != Family::Postgres {
+            return Err(Error::invalid(
+                "native_results",
+                "only PostgreSQL can give them",
+            ));
+        }
+        Ok(())
     }
 
     pub fn inspect(&self, source: SourceId, sql: String) -> Result<Arc<Sql>, Error> {
@@ -121,6 +135,7 @@ impl From<Checked> for Statement {
             sql: checked.sql,
             params: checked.params,
             expect_rows: checked.expect_rows,
+            native_results: checked.native_results,
         }
     }
 }

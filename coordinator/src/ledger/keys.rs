@@ -49,6 +49,7 @@ impl Ledger {
             sql: Arc::new(sql),
             params: params.into(),
             expect_rows: None,
+            native_results: false,
         }
     }
 

@@ -193,3 +193,52 @@ async fn a_native_value_is_not_reread_as_another_type_of_the_same_size() {
     let as_time = env.once(Never, "select $1::timestamp".with([money])).await;
     as_time.refused_with_any(&["SQL_ERROR", "INVALID_REQUEST"]);
 }
+
+#[tokio::test]
+async fn native_results_gives_every_value_in_the_databases_encoding() {
+    let env = Env::start().await;
+    let scope = env.begin(Required).await;
+    let sql = "select $1::int4, 'é'::text, null::bool";
+    let natively = Statement {
+        native_results: true,
+        ..sql.with([int(7)])
+    };
+    let expected = [
+        native(23, &[0, 0, 0, 7]),
+        native(25, "é".as_bytes()),
+        null(),
+    ];
+    let results = scope
+        .execute_all([natively.clone(), sql.with([int(7)])], false)
+        .await
+        .unwrap()
+        .results;
+    assert_eq!(results[0].rows[0].values, expected);
+    assert_eq!(results[1].rows[0].values, [int(7), text("é"), null()]);
+    assert_eq!(
+        Vec::from_iter(results[0].columns.iter().map(|column| column.type_id)),
+        [23, 25, 16]
+    );
+    let batch = scope.batch(natively.clone(), [vec![int(7)]]).await.unwrap();
+    assert_eq!(batch.result.unwrap().rows[0].values, expected);
+    assert_eq!(
+        scope.query_all(natively).await.unwrap()[0].rows[0].values,
+        expected
+    );
+}
+
+#[tokio::test]
+async fn a_native_null_has_its_type() {
+    let env = Env::start().await;
+    let kind = Some(Kind::NativeValue(pb::Native {
+        type_id: 20,
+        is_null: true,
+        ..Default::default()
+    }));
+    let result = env
+        .once(Required, "select array[$1]".with([Value { kind }]))
+        .await
+        .unwrap();
+    assert_eq!(result.columns[0].type_name, "_int8");
+    assert_eq!(result.cell(), array([null()]));
+}

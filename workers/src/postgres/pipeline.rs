@@ -399,13 +399,14 @@ impl PgConnection {
     async fn read_rows(&mut self, shape: &Shape, output: &mut Output<'_>) -> Result<(), Fault> {
         output.set_columns(&shape.columns);
         let mut returned = 0;
+        let as_native = output.wants_native(output.position());
         loop {
             match self.wire.next().await? {
                 Message::DataRow(row) => {
                     returned += 1;
                     output
                         .push_row(
-                            values::decode_row(&row, &shape.types)?,
+                            values::decode_row(&row, &shape.types, as_native)?,
                             self.wire.has_message(),
                         )
                         .await?;
@@ -439,18 +440,24 @@ impl PgConnection {
                     &mut self.wire,
                 )
                 .await?;
-            let results = trip
-                .statements
-                .iter()
-                .zip(&mut output.results_mut()[trip.start..]);
-            for (_, result) in results.filter(|(queued, _)| queued.hit.prepared.name == *name) {
+            let reshaped = (trip.start..)
+                .zip(&trip.statements)
+                .filter(|(_, queued)| queued.hit.prepared.name == *name);
+            for (position, _) in reshaped {
+                let as_native = output.wants_native(position);
+                let result = &mut output.results_mut()[position];
                 for (index, guessed) in shape
                     .types
                     .iter()
                     .enumerate()
                     .filter(|(_, kind)| !kind.known)
                 {
-                    values::decode_column_again(result, index, &self.catalog.get(guessed.oid));
+                    values::decode_column_again(
+                        result,
+                        index,
+                        &self.catalog.get(guessed.oid),
+                        as_native,
+                    );
                 }
             }
         }

@@ -144,6 +144,7 @@ impl PgConnection {
             .map(|((name, _), column)| Column {
                 name,
                 type_name: column.name.clone(),
+                type_id: column.oid,
             })
             .collect();
         Arc::new(Shape { columns, types })

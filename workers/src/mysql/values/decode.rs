@@ -45,6 +45,7 @@ pub(in crate::mysql) fn describe(column: &Column) -> v1::Column {
     v1::Column {
         name: column.name_str().into_owned(),
         type_name: [name, if is_unsigned { " unsigned" } else { "" }].concat(),
+        type_id: column.column_type() as u32,
     }
 }
 
@@ -88,6 +89,7 @@ fn decode_bytes(bytes: Vec<u8>, column: &Column) -> Kind {
         Kind::NativeValue(Native {
             type_id: column.column_type() as u32,
             data,
+            is_null: false,
         })
     };
     let textual: fn(String) -> Kind = match column.column_type() {

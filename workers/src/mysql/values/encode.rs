@@ -82,6 +82,7 @@ fn encode(value: &Value) -> Result<(Param, Option<String>), &'static str> {
         Kind::DoubleValue(_) => return Err("MySQL has no NaN or infinity"),
         Kind::TextValue(text) | Kind::UuidValue(text) | Kind::JsonValue(text) => text.into(),
         Kind::BytesValue(bytes) => return Ok(binary(bytes)),
+        Kind::NativeValue(native) if native.is_null => Param::NULL,
         Kind::NativeValue(native) => return Ok(binary(&native.data)),
         Kind::DecimalValue(text) => {
             let scale = decimal_scale(text)

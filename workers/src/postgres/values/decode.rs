@@ -10,14 +10,25 @@ use uuid::Uuid;
 use super::{numeric, temporal};
 use crate::postgres::catalog::{Layout, PgType};
 
-pub(in crate::postgres) fn decode_row(row: &DataRowBody, types: &[Arc<PgType>]) -> io::Result<Row> {
+pub(in crate::postgres) fn decode_row(
+    row: &DataRowBody,
+    types: &[Arc<PgType>],
+    as_native: bool,
+) -> io::Result<Row> {
     let mut values = Vec::with_capacity(types.len());
     let mut cells = row.ranges();
     while let Some(range) = cells.next()? {
         let kind = types
             .get(values.len())
             .ok_or_else(|| io::Error::other("a row has too many columns"))?;
-        values.push(decode(range.map(|range| &row.buffer()[range]), kind));
+        let cell = range.map(|range| &row.buffer()[range]);
+        values.push(if as_native {
+            Value {
+                kind: cell.map(|bytes| native(bytes, kind)),
+            }
+        } else {
+            decode(cell, kind)
+        });
     }
     Ok(Row { values })
 }
@@ -27,6 +38,7 @@ pub(in crate::postgres) fn decode_column_again(
     result: &mut ResultSet,
     index: usize,
     kind: &PgType,
+    as_native: bool,
 ) {
     if let Some(column) = result.columns.get_mut(index) {
         column.type_name.clone_from(&kind.name);
@@ -36,22 +48,26 @@ pub(in crate::postgres) fn decode_column_again(
         .iter_mut()
         .filter_map(|row| row.values.get_mut(index))
     {
-        if let Some(Kind::NativeValue(native)) = &cell.kind {
+        if let Some(Kind::NativeValue(native)) = &cell.kind
+            && !as_native
+        {
             *cell = decode(Some(&native.data), kind);
         }
     }
 }
 
 fn decode(cell: Option<&[u8]>, kind: &PgType) -> Value {
-    let native = |bytes: &[u8]| {
-        Kind::NativeValue(Native {
-            type_id: kind.oid,
-            data: bytes.to_vec(),
-        })
-    };
     Value {
-        kind: cell.map(|bytes| convert(bytes, kind).unwrap_or_else(|| native(bytes))),
+        kind: cell.map(|bytes| convert(bytes, kind).unwrap_or_else(|| native(bytes, kind))),
     }
+}
+
+fn native(bytes: &[u8], kind: &PgType) -> Kind {
+    Kind::NativeValue(Native {
+        type_id: kind.oid,
+        data: bytes.to_vec(),
+        is_null: false,
+    })
 }
 
 fn convert(bytes: &[u8], kind: &PgType) -> Option<Kind> {

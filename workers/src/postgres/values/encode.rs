@@ -77,7 +77,11 @@ pub(in crate::postgres) fn encode_bind(
     };
     let formats = params().map(|(source, target)| format_of(&values[source], target));
     let write = |(source, target): (usize, &PgType), out: &mut BytesMut| {
-        let Some(kind) = &values[source].kind else {
+        let Some(kind) = values[source]
+            .kind
+            .as_ref()
+            .filter(|kind| !matches!(kind, Kind::NativeValue(native) if native.is_null))
+        else {
             return Ok(IsNull::Yes);
         };
         let written = encode(kind, target, out);
@@ -230,6 +234,7 @@ fn native_array(array: &Array, element_type: Oid, out: &mut BytesMut) -> Result<
     });
     let write = |value: &Value, out: &mut BytesMut| match &value.kind {
         None => Ok(IsNull::Yes),
+        Some(Kind::NativeValue(native)) if native.is_null => Ok(IsNull::Yes),
         Some(Kind::NativeValue(native)) if native.type_id == element_type => {
             out.put_slice(&native.data);
             Ok(IsNull::No)
