@@ -3,7 +3,7 @@
 //! A request flows one way: `edge` (gRPC) → `actor` (decides, by the rules in `model`) → a worker
 //! of the `txcoord-workers` crate → the database. `server` puts those together,
 //! with `sources` and `replicas` (the databases), `ledger` (what must outlive the server), `recovery`
-//! (unfinished two-phase commits) and `access` (TLS, tokens).
+//! (unfinished two-phase commits), `cluster` (the other nodes), `metrics` and `access` (TLS, tokens).
 //!
 //! Around them: `cli` and `config` (options), `telemetry` (logs and spans), `dev` (a private
 //! PostgreSQL) and `demo` (a client that plays a shop).
@@ -11,11 +11,13 @@
 mod access;
 mod actor;
 mod cli;
+mod cluster;
 mod config;
 mod demo;
 mod dev;
 mod edge;
 mod ledger;
+mod metrics;
 mod model;
 mod node;
 mod recovery;
@@ -29,7 +31,10 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use crate::{cli::Command, telemetry::Telemetry};
+use crate::{
+    cli::Command,
+    telemetry::{LogFormat, Telemetry},
+};
 
 fn main() -> ExitCode {
     match run() {
@@ -43,19 +48,23 @@ fn main() -> ExitCode {
 
 fn run() -> anyhow::Result<()> {
     match config::load()?.command {
-        Command::Serve(flags) => with_telemetry(|tracing| cli::serve::run(flags, tracing)),
-        Command::Dev(flags) => with_telemetry(|tracing| dev::run(flags, tracing)),
+        Command::Serve(flags) => with_telemetry(flags.server.log_format, |tracing| {
+            cli::serve::run(flags, tracing)
+        }),
+        Command::Dev(flags) => {
+            with_telemetry(flags.server.log_format, |tracing| dev::run(flags, tracing))
+        }
         Command::Migrate(flags) => block_on(cli::migrate::run(flags)),
         Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None)),
         Command::DemoInventory(flags) => block_on(demo::serve_inventory(&flags.endpoint)),
     }
 }
 
-fn with_telemetry<F>(server: impl FnOnce(bool) -> F) -> anyhow::Result<()>
+fn with_telemetry<F>(log_format: LogFormat, server: impl FnOnce(bool) -> F) -> anyhow::Result<()>
 where
     F: Future<Output = anyhow::Result<()>>,
 {
-    let telemetry = Telemetry::start()?;
+    let telemetry = Telemetry::start(log_format)?;
     // The actors have been dropped when this returns, so every span has ended before the flush.
     let served = block_on(server(telemetry.exports_spans()));
     telemetry.flush();

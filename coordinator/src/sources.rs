@@ -115,7 +115,7 @@ impl Sources {
         })
     }
 
-    fn find(&self, name: &str) -> Option<SourceId> {
+    pub fn find(&self, name: &str) -> Option<SourceId> {
         self.named()
             .find(|(_, source)| &*source.name == name)
             .map(|(id, _)| id)

@@ -26,7 +26,11 @@ impl Client {
     pub fn send_kill(&self, target: Option<Target>, mode: KillMode) -> Call<Vec<String>> {
         let mut stub = AdminServiceClient::new(self.channel());
         let mode = mode.into();
-        let request = self.request(pb::KillWorkerRequest { target, mode });
+        let request = self.request(pb::KillWorkerRequest {
+            target,
+            mode,
+            node: String::new(),
+        });
         Call::send(async move { Ok(stub.kill_worker(request).await?.into_inner().worker_ids) })
     }
 }

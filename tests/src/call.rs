@@ -135,6 +135,7 @@ impl CallError {
             | "SELF_DEADLOCK"
             | "DISTRIBUTED_DEADLOCK"
             | "WORKER_LOST"
+            | "NODE_LOST"
             | "TRANSACTION_TIMED_OUT" => Code::Aborted,
             "UNKNOWN_SCOPE" => Code::NotFound,
             "POOL_TIMEOUT" | "LIMIT_EXCEEDED" => Code::ResourceExhausted,

@@ -103,6 +103,10 @@ impl SqlError {
         self.sqlstate == "23505" || self.vendor_code == Some(1062)
     }
 
+    pub fn is_deadlock(&self) -> bool {
+        self.sqlstate == "40P01" || self.vendor_code == Some(1213)
+    }
+
     /// Whether the transaction lost a race: a serialization failure or a deadlock.
     pub fn is_conflict(&self) -> bool {
         matches!(self.sqlstate.as_str(), "40001" | "40P01")

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use crate::ConnectError;
@@ -11,8 +12,8 @@ use crate::ConnectError;
 const REAP_FOR: Duration = Duration::from_secs(60);
 const REAP_EVERY: Duration = Duration::from_millis(250);
 
-/// One session on a database server.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// One session on a database server. Nodes pass these to each other through the ledger.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Backend {
     /// The server's own number for it, which it may give out again.
     pub id: u64,
@@ -21,6 +22,7 @@ pub struct Backend {
     /// Changes when the server restarts or recovers from a crash.
     pub(crate) server_life: String,
     /// The server's latest checkpoint when the session began, where that can be read.
+    #[serde(skip)]
     pub(crate) checkpoint: String,
 }
 

@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use ring::digest::{SHA256, digest};
 
-pub use self::{tls::server_tls, tokens::TokenTable};
+pub use self::{
+    tls::{peer_tls, server_tls},
+    tokens::TokenTable,
+};
 use crate::model::{Error, Reason, SourceId};
 
 /// A calling service, as its token describes it.

@@ -1,6 +1,9 @@
 //! Commits a transaction, and finds out what happened when the answer is lost.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::{FutureExt, future::LocalBoxFuture};
@@ -38,7 +41,8 @@ impl Coordinator {
         isolation: Option<Isolation>,
         context: &mut Context<Self>,
     ) {
-        let team = self.crew.brief(lane);
+        let started = Instant::now();
+        let team = &*self.crew.brief(lane);
         let commit = Commit {
             services: Arc::clone(&self.services),
             lane,
@@ -52,6 +56,11 @@ impl Coordinator {
         };
         context.spawn(
             wrap_future(committing).map(move |conclusion, actor: &mut Self, context| {
+                actor
+                    .services
+                    .metrics
+                    .commit_durations
+                    .observe(started.elapsed().as_secs_f64());
                 actor.conclude(lane, conclusion, context)
             }),
         );
@@ -61,13 +70,16 @@ impl Coordinator {
         let result = match conclusion {
             Conclusion::Reached(result) => result,
             Conclusion::Open(unknown, later) => {
-                tracing::warn!(
-                    "the outcome of transaction {} is not yet known",
-                    self.services.node.transaction_id(lane)
-                );
+                let id = self.services.node.transaction_id(lane);
+                self.services.recovery.note_unanswered(id.clone());
                 let settling = wrap_future(timeout(KEEP_ASKING_FOR, later));
                 context.spawn(settling.map(move |settled, actor: &mut Self, _| {
+                    actor.services.recovery.note_answered(&id);
                     if let Ok(result) = settled {
+                        tracing::info!(
+                            transaction_id = id,
+                            "the database has answered about a commit in doubt"
+                        );
                         actor.registry.learn_outcome(lane, result);
                     }
                 }));

@@ -9,7 +9,7 @@ use std::{
 use actix::WeakAddr;
 use rustc_hash::FxHashMap;
 use tokio_util::sync::CancellationToken;
-use txcoord_workers::{Loss, Worker, WorkerId};
+use txcoord_workers::{Loss, Sql, Worker, WorkerId};
 
 use super::{Coordinator, handle::Command};
 use crate::{
@@ -36,6 +36,10 @@ pub(super) struct Team {
     /// It began a transaction on MySQL, which names it at once, before the ledger worked.
     pub has_nameless_branch: bool,
     busy_since: Option<Instant>,
+    /// When its last task ended.
+    idle_since: Option<Instant>,
+    /// The first few of its current task.
+    pub statements: Vec<Arc<Sql>>,
 }
 
 impl Team {
@@ -50,6 +54,12 @@ impl Team {
             .find(|(held, _)| *held == source)
             .expect("a task waits for its worker");
         worker
+    }
+
+    pub fn idle_for(&self) -> Duration {
+        self.idle_since
+            .map(|since| since.elapsed())
+            .unwrap_or_default()
     }
 
     pub fn busy_for(&self) -> Duration {
@@ -85,7 +95,7 @@ impl Crew {
             let id = WorkerId(self.started);
             self.sources.get(source).start_worker(id, move || {
                 if let Some(coordinator) = coordinator.upgrade() {
-                    coordinator.do_send(Command::WorkerStopped(id));
+                    coordinator.do_send(Command::WorkerStopped(source, id));
                 }
             })
         });
@@ -121,7 +131,7 @@ impl Crew {
     }
 
     /// The lane's workers, ready for a new task.
-    pub fn brief(&mut self, lane: ScopeId) -> &Team {
+    pub fn brief(&mut self, lane: ScopeId) -> &mut Team {
         let team = self.teams.entry(lane).or_default();
         if team.cancel.is_cancelled() {
             team.cancel = CancellationToken::new();
@@ -133,7 +143,8 @@ impl Crew {
 
     pub fn stand_down(&mut self, lane: ScopeId) {
         if let Some(team) = self.teams.get_mut(&lane) {
-            team.busy_since = None;
+            (team.busy_since, team.idle_since) = (None, Some(Instant::now()));
+            team.statements.clear();
         }
     }
 

@@ -12,7 +12,7 @@ use actix::{Addr, Message};
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
 use txcoord_proto::v1::ResultSet;
-use txcoord_workers::{Delivery, Statement, Worker, WorkerId};
+use txcoord_workers::{Delivery, Statement, WorkerId};
 
 use super::Coordinator;
 use crate::model::{
@@ -23,7 +23,7 @@ use crate::model::{
 pub(super) enum Command {
     Submit(Box<Submission>),
     Abandon(CallId),
-    WorkerStopped(WorkerId),
+    WorkerStopped(SourceId, WorkerId),
     /// Anything that is not a call on a scope.
     Visit(Box<dyn FnOnce(&mut Coordinator) + Send>),
     Stop,
@@ -62,14 +62,6 @@ pub struct Batch {
 pub struct Results {
     pub sets: Vec<ResultSet>,
     pub bytes: usize,
-}
-
-/// A worker, and what it is doing.
-pub struct Shift {
-    pub worker: Worker,
-    pub source: SourceId,
-    pub busy: bool,
-    pub transaction: Option<ScopeId>,
 }
 
 #[derive(Clone)]
@@ -175,19 +167,6 @@ impl CoordinatorHandle {
             .await
     }
 
-    pub async fn shifts(&self) -> Result<Vec<Shift>, Error> {
-        self.visit(|actor| {
-            let shift = |(source, worker, lane): (SourceId, &Worker, Option<ScopeId>)| Shift {
-                worker: worker.clone(),
-                source,
-                busy: lane.is_some(),
-                transaction: lane.filter(|lane| actor.registry.is_transaction(*lane)),
-            };
-            actor.crew.roster().map(shift).collect()
-        })
-        .await
-    }
-
     /// Until the result is dropped, the scope's commit and savepoints wait.
     pub fn track_request(&self, scope: ScopeId) -> UnderWay {
         let request = UnderWay {
@@ -201,6 +180,12 @@ impl CoordinatorHandle {
     pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
         self.address.do_send(Command::Visit(Box::new(move |actor| {
             actor.registry.vouch_for_replica(replica, until)
+        })));
+    }
+
+    pub fn extend_lease(&self, end: Instant) {
+        self.address.do_send(Command::Visit(Box::new(move |actor| {
+            actor.registry.extend_lease(end)
         })));
     }
 
@@ -232,7 +217,7 @@ impl CoordinatorHandle {
         let _ = emptied.await;
     }
 
-    async fn visit<T: Send + 'static>(
+    pub(super) async fn visit<T: Send + 'static>(
         &self,
         look: impl FnOnce(&mut Coordinator) -> T + Send + 'static,
     ) -> Result<T, Error> {

@@ -7,12 +7,16 @@
 //! - `crew`: which workers are idle, and which each lane holds.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
 //! - `commit`, `two_phase`: commits on one source and on several. `patrol`: looking for deadlocks.
-//! - `tracer`: the registry's events as spans.
+//! - `tracer`, `advice`: the registry's events as spans. `measures`: as metrics and logs.
+//! - `inspect`: listings.
 
+mod advice;
 mod commit;
 mod crew;
 mod faults;
 mod handle;
+mod inspect;
+mod measures;
 mod patrol;
 mod tasks;
 mod tracer;
@@ -29,15 +33,20 @@ use rustc_hash::FxHashMap;
 use tokio::sync::{oneshot, watch};
 use txcoord_workers::WorkerId;
 
-pub use self::handle::{Batch, CoordinatorHandle, OpenScope, Results, Shift};
 use self::{
     crew::Crew,
     handle::{Answer, Command, Submission},
     tracer::Tracer,
 };
+pub use self::{
+    handle::{Batch, CoordinatorHandle, OpenScope, Results},
+    inspect::{Shift, Sighting},
+};
 use crate::{
+    cluster::Cluster,
     ledger::Ledger,
-    model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId},
+    metrics::Metrics,
+    model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId, SourceId},
     node::NodeId,
     recovery::Recovery,
     sources::Sources,
@@ -49,6 +58,8 @@ pub struct Services {
     pub sources: Arc<Sources>,
     pub ledger: Arc<Ledger>,
     pub recovery: Arc<Recovery>,
+    pub cluster: Option<Arc<Cluster>>,
+    pub metrics: Metrics,
     pub outcome_timeout: Duration,
 }
 
@@ -121,6 +132,7 @@ impl Coordinator {
             Effect::Release { lane, source } => self.crew.release(lane, source),
             Effect::Dispatch { lane, task } => self.dispatch(lane, task, context),
             Effect::Cancel { lane } => self.crew.cancel(lane),
+            Effect::Measure(measure) => self.record(measure),
             Effect::Event(event) => {
                 let calls = &self.calls;
                 self.tracer.record(event, |call| {
@@ -190,9 +202,15 @@ impl Coordinator {
         self.registry.submit(call, request);
     }
 
-    fn worker_stopped(&mut self, worker: WorkerId) {
+    fn worker_stopped(&mut self, source: SourceId, worker: WorkerId) {
+        self.services.metrics.of(source).worker_restarts.inc();
         if let Some((lane, loss)) = self.crew.holder_of_stopped(worker) {
-            tracing::warn!("{worker} was lost: {}", loss.why);
+            tracing::warn!(
+                transaction_id = self.services.node.transaction_id(lane),
+                trace_id = self.tracer.trace_id(lane),
+                "{worker} was lost: {}",
+                loss.why
+            );
             self.registry.lose_worker(lane, faults::worker_lost(&loss));
         }
     }
@@ -212,7 +230,7 @@ impl Handler<Command> for Coordinator {
         self.update(context, |actor| match command {
             Command::Submit(submission) => actor.submit(*submission),
             Command::Abandon(call) => actor.registry.abandon(call),
-            Command::WorkerStopped(worker) => actor.worker_stopped(worker),
+            Command::WorkerStopped(source, worker) => actor.worker_stopped(source, worker),
             Command::Visit(visit) => visit(actor),
             Command::Stop => {}
         });

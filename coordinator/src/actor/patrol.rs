@@ -8,9 +8,15 @@ use rustc_hash::FxHashMap;
 use txcoord_workers::{self as workers, WorkerId};
 
 use super::Coordinator;
-use crate::model::{LockWait, Party, ScopeId, SourceId};
+use crate::{
+    cluster::Bond,
+    model::{LockWait, Party, ScopeId, SourceId},
+};
 
 const INTERVAL: Duration = Duration::from_millis(100);
+
+/// By then the other nodes have reported their slow tasks, and withdrawn those that are over.
+const ASK_OTHER_NODES_AFTER: Duration = Duration::from_secs(1);
 
 /// Who had a database session when the question was put.
 struct Tenant {
@@ -50,6 +56,13 @@ impl Coordinator {
             .flat_map(|(_, team)| &team.workers)
             .map(|(source, _)| *source)
             .collect();
+        let is_stuck = slow
+            .iter()
+            .any(|(_, team)| team.busy_for() >= ASK_OTHER_NODES_AFTER);
+        let cluster = self.services.cluster.clone().filter(|_| is_stuck);
+        if cluster.is_some() {
+            sources.extend(self.services.sources.named().map(|(source, _)| source));
+        }
         sources.sort_unstable();
         sources.dedup();
         let tenants = self.tenants();
@@ -57,8 +70,15 @@ impl Coordinator {
             let monitor = self.services.sources.get(source).monitor();
             async move { (source, monitor.lock_waits().await.unwrap_or_default()) }
         }));
-        context.spawn(
-            wrap_future(asking).map(move |answers, actor: &mut Self, context| {
+        let asking = async move {
+            let bonds = match cluster {
+                Some(cluster) => cluster.bonds().await,
+                None => Vec::new(),
+            };
+            (asking.await, bonds)
+        };
+        context.spawn(wrap_future(asking).map(
+            move |(answers, bonds), actor: &mut Self, context| {
                 actor.patrolling = false;
                 actor.update(context, |actor| {
                     let waits = answers
@@ -66,11 +86,30 @@ impl Coordinator {
                         .flat_map(|(source, waits)| waits.iter().map(move |wait| (*source, *wait)));
                     let waits: Vec<LockWait> = waits
                         .filter_map(|(source, wait)| actor.identify(source, wait, &tenants))
+                        .chain(
+                            bonds
+                                .iter()
+                                .filter_map(|bond| actor.wait_on_another_node(bond)),
+                        )
                         .collect();
                     actor.registry.break_deadlocks(&waits);
                 });
-            }),
+            },
+        ));
+    }
+
+    fn wait_on_another_node(&self, bond: &Bond) -> Option<LockWait> {
+        let sources = &self.services.sources;
+        let (waits_on, held_on) = (
+            sources.server_of(sources.find(&bond.holder.0)?),
+            sources.server_of(sources.find(&bond.waits_for.0)?),
         );
+        Some(LockWait {
+            waiter: Party::Stranger(waits_on, bond.holder.1),
+            blocker: Party::Stranger(held_on, bond.waits_for.1),
+            waits_on,
+            held_on,
+        })
     }
 
     fn tenants(&self) -> Tenants {

@@ -1,12 +1,12 @@
 //! Turns the registry's tasks into worker jobs, and their results back.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::future::join_all;
 use txcoord_workers::{self as workers, Delivery, Family, Fault, Trace, Work};
 
-use super::{Coordinator, Results, Services, faults};
+use super::{Coordinator, Results, Services, crew::Team, faults};
 use crate::{
     model::{
         CallId, Damage, Definition, Error, Isolation, Reason, ScopeId, Setback, SourceId, Task,
@@ -14,8 +14,12 @@ use crate::{
     recovery::branch_name,
 };
 
+const STATEMENTS_SHOWN: usize = 8;
+
 impl Coordinator {
     pub(super) fn dispatch(&mut self, lane: ScopeId, task: Task, context: &mut Context<Self>) {
+        self.tracer
+            .note_gap(lane, || self.crew.team(lane).map(Team::idle_for));
         match task {
             Task::Work {
                 call,
@@ -151,6 +155,9 @@ impl Coordinator {
             ..trace
         };
         let batch = call.batch.take().expect("work comes with a batch");
+        if let (Some(scope), false) = (call.scope, matches!(batch.delivery, Delivery::Batch)) {
+            self.tracer.note_statements(scope, &batch.statements);
+        }
         Work {
             statements: batch.statements,
             delivery: batch.delivery,
@@ -179,6 +186,14 @@ impl Coordinator {
             work.transaction.is_some(),
         );
         let team = self.crew.brief(lane);
+        let shown = if is_batch { 1 } else { STATEMENTS_SHOWN };
+        team.statements.extend(
+            work.statements
+                .iter()
+                .take(shown)
+                .map(|statement| Arc::clone(&statement.sql)),
+        );
+        let started = Instant::now();
         let worker = team.member(source);
         let running = worker.run(work, team.cancel.clone());
         let wrapper = is_wrapped.then(|| (worker.clone(), team.cancel.clone()));
@@ -195,7 +210,15 @@ impl Coordinator {
         };
         context.spawn(
             wrap_future(running).map(move |report, actor: &mut Self, context| {
+                let metrics = &actor.services.metrics;
+                metrics
+                    .of(source)
+                    .statement_durations
+                    .observe(started.elapsed().as_secs_f64());
                 let result = report.fault.map_or(Ok(()), |fault| {
+                    if matches!(&fault, Fault::Sql(error) if error.is_deadlock()) {
+                        metrics.count_deadlock(Reason::SqlError);
+                    }
                     let setback = faults::of_statement(fault, in_transaction);
                     Err(if is_batch && !report.results.is_empty() {
                         faults::spoiling(setback)

@@ -1,6 +1,6 @@
 //! Turns the registry's events into spans. With export off there are no events, and it is empty.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use opentelemetry::{
     Array, Context, KeyValue, StringValue, Value,
@@ -9,8 +9,9 @@ use opentelemetry::{
 use rustc_hash::FxHashMap;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
-use txcoord_workers::{Trace, WorkerId};
+use txcoord_workers::{Statement, Trace, WorkerId};
 
+use super::advice::{self, Advice, Tally};
 use crate::{
     model::{
         CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, ScopeId, Step,
@@ -44,6 +45,8 @@ struct TracedScope {
     attributes: Vec<KeyValue>,
     /// Its commit or rollback.
     ending: Option<Span>,
+    parent: Option<ScopeId>,
+    tally: Tally,
 }
 
 impl Tracer {
@@ -148,6 +151,23 @@ impl Tracer {
         }
     }
 
+    pub fn note_statements(&mut self, scope: ScopeId, statements: &[Statement]) {
+        if let Some(scope) = self.scopes.get_mut(&scope) {
+            statements
+                .iter()
+                .for_each(|statement| scope.tally.add(&statement.sql, 1));
+        }
+    }
+
+    /// `gap` is how long the lane has held its workers without a task.
+    pub fn note_gap(&self, lane: ScopeId, gap: impl FnOnce() -> Option<Duration>) {
+        if let Some(scope) = self.scopes.get(&lane)
+            && let Some(advice) = gap().and_then(advice::on_gap)
+        {
+            advise(&scope.span, advice);
+        }
+    }
+
     pub fn answered(&mut self, call: CallId, scope: Option<ScopeId>, error: Option<&Error>) {
         let step = self.steps.remove(&call);
         let Some(error) = error else { return };
@@ -174,6 +194,7 @@ impl Tracer {
         attributes: Vec<KeyValue>,
         caller_span: Option<&SpanContext>,
     ) {
+        let parent_id = parent;
         let parent = parent.and_then(|parent| self.scopes.get(&parent));
         let (context, link) = match parent.map(|parent| parent.place(caller_span)) {
             Some(place) => (place.parent, place.link),
@@ -191,6 +212,9 @@ impl Tracer {
             route: None,
         };
         let span = trace.adopt(root_span!("tx.scope"));
+        for warning in &opened.warnings {
+            advise(&span, advice::on_warning(warning));
+        }
         // Only the ids are kept: a full context would share the span's state with each child.
         trace.parent =
             Context::new().with_remote_span_context(span.context().span().span_context().clone());
@@ -206,6 +230,8 @@ impl Tracer {
                 opened_under,
                 attributes,
                 ending: None,
+                parent: parent_id,
+                tally: Tally::default(),
             },
         );
         match opened.kind {
@@ -266,6 +292,10 @@ impl Tracer {
             return;
         };
         describe(&scope.span, &scope.attributes);
+        let parent = scope.parent.and_then(|parent| self.scopes.get_mut(&parent));
+        for advice in scope.tally.close(parent.map(|parent| &mut parent.tally)) {
+            advise(&scope.span, advice);
+        }
         for span in scope.ending.into_iter().chain([scope.span]) {
             span.set_attribute("tx.outcome", outcome.name());
             explain(&span, cause);
@@ -325,6 +355,10 @@ fn describe(span: &Span, attributes: &[KeyValue]) {
     for attribute in attributes {
         span.set_attribute(attribute.key.clone(), attribute.value.clone());
     }
+}
+
+fn advise(span: &Span, (name, attributes): Advice) {
+    span.add_event(name, attributes);
 }
 
 fn explain(span: &Span, cause: Option<&Cause>) {

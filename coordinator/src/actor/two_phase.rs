@@ -117,6 +117,7 @@ impl TwoPhase {
             Ok(id) => id,
             Err(error) => return roll_back(writers, error).await,
         };
+        self.commit.services.metrics.two_phase_commits.inc();
         let _under_way = self
             .commit
             .services

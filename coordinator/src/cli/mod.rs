@@ -15,6 +15,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use clap::{Args, Parser, Subcommand};
 
 pub use self::values::DatabaseUrl;
+use crate::telemetry::LogFormat;
 
 const SOURCES: &str = "\
 Each option comes from its flag, else its TXCOORD_* variable, else the --config file, else its
@@ -147,6 +148,10 @@ pub struct ServerFlags {
     #[arg(long, value_name = "N", default_value = "256", value_parser = values::count(1..=100_000))]
     pub statement_cache_size: usize,
 
+    /// How long to go on as usual after SIGTERM, while not ready, so that load balancers can notice
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_or_zero)]
+    pub drain_delay: Option<Duration>,
+
     /// How long open transactions may go on after SIGTERM
     #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = values::duration)]
     pub drain_timeout: Duration,
@@ -202,6 +207,34 @@ pub struct ServerFlags {
     /// Listen beyond loopback with neither tokens nor client certificates
     #[arg(long)]
     pub allow_unauthenticated: bool,
+
+    /// Share the work with the other servers on the same ledger
+    #[arg(long)]
+    pub cluster: bool,
+
+    /// Where the other nodes reach this one [default: the listen address]
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::advertised_address)]
+    pub advertise_address: Option<String>,
+
+    /// How long a node may go without reaching the ledger before it counts as dead
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
+    pub lease_timeout: Duration,
+
+    /// The PEM authority of the other nodes' --tls-cert
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub cluster_tls_ca: Option<PathBuf>,
+
+    /// The name in the other nodes' certificates [default: the host that each advertises]
+    #[arg(long, value_name = "NAME")]
+    pub cluster_tls_name: Option<String>,
+
+    /// Where to serve /metrics, /readyz and /livez over plain HTTP [default: nowhere]
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::listen_address)]
+    pub metrics_listen: Option<SocketAddr>,
+
+    /// The form of log lines: text or json
+    #[arg(long, value_name = "FORMAT", default_value = "text", value_parser = values::log_format)]
+    pub log_format: LogFormat,
 
     /// Allow the KillWorker admin call, for chaos tests
     #[arg(long)]

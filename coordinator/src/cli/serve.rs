@@ -1,6 +1,6 @@
 //! `txcoord serve`, and the steps that `txcoord dev` shares with it.
 
-use std::io::ErrorKind;
+use std::{io::ErrorKind, net::SocketAddr};
 
 use anyhow::{anyhow, bail, ensure};
 use tokio::net::TcpListener;
@@ -43,12 +43,16 @@ pub async fn bind(flags: &ServerFlags) -> anyhow::Result<TcpListener> {
             );
         }
     }
+    listen(address, "--listen").await
+}
+
+async fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| {
         let cause = match error.kind() {
             ErrorKind::AddrInUse => "the port is already in use".to_owned(),
             _ => error.to_string(),
         };
-        anyhow!("cannot listen on {address}: {cause}; choose another address with --listen")
+        anyhow!("cannot listen on {address}: {cause}; choose another address with {flag}")
     })
 }
 
@@ -58,16 +62,27 @@ pub async fn start(
     listener: &TcpListener,
     signals: &Signals,
 ) -> anyhow::Result<Option<Server>> {
-    let started = signals.stop.run_until_cancelled(Server::start(settings));
+    let metrics = match settings.flags.metrics_listen {
+        Some(address) => Some(listen(address, "--metrics-listen").await?),
+        None => None,
+    };
+    let metrics_address = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
+    let started =
+        signals
+            .stop
+            .run_until_cancelled(Server::start(settings, listener.local_addr()?, metrics));
     let server = started.await.transpose()?;
     if server.is_some() {
         console::print(&format!("txcoord listening on {}", listener.local_addr()?));
+        if let Some(address) = metrics_address {
+            console::print(&format!("metrics at http://{address}/metrics"));
+        }
     }
     Ok(server)
 }
 
 pub async fn serve(server: Server, listener: TcpListener, signals: &Signals) -> anyhow::Result<()> {
-    let serving = server.serve(listener, signals.stop.clone().cancelled_owned());
+    let serving = server.serve(listener, signals.stop.clone());
     match signals.hurry.run_until_cancelled(serving).await {
         Some(served) => served,
         None => bail!("stopped by a second signal, without waiting for running calls"),

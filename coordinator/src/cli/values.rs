@@ -2,7 +2,8 @@
 
 use std::{
     env,
-    net::{SocketAddr, ToSocketAddrs},
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    num::NonZeroU16,
     ops::RangeInclusive,
     path::PathBuf,
     time::Duration,
@@ -10,6 +11,8 @@ use std::{
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use tonic::transport::Uri;
+
+use crate::telemetry::LogFormat;
 
 /// A longer time is a mistake, and may overflow a timer.
 const ONE_YEAR: Duration = Duration::from_secs(366 * 24 * 60 * 60);
@@ -46,6 +49,21 @@ pub fn duration(text: &str) -> Result<Duration, &'static str> {
         Ok(duration) if duration <= ONE_YEAR => Ok(duration),
         Ok(_) | Err(humantime::DurationError::NumberOverflow) => Err("must be at most a year"),
         Err(_) => Err("expected a duration with its unit, like 200ms, 30s or 5m"),
+    }
+}
+
+pub fn duration_or_zero(text: &str) -> Result<Duration, &'static str> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(Duration::ZERO) => Ok(Duration::ZERO),
+        _ => duration(text),
+    }
+}
+
+pub fn log_format(text: &str) -> Result<LogFormat, &'static str> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err("expected text or json"),
     }
 }
 
@@ -100,6 +118,21 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
     }
     let addresses = text.trim().to_socket_addrs().map_err(|_| EXPECTED)?;
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or(EXPECTED)
+}
+
+/// An IPv6 host may lack its brackets, as in `$(POD_IP):50051`.
+pub fn advertised_address(text: &str) -> Result<String, &'static str> {
+    const EXPECTED: &str = "expected the HOST:PORT at which other nodes reach this one";
+    let (host, port) = text.trim().rsplit_once(':').ok_or(EXPECTED)?;
+    let port = port.parse::<NonZeroU16>().map_err(|_| EXPECTED)?;
+    let is_name = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+    match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) if !ip.is_unspecified() => Ok(SocketAddr::new(ip, port.get()).to_string()),
+        Err(_) if (1..=253).contains(&host.len()) && host.chars().all(is_name) => {
+            Ok(format!("{host}:{port}"))
+        }
+        _ => Err(EXPECTED),
+    }
 }
 
 pub fn endpoint(text: &str) -> Result<String, &'static str> {

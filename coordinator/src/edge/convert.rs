@@ -47,6 +47,7 @@ impl ScopePlan {
         let definition = Definition {
             idempotency_key,
             caller_is_read_only: call.caller.read_only,
+            origin: call.origin(),
             propagation: propagation(message.propagation)?,
             isolation: isolation(message.isolation)?,
             timeout: (message.timeout_ms > 0)
@@ -78,6 +79,12 @@ fn propagation(number: i32) -> Result<Propagation, Error> {
         v1::Propagation::Never => Propagation::Never,
         v1::Propagation::Nested => Propagation::Nested,
     })
+}
+
+pub(super) fn propagation_number(propagation: Propagation) -> i32 {
+    v1::Propagation::from_str_name(&format!("PROPAGATION_{}", propagation.name()))
+        .unwrap_or_default()
+        .into()
 }
 
 fn isolation(number: i32) -> Result<Option<Isolation>, Error> {
@@ -117,6 +124,16 @@ pub(super) fn outcome(outcome: Outcome) -> i32 {
         Outcome::Unknown => v1::Outcome::Unknown,
     }
     .into()
+}
+
+pub(super) fn outcome_from(outcome: v1::Outcome) -> Outcome {
+    match outcome {
+        v1::Outcome::Committed => Outcome::Committed,
+        v1::Outcome::RolledBack => Outcome::RolledBack,
+        v1::Outcome::Pending => Outcome::Pending,
+        v1::Outcome::NoTransaction => Outcome::NoTransaction,
+        v1::Outcome::Unknown | v1::Outcome::Unspecified => Outcome::Unknown,
+    }
 }
 
 pub(super) fn kind(kind: Kind) -> i32 {

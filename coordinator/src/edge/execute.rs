@@ -141,6 +141,7 @@ impl Call {
         let definition = Definition {
             name: "ExecuteBatch".into(),
             caller_is_read_only: self.caller.read_only,
+            origin: self.origin(),
             ..Definition::default()
         };
         let mut owned = self

@@ -2,6 +2,7 @@
 //!
 //! - `gate`, `budget`, `limits`: who and what gets in.
 //! - `service`, `session`, `admin`: the tonic services. `status`: errors as gRPC statuses.
+//! - `headers`: a call's metadata. `forward`: calls that belong on another node.
 //! - `convert`, `tokens`: requests as the model's types; handles and contexts.
 //! - `scopes`, `execute`, `query`, `program`, `outcome`: the RPCs. `sequence`: resends.
 //! - `statements`: running a list of statements, with references between them.
@@ -10,7 +11,9 @@ mod admin;
 mod budget;
 mod convert;
 mod execute;
+mod forward;
 mod gate;
+mod headers;
 mod limits;
 mod outcome;
 mod program;
@@ -23,9 +26,15 @@ mod statements;
 mod status;
 mod tokens;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use opentelemetry::trace::SpanContext;
+use tokio_util::task::TaskTracker;
+use tonic::metadata::AsciiMetadataValue;
 
 pub use self::{admin::AdminApi, gate::Gate, service::TransactionApi};
 use self::{budget::Budget, outcome::KeysInPlay, sequence::Replies, tokens::Tokens};
@@ -35,7 +44,7 @@ use crate::{
     cli::ServerFlags,
     ledger::Ledger,
     lock,
-    model::{Error, SessionId, SourceId},
+    model::{Error, Origin, SessionId, SourceId},
     node::NodeId,
     sources::Sources,
 };
@@ -43,6 +52,7 @@ use crate::{
 /// What every call shares.
 pub struct Edge {
     node: NodeId,
+    services: Arc<Services>,
     coordinator: CoordinatorHandle,
     sources: Arc<Sources>,
     ledger: Arc<Ledger>,
@@ -54,10 +64,16 @@ pub struct Edge {
     /// For a request, and for the results of one.
     max_message_bytes: usize,
     may_kill_workers: bool,
+    /// Work that the registry cannot see: Runs between attempts, and calls passed to other nodes.
+    busy: TaskTracker,
 }
 
 impl Edge {
-    pub fn new(coordinator: CoordinatorHandle, services: &Services, flags: &ServerFlags) -> Self {
+    pub fn new(
+        coordinator: CoordinatorHandle,
+        services: Arc<Services>,
+        flags: &ServerFlags,
+    ) -> Self {
         Self {
             node: services.node,
             coordinator,
@@ -70,7 +86,35 @@ impl Edge {
             idle_timeout: flags.idle_timeout,
             max_message_bytes: flags.max_message_size,
             may_kill_workers: flags.enable_kill_worker,
+            busy: TaskTracker::new(),
+            services,
         }
+    }
+
+    /// Begins no more root scopes here, and returns once nothing is left that needs this node.
+    pub async fn drain(&self) {
+        self.busy.close();
+        if let Some(cluster) = &self.services.cluster {
+            cluster.is_draining.store(true, Ordering::Relaxed);
+        }
+        self.until_idle().await;
+        self.coordinator.drain().await;
+        self.until_idle().await;
+    }
+
+    /// During a drain, waits for the calls in `busy`.
+    pub async fn until_idle(&self) {
+        self.busy.wait().await;
+    }
+
+    fn is_draining(&self) -> bool {
+        self.busy.is_closed()
+    }
+
+    /// For an error on its way to a caller.
+    fn counted(&self, error: Error) -> Error {
+        self.services.metrics.count_error(error.reason());
+        error
     }
 }
 
@@ -79,12 +123,24 @@ impl Edge {
 struct Call {
     edge: Arc<Edge>,
     caller: Arc<Principal>,
+    address: Option<SocketAddr>,
+    authorization: Option<AsciiMetadataValue>,
+    /// Another node has passed it on.
+    is_forwarded: bool,
     /// From the call's `traceparent`.
     span: Option<SpanContext>,
     session: Option<SessionId>,
 }
 
 impl Call {
+    fn origin(&self) -> Origin {
+        Origin {
+            caller: Arc::clone(&self.caller.name),
+            address: self.address,
+            trace_id: self.span.as_ref().map(|span| span.trace_id().to_bytes()),
+        }
+    }
+
     /// The data source that `name` means, if the caller may use it. An empty name means `default`.
     fn source(&self, name: &str, default: SourceId) -> Result<SourceId, Error> {
         let source = self.edge.sources.resolve(name, default)?;

@@ -6,9 +6,14 @@ use std::{
 };
 
 use rustc_hash::FxHashMap;
+use tonic::{Request, Response, Status, transport::Channel};
 use txcoord_proto::v1::{self, get_outcome_request::Subject};
 
-use super::{Call, convert, limits, lock};
+use super::{
+    Call, convert,
+    forward::{Failure, Silence, transactions},
+    limits, lock,
+};
 use crate::{
     ledger::KeyState,
     model::{Error, Outcome, Reason, Retry},
@@ -80,9 +85,31 @@ impl Call {
             return Err(Error::invalid("transaction_id", "it is empty"));
         }
         let parsed = NodeId::parse_transaction_id(id);
-        let remembered = match parsed.filter(|(node, _)| *node == self.edge.node) {
-            Some((_, transaction)) => self.edge.coordinator.outcome_of(transaction).await,
-            None => None,
+        let mut forgotten =
+            "this server never began that transaction, or has restarted or forgotten it since"
+                .to_owned();
+        let remembered = match parsed {
+            Some((node, transaction)) if node == self.edge.node => {
+                self.edge.coordinator.outcome_of(transaction).await
+            }
+            Some((node, _)) if self.cluster().is_some() => {
+                let request = v1::GetOutcomeRequest {
+                    subject: Some(Subject::TransactionId(id.into())),
+                };
+                match self.ask_node(node, request, ask_outcome).await {
+                    Ok(answer) => {
+                        return Ok((convert::outcome_from(answer.outcome()), answer.reason));
+                    }
+                    Err(Failure::Silent(Silence::Gone)) => {
+                        forgotten = format!(
+                            "node {node}, which began it, has stopped, and the ledger has no record of it"
+                        )
+                    }
+                    Err(_) => forgotten = format!("node {node}, which began it, does not answer"),
+                }
+                None
+            }
+            _ => None,
         };
         let ledger = &self.edge.ledger;
         if matches!(remembered, None | Some((Outcome::Unknown, _)))
@@ -105,12 +132,27 @@ impl Call {
         }
         Ok(match remembered {
             Some((outcome, cause)) => (outcome, cause.map(|cause| cause.text).unwrap_or_default()),
-            None => (
-                Outcome::Unknown,
-                "this server never began that transaction, or has restarted or forgotten it since"
-                    .into(),
-            ),
+            None => (Outcome::Unknown, forgotten),
         })
+    }
+
+    /// `None` if some node cannot be asked.
+    async fn is_open_elsewhere(&self, key: &str) -> Option<bool> {
+        let request = v1::GetOutcomeRequest {
+            subject: Some(Subject::IdempotencyKey(key.into())),
+        };
+        let answers = self.ask_others(&request, ask_outcome).await?;
+        let outcomes = || {
+            answers
+                .iter()
+                .map(|(_, answer)| answer.as_ref().map(v1::GetOutcomeResponse::outcome))
+        };
+        if outcomes().any(|outcome| outcome == Some(v1::Outcome::Pending)) {
+            return Some(true);
+        }
+        outcomes()
+            .all(|outcome| outcome == Some(v1::Outcome::RolledBack))
+            .then_some(false)
     }
 
     async fn outcome_by_key(&self, key: String) -> Result<(Outcome, String), Error> {
@@ -125,7 +167,23 @@ impl Call {
         // Asked first: an attempt that has ended by now has left its mark in the ledger.
         let in_play = lock(&self.edge.keys_in_play.0).contains_key(key.as_str());
         let open_here = in_play || self.edge.coordinator.has_open_attempt(key.clone()).await?;
-        let state = if open_here {
+        if self.is_forwarded {
+            // The node that asks needs to know only this.
+            return Ok((
+                if open_here {
+                    Outcome::Pending
+                } else {
+                    Outcome::RolledBack
+                },
+                String::new(),
+            ));
+        }
+        let is_open = if open_here {
+            Some(true)
+        } else {
+            self.is_open_elsewhere(&key).await
+        };
+        let state = if is_open != Some(false) {
             self.edge
                 .ledger
                 .winner_of(&key)
@@ -138,6 +196,10 @@ impl Call {
             Ok(KeyState::Committed(winner)) => {
                 (Outcome::Committed, format!("by transaction {winner}"))
             }
+            Ok(KeyState::Held) if is_open.is_none() => (
+                Outcome::Unknown,
+                "a node that may have an attempt open does not answer".into(),
+            ),
             Ok(KeyState::Held) => (Outcome::Pending, "an attempt is still open".into()),
             Ok(KeyState::Free) => (
                 Outcome::RolledBack,
@@ -149,4 +211,11 @@ impl Call {
             ),
         })
     }
+}
+
+async fn ask_outcome(
+    channel: Channel,
+    request: Request<v1::GetOutcomeRequest>,
+) -> Result<Response<v1::GetOutcomeResponse>, Status> {
+    transactions(channel).get_outcome(request).await
 }

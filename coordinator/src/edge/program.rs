@@ -95,6 +95,7 @@ impl Call {
         let retry = request.retry.unwrap_or_default();
         limits::RETRY_ATTEMPTS.check(retry.max_attempts as usize)?;
         limits::BACKOFF_MS.check(retry.backoff_ms as usize)?;
+        let _busy = self.edge.busy.token();
         // Between attempts no transaction holds them, and yet one may still commit.
         let _keys = self.edge.keys_in_play.hold(program.keys());
         let mut last_failure: Option<Error> = None;

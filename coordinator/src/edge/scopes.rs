@@ -146,6 +146,9 @@ impl Call {
 
     /// The parent that a context names, and the data source that its children inherit.
     pub(super) fn parent_of(&self, context: &str) -> Result<(Option<ScopeId>, SourceId), Error> {
+        if context.is_empty() && self.edge.is_draining() {
+            return Err(Error::shutting_down());
+        }
         if context.is_empty() {
             return Ok((None, SourceId::PRIMARY));
         }

@@ -1,36 +1,25 @@
-//! `TransactionService` for tonic: each RPC finds its caller's span, and is a method of `Call`.
+//! `TransactionService` for tonic: each RPC is a method of `Call`, here or on another node.
 
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
-use opentelemetry::{
-    Context,
-    propagation::{Extractor, TextMapPropagator},
-    trace::{SpanContext, TraceContextExt},
-};
-use opentelemetry_sdk::propagation::TraceContextPropagator;
-use tonic::{Request, Response, Status, Streaming, metadata::MetadataMap};
+use tonic::{Request, Response, Status, Streaming};
 use txcoord_proto::v1::{self, transaction_service_server::TransactionService};
 
-use super::{Call, Edge, gate::caller_of, session::Session};
+use super::{
+    Call, Edge,
+    forward::{Destination, transactions},
+    session::Session,
+};
 use crate::model::Error;
 
 pub struct TransactionApi(pub Arc<Edge>);
 
 impl TransactionApi {
     fn accept<T>(&self, request: Request<T>) -> Result<(Call, T), Error> {
-        let caller = caller_of(&request)?;
-        caller.check_transacts()?;
-        let span = caller_span(request.metadata());
-        Ok((
-            Call {
-                edge: Arc::clone(&self.0),
-                caller,
-                span,
-                session: None,
-            },
-            request.into_inner(),
-        ))
+        let (call, message) = self.0.accept(request)?;
+        call.caller.check_transacts()?;
+        Ok((call, message))
     }
 }
 
@@ -40,7 +29,8 @@ macro_rules! implement_service {
         impl TransactionService for TransactionApi {
             $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
                 let (call, request) = self.accept(request)?;
-                Ok(Response::new(call.$method(request).await?))
+                let rpc = |channel, request| async { transactions(channel).$method(request).await };
+                call.route(request, |request| call.$method(request), rpc).await.map(Response::new)
             })*
 
             type SessionStream = Session;
@@ -54,7 +44,12 @@ macro_rules! implement_service {
 
             async fn query(&self, request: Request<v1::QueryRequest>) -> Result<Response<Self::QueryStream>, Status> {
                 let (call, request) = self.accept(request)?;
-                Ok(Response::new(call.query(request)?.map_err(Status::from).boxed()))
+                if let Destination::Owner(stake) = call.destination_of(&request) {
+                    return call.forward_query(stake, request).await.map(Response::new);
+                }
+                let edge = Arc::clone(&self.0);
+                let refusal = move |error| Status::from(edge.counted(error));
+                Ok(Response::new(call.query(request).map_err(&refusal)?.map_err(refusal).boxed()))
             }
         }
     };
@@ -74,35 +69,4 @@ implement_service! {
     keep_alive(KeepAliveRequest) -> KeepAliveResponse;
     run(RunRequest) -> RunResponse;
     get_outcome(GetOutcomeRequest) -> GetOutcomeResponse;
-}
-
-fn caller_span(metadata: &MetadataMap) -> Option<SpanContext> {
-    let header = |name| metadata.get(name).and_then(|value| value.to_str().ok());
-    parse_traceparent(header("traceparent")?, header("tracestate"))
-}
-
-/// A malformed one counts as none, as W3C asks.
-pub(super) fn parse_traceparent(parent: &str, state: Option<&str>) -> Option<SpanContext> {
-    let context = TraceContextPropagator::new()
-        .extract_with_context(&Context::new(), &Headers { parent, state });
-    Some(context.span().span_context().clone()).filter(SpanContext::is_valid)
-}
-
-struct Headers<'a> {
-    parent: &'a str,
-    state: Option<&'a str>,
-}
-
-impl Extractor for Headers<'_> {
-    fn get(&self, key: &str) -> Option<&str> {
-        if key == "traceparent" {
-            Some(self.parent)
-        } else {
-            self.state
-        }
-    }
-
-    fn keys(&self) -> Vec<&str> {
-        vec!["traceparent", "tracestate"]
-    }
 }

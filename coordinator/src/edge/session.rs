@@ -2,7 +2,10 @@
 
 use std::{
     pin::Pin,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
     task::{Context, Poll},
 };
 
@@ -17,14 +20,25 @@ use txcoord_proto::v1::{
     SessionRequest, SessionResponse, session_request::Operation, session_response::Result as Answer,
 };
 
-use super::{Call, budget::Reservation, gate::undecodable, limits, service::parse_traceparent};
-use crate::model::{Error, Reason, SessionId};
+use super::{
+    Call,
+    budget::Reservation,
+    forward::{Destination, Relay},
+    gate::undecodable,
+    headers::parse_traceparent,
+    limits,
+};
+use crate::{
+    model::{Error, Reason, SessionId},
+    node::NodeId,
+};
 
 pub struct Session {
     /// `None` once the caller has sent its last.
     requests: Option<Streaming<SessionRequest>>,
     answers: SelectAll<BoxStream<'static, SessionResponse>>,
     running: FxHashMap<u64, (AbortHandle, Option<Reservation>)>,
+    relays: FxHashMap<NodeId, Relay>,
     call: Call,
 }
 
@@ -36,6 +50,7 @@ impl Session {
             requests: Some(requests),
             answers: SelectAll::new(),
             running: FxHashMap::default(),
+            relays: FxHashMap::default(),
             call,
         }
     }
@@ -59,9 +74,24 @@ impl Session {
         if !traceparent.is_empty() {
             call.span = parse_traceparent(&traceparent, None);
         }
-        let (answers, abort) = stream::abortable(perform(call, operation));
-        self.answers
-            .push(answers.map(move |answer| respond(id, answer)).boxed());
+        let edge = Arc::clone(&call.edge);
+        let answers = match call.destination_of(&operation) {
+            Destination::Owner(stake) => {
+                self.relays.retain(|_, relay| !relay.is_broken());
+                let relay = self
+                    .relays
+                    .entry(stake.node)
+                    .or_insert_with(|| Relay::open(self.call.clone(), stake.node));
+                relay.perform(&call, stake, operation)
+            }
+            Destination::Here | Destination::Anywhere => perform(call, operation),
+        };
+        let (answers, abort) = stream::abortable(answers);
+        self.answers.push(
+            answers
+                .map(move |answer| respond(id, answer.map_err(|error| edge.counted(error))))
+                .boxed(),
+        );
         self.running.insert(id, (abort, reservation));
         Ok(())
     }
@@ -92,8 +122,7 @@ impl Stream for Session {
         loop {
             let answer = self.answers.poll_next_unpin(context);
             if let Poll::Ready(Some(response)) = answer {
-                if !matches!(&response.result, Some(Answer::Query(chunk)) if chunk.rows_affected.is_none())
-                {
+                if response.result.as_ref().is_none_or(is_last) {
                     self.running.remove(&response.id);
                 }
                 return Poll::Ready(Some(Ok(response)));
@@ -135,6 +164,10 @@ impl Drop for Session {
             self.call.edge.coordinator.end_session(session);
         }
     }
+}
+
+pub(super) fn is_last(answer: &Answer) -> bool {
+    !matches!(answer, Answer::Query(chunk) if chunk.rows_affected.is_none())
 }
 
 fn respond(id: u64, answer: Result<Answer, Error>) -> SessionResponse {

@@ -68,6 +68,7 @@ fn code_of(error: &Error) -> Code {
         | Reason::PoolDeadlock
         | Reason::SelfDeadlock
         | Reason::DistributedDeadlock
+        | Reason::NodeLost
         | Reason::WorkerLost => Code::Aborted,
         Reason::UnknownScope => Code::NotFound,
         Reason::PoolTimeout | Reason::LimitExceeded => Code::ResourceExhausted,

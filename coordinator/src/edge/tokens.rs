@@ -1,4 +1,6 @@
 //! Handles and contexts. They are signed, so none can be guessed and none need be stored.
+//!
+//! During an upgrade nodes of other releases forward them, so the layout must stay as it is.
 
 use ring::hmac;
 
@@ -84,8 +86,7 @@ impl Tokens {
     }
 
     fn verify(&self, text: &str) -> Option<(u8, ScopeRef, [u8; 8])> {
-        let mut token = [0; BODY_BYTES + SIGNATURE_BYTES];
-        hex::decode_to_slice(text, &mut token).ok()?;
+        let token = decode(text)?;
         let (body, signature) = token.split_at(BODY_BYTES);
         let expected = hmac::sign(&self.key, body);
         bool::from(subtle::ConstantTimeEq::ct_eq(
@@ -93,11 +94,28 @@ impl Tokens {
             &expected.as_ref()[..SIGNATURE_BYTES],
         ))
         .then_some(())?;
-        let scope = ScopeRef {
-            id: ScopeId(u64::from_be_bytes(body[12..20].try_into().ok()?)),
-            kind: *KINDS.get(usize::from(body[1]))?,
-            source: SourceId(u16::from_be_bytes([body[2], body[3]]).into()),
-        };
-        Some((body[0], scope, body[20..28].try_into().ok()?))
+        Some((body[0], scope_in(body)?, body[20..28].try_into().ok()?))
     }
+}
+
+/// What a handle or a context claims. Only the node that it names can check it.
+pub(super) fn peek(text: &str) -> Option<(NodeId, ScopeRef)> {
+    let token = decode(text)?;
+    Some((
+        NodeId(u64::from_be_bytes(token[4..12].try_into().ok()?)),
+        scope_in(&token)?,
+    ))
+}
+
+fn decode(text: &str) -> Option<[u8; BODY_BYTES + SIGNATURE_BYTES]> {
+    let mut token = [0; BODY_BYTES + SIGNATURE_BYTES];
+    hex::decode_to_slice(text, &mut token).ok().map(|()| token)
+}
+
+fn scope_in(body: &[u8]) -> Option<ScopeRef> {
+    Some(ScopeRef {
+        id: ScopeId(u64::from_be_bytes(body[12..20].try_into().ok()?)),
+        kind: *KINDS.get(usize::from(body[1]))?,
+        source: SourceId(u16::from_be_bytes([body[2], body[3]]).into()),
+    })
 }

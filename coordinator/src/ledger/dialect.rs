@@ -26,11 +26,22 @@ impl Dialect {
 
     /// A time by the database's clock, which all servers share.
     pub fn ago(self, age: Duration) -> SqlLiteral<Timestamp> {
+        self.now_offset('-', age)
+    }
+
+    pub fn ahead(self, time: Duration) -> SqlLiteral<Timestamp> {
+        self.now_offset('+', time)
+    }
+
+    fn now_offset(self, sign: char, time: Duration) -> SqlLiteral<Timestamp> {
         sql(&match self.0 {
-            Family::Postgres => format!("now() - {} * interval '1 millisecond'", age.as_millis()),
+            Family::Postgres => format!(
+                "now() {sign} {} * interval '1 millisecond'",
+                time.as_millis()
+            ),
             Family::Mysql => format!(
-                "utc_timestamp(6) - interval {} microsecond",
-                age.as_micros()
+                "utc_timestamp(6) {sign} interval {} microsecond",
+                time.as_micros()
             ),
         })
     }

@@ -13,16 +13,15 @@ use txcoord_workers::Driver;
 use super::dialect::Dialect;
 use crate::{model::SourceId, sources::Sources};
 
-const MAX_LINKS: usize = 4;
 const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
-#[expect(clippy::large_enum_variant, reason = "a server has four at most")]
+#[expect(clippy::large_enum_variant, reason = "a server has only a few")]
 pub(super) enum Link {
     Postgres(AsyncPgConnection),
     Mysql(AsyncMysqlConnection),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct LedgerError {
     message: String,
     /// The database answered, and said no.
@@ -60,11 +59,11 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub fn new(sources: Arc<Sources>) -> Self {
+    pub fn new(sources: Arc<Sources>, most: usize) -> Self {
         Self {
             sources,
             idle: Mutex::default(),
-            permits: Semaphore::new(MAX_LINKS),
+            permits: Semaphore::new(most),
         }
     }
 

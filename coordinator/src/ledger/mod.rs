@@ -1,7 +1,7 @@
 //! What must outlive the server, in a schema of its own in the primary database.
 //!
 //! - `link`: its connections. `schema`: its tables. `migrate`: creating and upgrading them.
-//! - `keys`: idempotency keys. `decisions`: two-phase commits.
+//! - `keys`: idempotency keys. `decisions`: two-phase commits. `nodes`: leases.
 //! - `dialect`: what differs between databases.
 
 mod decisions;
@@ -9,6 +9,7 @@ mod dialect;
 mod keys;
 mod link;
 mod migrate;
+mod nodes;
 mod schema;
 
 use std::sync::{Arc, OnceLock};
@@ -24,10 +25,13 @@ use self::{
 };
 use crate::sources::Sources;
 
+const MAX_LINKS: usize = 4;
 const PRUNE_BATCH: i64 = 5_000;
 
 pub struct Ledger {
     links: Links,
+    /// Apart, so that no flood of other queries can cost the node its lease.
+    lease_link: Links,
     /// Known once the ledger is ready.
     id: OnceLock<String>,
     /// Lets one caller at a time try to make it ready.
@@ -37,7 +41,8 @@ pub struct Ledger {
 impl Ledger {
     pub fn new(sources: Arc<Sources>) -> Self {
         Self {
-            links: Links::new(sources),
+            links: Links::new(Arc::clone(&sources), MAX_LINKS),
+            lease_link: Links::new(sources, 1),
             id: OnceLock::new(),
             preparing: Mutex::new(()),
         }

@@ -29,3 +29,12 @@ diesel::table! {
         id -> Text,
     }
 }
+
+diesel::table! {
+    nodes (node_id) {
+        node_id -> Text,
+        address -> Text,
+        expires_at -> Timestamp,
+        report -> Text,
+    }
+}

@@ -3,8 +3,8 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
-    CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, Retry,
-    ScopeId, SessionId, SourceId, Step,
+    CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, ScopeId,
+    SessionId, SourceId, Step,
     scope::{Lane, Scope, Tree},
     timers::Timer,
     turns::Op,
@@ -28,11 +28,7 @@ impl Registry {
         let (parent, definition) = (opening.parent, &opening.definition);
         match parent {
             Some(parent) => self.admit(call, parent)?,
-            None if self.draining => {
-                let message = "the server is shutting down, and nothing was run; use another, or wait for its restart";
-                return Err(Error::new(Reason::ShuttingDown, message).retry(Retry::Yes));
-            }
-            None => {}
+            None => self.check_takes_roots()?,
         }
         self.check_room_for_scope(parent)?;
         let parent_lane = parent.map(|parent| &self.lanes[&self.scopes[&parent].lane]);
@@ -183,6 +179,7 @@ impl Registry {
             parent,
             lane,
             tree,
+            opened_at: self.now,
             sharing_children: BTreeSet::new(),
             suspended_by: BTreeSet::new(),
             unfinished_work: 0,

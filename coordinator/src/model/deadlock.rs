@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::{Error, Reason, Registry, Retry, ScopeId, SourceId, flights::Flight};
+use super::{Error, Measure, Reason, Registry, Retry, ScopeId, SourceId, flights::Flight};
 
 /// One side of a wait for a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,9 +62,11 @@ impl Registry {
     /// Takes what the databases said of their locks, and fails a victim in each deadlock.
     pub fn break_deadlocks(&mut self, locks: &[LockWait]) {
         while let Some((victim, error)) = self.find_self_deadlock(locks) {
+            self.measure(Measure::Deadlock(Reason::SelfDeadlock));
             self.fail_task(victim, error);
         }
         while let Some((victim, error)) = self.find_distributed_deadlock(locks) {
+            self.measure(Measure::Deadlock(Reason::DistributedDeadlock));
             // All of it, since its locks on the other source are what holds the others up.
             self.abort(victim, error.clone());
             self.interrupt(victim, error);
@@ -73,6 +75,13 @@ impl Registry {
         if self.break_pool_deadlock(locks) {
             self.settle();
         }
+    }
+
+    /// The lanes whose locks are held until this one's task ends, itself included.
+    pub fn held_up_by(&self, lane: ScopeId) -> impl Iterator<Item = ScopeId> {
+        self.suspended_for(lane)
+            .map(|(outer, _)| outer)
+            .chain([lane])
     }
 
     /// The transactions that cannot commit until this lane ends, nearest first, each with its
@@ -209,6 +218,7 @@ impl Registry {
              run the transaction again, or raise --pool-size or --pool-headroom",
             self.lanes[&victim].definition.title(),
         );
+        self.measure(Measure::Deadlock(Reason::PoolDeadlock));
         self.refuse_wish(
             victim,
             &Error::new(Reason::PoolDeadlock, message).retry(Retry::Yes),

@@ -1,6 +1,6 @@
 //! What a scope asks for, and the two tables that follow from it.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Propagation {
@@ -102,6 +102,15 @@ pub struct Definition {
     pub idempotency_key: Option<Arc<str>>,
     /// Its caller may never write, whatever `read_only` says and with a transaction or not.
     pub caller_is_read_only: bool,
+    pub origin: Origin,
+}
+
+/// Who opened a scope, for listings and logs.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    pub caller: Arc<str>,
+    pub address: Option<SocketAddr>,
+    pub trace_id: Option<[u8; 16]>,
 }
 
 /// An error raised by a caller's own code.

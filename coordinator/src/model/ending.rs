@@ -3,8 +3,8 @@
 use std::{collections::hash_map::Entry, sync::Arc};
 
 use super::{
-    CallId, Cause, Definition, Ending, Error, Event, Kind, Outcome, Reason, Registry, Reply, Retry,
-    ScopeId, SessionId, Step,
+    CallId, Cause, Definition, Ending, Error, Event, Kind, Measure, Outcome, Reason, Registry,
+    Reply, Retry, ScopeId, SessionId, Step,
     flights::{AfterRollback, Flight},
     history::{Record, Verdict},
     scope::Closing,
@@ -34,6 +34,25 @@ impl Registry {
             self.abort(lane, error.clone());
         }
         self.settle();
+    }
+
+    /// Rolls back the transaction that the scope is in, and returns its lane.
+    pub fn kill(&mut self, scope: ScopeId) -> Option<ScopeId> {
+        let lane = self.scopes.get(&scope)?.lane;
+        let outcome = if self.is_transaction(lane) {
+            Outcome::RolledBack
+        } else {
+            Outcome::NoTransaction
+        };
+        let error = Error::new(
+            Reason::ScopeEnded,
+            "an administrator killed it, and its uncommitted work is rolled back",
+        )
+        .with("outcome", outcome.name());
+        self.abort(lane, error.clone());
+        self.interrupt(lane, error);
+        self.settle();
+        Some(lane)
     }
 
     /// Rolls back the scopes that are still open of those that were opened on a session.
@@ -340,6 +359,15 @@ impl Registry {
             self.remove_lane(id, scope.tree);
         }
         let kind = scope.kind;
+        if kind == Kind::New {
+            self.measure(Measure::Ended {
+                transaction: id,
+                definition: Arc::clone(&scope.definition),
+                outcome: verdict.outcome(kind),
+                error: verdict.error().cloned(),
+                duration: self.now - scope.opened_at,
+            });
+        }
         self.emit(|| Event::Closed {
             scope: id,
             outcome: verdict.outcome(kind),

@@ -6,65 +6,52 @@ use std::collections::BTreeMap;
 const MAX_MESSAGE_BYTES: usize = 900;
 const MAX_DETAIL_BYTES: usize = 500;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Reason {
-    InvalidRequest,
-    IllegalTransactionState,
-    IncompatibleDefinition,
-    RollbackOnly,
-    UnexpectedRollback,
-    ProgramFailed,
-    SqlError,
-    RowCountMismatch,
-    ForbiddenStatement,
-    TransactionTimedOut,
-    ScopeBusy,
-    ScopeEnded,
-    UnknownScope,
-    PoolTimeout,
-    PoolDeadlock,
-    SelfDeadlock,
-    DistributedDeadlock,
-    WorkerLost,
-    OutcomeUnknown,
-    AlreadyCommitted,
-    LimitExceeded,
-    Cancelled,
-    ShuttingDown,
-    Unauthenticated,
-    PermissionDenied,
+macro_rules! reasons {
+    ($($variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Reason {
+            $($variant,)*
+        }
+
+        impl Reason {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
 }
 
-impl Reason {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::InvalidRequest => "INVALID_REQUEST",
-            Self::IllegalTransactionState => "ILLEGAL_TRANSACTION_STATE",
-            Self::IncompatibleDefinition => "INCOMPATIBLE_DEFINITION",
-            Self::RollbackOnly => "ROLLBACK_ONLY",
-            Self::UnexpectedRollback => "UNEXPECTED_ROLLBACK",
-            Self::ProgramFailed => "PROGRAM_FAILED",
-            Self::SqlError => "SQL_ERROR",
-            Self::RowCountMismatch => "ROW_COUNT_MISMATCH",
-            Self::ForbiddenStatement => "FORBIDDEN_STATEMENT",
-            Self::TransactionTimedOut => "TRANSACTION_TIMED_OUT",
-            Self::ScopeBusy => "SCOPE_BUSY",
-            Self::ScopeEnded => "SCOPE_ENDED",
-            Self::UnknownScope => "UNKNOWN_SCOPE",
-            Self::PoolTimeout => "POOL_TIMEOUT",
-            Self::WorkerLost => "WORKER_LOST",
-            Self::OutcomeUnknown => "OUTCOME_UNKNOWN",
-            Self::LimitExceeded => "LIMIT_EXCEEDED",
-            Self::PoolDeadlock => "POOL_DEADLOCK",
-            Self::SelfDeadlock => "SELF_DEADLOCK",
-            Self::DistributedDeadlock => "DISTRIBUTED_DEADLOCK",
-            Self::AlreadyCommitted => "ALREADY_COMMITTED",
-            Self::Cancelled => "CANCELLED",
-            Self::ShuttingDown => "SHUTTING_DOWN",
-            Self::Unauthenticated => "UNAUTHENTICATED",
-            Self::PermissionDenied => "PERMISSION_DENIED",
-        }
-    }
+reasons! {
+    InvalidRequest = "INVALID_REQUEST",
+    IllegalTransactionState = "ILLEGAL_TRANSACTION_STATE",
+    IncompatibleDefinition = "INCOMPATIBLE_DEFINITION",
+    RollbackOnly = "ROLLBACK_ONLY",
+    UnexpectedRollback = "UNEXPECTED_ROLLBACK",
+    ProgramFailed = "PROGRAM_FAILED",
+    SqlError = "SQL_ERROR",
+    RowCountMismatch = "ROW_COUNT_MISMATCH",
+    ForbiddenStatement = "FORBIDDEN_STATEMENT",
+    TransactionTimedOut = "TRANSACTION_TIMED_OUT",
+    ScopeBusy = "SCOPE_BUSY",
+    ScopeEnded = "SCOPE_ENDED",
+    UnknownScope = "UNKNOWN_SCOPE",
+    PoolTimeout = "POOL_TIMEOUT",
+    PoolDeadlock = "POOL_DEADLOCK",
+    SelfDeadlock = "SELF_DEADLOCK",
+    DistributedDeadlock = "DISTRIBUTED_DEADLOCK",
+    WorkerLost = "WORKER_LOST",
+    OutcomeUnknown = "OUTCOME_UNKNOWN",
+    AlreadyCommitted = "ALREADY_COMMITTED",
+    LimitExceeded = "LIMIT_EXCEEDED",
+    Cancelled = "CANCELLED",
+    ShuttingDown = "SHUTTING_DOWN",
+    Unauthenticated = "UNAUTHENTICATED",
+    PermissionDenied = "PERMISSION_DENIED",
+    NodeLost = "NODE_LOST",
 }
 
 /// Whether rerunning the whole transaction is safe and may help.
@@ -144,6 +131,11 @@ impl Error {
         let message = "this server never issued that scope, or has forgotten it; a scope does not \
                        outlive the server, so ask GetOutcome before running the work again";
         Self::new(Reason::UnknownScope, message)
+    }
+
+    pub fn shutting_down() -> Self {
+        let message = "the server is shutting down, and nothing was run; use another, or wait for its restart";
+        Self::new(Reason::ShuttingDown, message).retry(Retry::Yes)
     }
 
     pub fn with(mut self, key: &'static str, value: impl ToString) -> Self {

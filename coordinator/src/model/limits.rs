@@ -40,9 +40,7 @@ impl Registry {
     pub(super) fn check_room_to_wait(&self, id: ScopeId) -> Result<(), Error> {
         let (lane, most) = (&self.lanes[&id], self.policy.max_waiting_calls);
         let frees_a_worker = || {
-            self.suspended_for(id)
-                .map(|(outer, _)| outer)
-                .chain([id])
+            self.held_up_by(id)
                 .any(|lane| !self.lanes[&lane].branches.is_empty())
         };
         let message = if lane.queue.len() >= MAX_QUEUE {

@@ -1,8 +1,8 @@
 //! What goes into the registry and what comes out.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use super::{Cause, Definition, Error, Failure, Isolation, Kind};
+use super::{Cause, Definition, Error, Failure, Isolation, Kind, Reason};
 
 /// Never reused within a process. A lane, and so a transaction, has the id of the scope that
 /// began it.
@@ -159,6 +159,25 @@ pub enum Effect {
         lane: ScopeId,
     },
     Event(Event),
+    Measure(Measure),
+}
+
+/// What happened, for metrics and logs. Unlike events, these come with tracing off too.
+#[derive(Debug)]
+pub enum Measure {
+    Ended {
+        transaction: ScopeId,
+        definition: Arc<Definition>,
+        outcome: Outcome,
+        error: Option<Error>,
+        duration: Duration,
+    },
+    /// For a worker, whether or not one came.
+    Waited {
+        source: SourceId,
+        duration: Duration,
+    },
+    Deadlock(Reason),
 }
 
 #[derive(Debug)]

@@ -10,8 +10,10 @@
 //! - `begin`, `turns`, `flights`, `ending`, `timers`: what each event does to that state.
 //! - `pool`: who gets a worker next. `deadlock`: waits that would never end.
 //! - `routes`: which transactions go to replicas.
-//! - `history`: how ended scopes ended. `limits`: what is too much.
+//! - `history`: how ended scopes ended. `limits`, `admission`: what is refused.
+//! - `survey`: all of it, for operators.
 
+mod admission;
 mod begin;
 mod deadlock;
 mod definition;
@@ -28,16 +30,18 @@ mod savepoints;
 mod scope;
 #[cfg(test)]
 mod simulation;
+mod survey;
 mod timers;
 mod turns;
 
 pub use self::{
     deadlock::{LockWait, Party},
-    definition::{Definition, Failure, Isolation, Kind, Propagation},
+    definition::{Definition, Failure, Isolation, Kind, Origin, Propagation},
     error::{Cause, Error, Reason, Retry},
     messages::{
-        CallId, Damage, Effect, Ending, Event, Opened, Outcome, Reply, Request, SavepointAction,
-        ScopeId, SessionId, Setback, SourceId, Step, Task,
+        CallId, Damage, Effect, Ending, Event, Measure, Opened, Outcome, Reply, Request,
+        SavepointAction, ScopeId, SessionId, Setback, SourceId, Step, Task,
     },
     registry::{Policy, Registry, SourcePolicy},
+    survey::{Activity, Census, ScopeView},
 };

@@ -9,7 +9,9 @@ use std::{
     time::Instant,
 };
 
-use super::{CallId, Effect, Event, Registry, ScopeId, SourceId, SourcePolicy, timers::Timer};
+use super::{
+    CallId, Effect, Event, Measure, Registry, ScopeId, SourceId, SourcePolicy, timers::Timer,
+};
 
 /// A lane's place in the line for a worker.
 #[derive(Clone, Copy, Debug)]
@@ -84,6 +86,11 @@ impl Registry {
         if let Some(wish) = lane.wish.take() {
             self.pools[wish.source.0].line.remove(&wish.place);
             self.timers.remove(&(wish.deadline, Timer::Pool(id)));
+            let duration = (self.now + self.policy.pool_timeout) - wish.deadline;
+            self.measure(Measure::Waited {
+                source: wish.source,
+                duration,
+            });
         }
         if let Some((source, call)) = wanted {
             let pool = &mut self.pools[source.0];
@@ -96,7 +103,7 @@ impl Registry {
     }
 
     fn stand_in_line(&mut self, id: ScopeId, source: SourceId, ticket: u64, deadline: Instant) {
-        let held_up = self.suspended_for(id).map(|(lane, _)| lane).chain([id]);
+        let held_up = self.held_up_by(id);
         let workers_held_up = Reverse(held_up.map(|lane| self.lanes[&lane].branches.len()).sum());
         let place = Place {
             workers_held_up,

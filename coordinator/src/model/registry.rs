@@ -10,8 +10,9 @@ use std::{
 use rustc_hash::FxHashMap;
 
 use super::{
-    CallId, Cause, Effect, Error, Event, Isolation, Kind, Outcome, Reply, Request, SavepointAction,
-    ScopeId, SessionId, SourceId,
+    CallId, Cause, Effect, Error, Event, Isolation, Kind, Measure, Outcome, Reply, Request,
+    SavepointAction, ScopeId, SessionId, SourceId,
+    admission::Lease,
     begin::Opening,
     history::History,
     pool::Pool,
@@ -66,6 +67,7 @@ pub struct Registry {
     /// The number of open transactions under each idempotency key.
     pub(super) open_keys: FxHashMap<Arc<str>, usize>,
     pub(super) draining: bool,
+    pub(super) lease: Lease,
     /// Lanes in which something may now be able to go ahead.
     awake: VecDeque<ScopeId>,
 }
@@ -86,6 +88,7 @@ impl Registry {
             sessions: FxHashMap::default(),
             open_keys: FxHashMap::default(),
             draining: false,
+            lease: Lease::default(),
             awake: VecDeque::new(),
             policy,
         }
@@ -127,11 +130,6 @@ impl Registry {
 
     pub fn is_transaction(&self, lane: ScopeId) -> bool {
         self.lanes.get(&lane).is_some_and(Lane::is_transaction)
-    }
-
-    /// From now on, refuses root scopes.
-    pub fn drain(&mut self) {
-        self.draining = true;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -247,6 +245,10 @@ impl Registry {
         if self.policy.emits_events {
             self.effects.push_back(Effect::Event(event()));
         }
+    }
+
+    pub(super) fn measure(&mut self, measure: Measure) {
+        self.effects.push_back(Effect::Measure(measure));
     }
 
     pub(super) fn wake(&mut self, lane: ScopeId) {

@@ -19,6 +19,7 @@ pub(super) struct Scope {
     pub parent: Option<ScopeId>,
     pub lane: ScopeId,
     pub tree: ScopeId,
+    pub opened_at: Instant,
     /// Open children that share this scope's transaction.
     pub sharing_children: BTreeSet<ScopeId>,
     /// Open children for whose sake this scope is suspended.

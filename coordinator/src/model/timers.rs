@@ -6,6 +6,7 @@ use super::{CallId, Error, Reason, Registry, Retry, ScopeId, turns::Op};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Timer {
+    Lease,
     Timeout(ScopeId),
     Idle(ScopeId),
     Busy(CallId),
@@ -37,6 +38,7 @@ impl Registry {
             && let Some((_, timer)) = self.timers.pop_first()
         {
             match timer {
+                Timer::Lease => self.lose_lease(),
                 Timer::Timeout(lane) => self.time_out(lane),
                 Timer::Idle(root) => self.check_idle(root),
                 Timer::Busy(call) => self.give_up_busy(call),

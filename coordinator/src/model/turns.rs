@@ -164,6 +164,15 @@ impl Registry {
         }
     }
 
+    pub(super) fn blocking_scope(&self, waiter: &Waiter) -> Option<ScopeId> {
+        self.blocker(waiter).map(
+            |(Blocker::Savepoint(scope)
+             | Blocker::Suspension(scope)
+             | Blocker::OpenChild(scope)
+             | Blocker::Stream(scope))| scope,
+        )
+    }
+
     fn blocker(&self, waiter: &Waiter) -> Option<Blocker> {
         if self.acts_as_rollback(waiter) {
             return None;

@@ -42,6 +42,17 @@ pub struct Recovery {
     ledger: Arc<Ledger>,
     /// The transactions that this server is committing now.
     under_way: Mutex<BTreeSet<String>>,
+    /// The branches that each source's last sweep saw for the second time, or later.
+    lingering: Mutex<BTreeMap<SourceId, Vec<Doubt>>>,
+    /// This server's commits that have had no answer, each since when.
+    unanswered: Mutex<BTreeMap<String, Instant>>,
+}
+
+#[derive(Clone)]
+pub struct Doubt {
+    pub transaction_id: String,
+    pub branch: Option<(SourceId, String)>,
+    pub since: Instant,
 }
 
 /// Keeps this server's recovery off a transaction, until it is dropped.
@@ -69,6 +80,8 @@ impl Recovery {
             sources,
             ledger,
             under_way: Mutex::default(),
+            lingering: Mutex::default(),
+            unanswered: Mutex::default(),
         }
     }
 
@@ -85,6 +98,24 @@ impl Recovery {
             recovery: self,
             transaction_id,
         }
+    }
+
+    pub fn doubts(&self) -> Vec<Doubt> {
+        let mut doubts: Vec<Doubt> = lock(&self.lingering).values().flatten().cloned().collect();
+        doubts.extend(lock(&self.unanswered).iter().map(|(id, since)| Doubt {
+            transaction_id: id.clone(),
+            branch: None,
+            since: *since,
+        }));
+        doubts
+    }
+
+    pub fn note_unanswered(&self, transaction_id: String) {
+        lock(&self.unanswered).insert(transaction_id, Instant::now());
+    }
+
+    pub fn note_answered(&self, transaction_id: &str) {
+        lock(&self.unanswered).remove(transaction_id);
     }
 
     /// Tries for up to `limit` to finish a branch whose worker could not. The sweep does the rest.
@@ -142,9 +173,15 @@ impl Recovery {
         let listed = self.list(source).await?;
         let earlier = std::mem::take(first_seen);
         let mut lingering = Vec::new();
+        let mut doubts = Vec::new();
         for prepared in listed {
             let since = earlier.get(&prepared.branch).copied();
             first_seen.insert(prepared.branch.clone(), since.unwrap_or_else(Instant::now));
+            doubts.extend(since.map(|since| Doubt {
+                transaction_id: prepared.transaction_id.clone(),
+                branch: Some((source, prepared.branch.clone())),
+                since,
+            }));
             // One seen for the first time is most likely in the middle of a healthy commit.
             if let Some(since) = since
                 && !lock(&self.under_way).contains(&prepared.transaction_id)
@@ -152,6 +189,7 @@ impl Recovery {
                 lingering.push(self.recover(source, prepared, since.elapsed()));
             }
         }
+        lock(&self.lingering).insert(source, doubts);
         let results: Vec<_> = stream::iter(lingering)
             .buffer_unordered(BRANCHES_AT_ONCE)
             .collect()

@@ -34,15 +34,22 @@ const QUEUED_SPANS: usize = 16_384;
 const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
+#[derive(Clone, Copy)]
+pub enum LogFormat {
+    Text,
+    /// One object on each line.
+    Json,
+}
+
 pub struct Telemetry {
     provider: Option<SdkTracerProvider>,
 }
 
 impl Telemetry {
     /// Call once, outside any async runtime.
-    pub fn start() -> anyhow::Result<Self> {
+    pub fn start(log_format: LogFormat) -> anyhow::Result<Self> {
         let provider = Collector::from_environment()?.map(provider).transpose()?;
-        let mut layers = vec![log_layer().boxed()];
+        let mut layers = vec![log_layer(log_format).boxed()];
         layers.extend(provider.iter().map(|provider| span_layer(provider).boxed()));
         tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layers))?;
         Ok(Self { provider })
@@ -62,19 +69,29 @@ impl Telemetry {
     }
 }
 
-fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>() -> impl Layer<S> {
+fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl Layer<S> {
     let levels = EnvFilter::builder()
         .with_default_directive(LevelFilter::INFO.into())
         .from_env_lossy();
     // Spans are hidden from this layer, or it would format the fields of every one.
     let log_lines = filter_fn(|site| site.is_event() && site.target() != SPAN_TARGET)
         .with_max_level_hint(LevelFilter::TRACE);
-    tracing_subscriber::fmt::layer()
+    let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
         // It would report a closed stderr on stderr, and panic.
-        .log_internal_errors(false)
-        .with_filter(log_lines.and(levels))
+        .log_internal_errors(false);
+    match format {
+        LogFormat::Text => lines
+            .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
+            .boxed(),
+        LogFormat::Json => lines
+            .json()
+            .flatten_event(true)
+            .with_current_span(false)
+            .with_span_list(false)
+            .boxed(),
+    }
+    .with_filter(log_lines.and(levels))
 }
 
 fn span_layer<S>(provider: &SdkTracerProvider) -> impl Layer<S> + use<S>

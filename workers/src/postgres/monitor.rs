@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use postgres_protocol::escape::escape_literal;
 use tokio::time::timeout;
 
 use super::{Postgres, connection::finishing, id_mark, wire::Wire};
@@ -105,11 +106,11 @@ fn last_crash(life: &str) -> Option<&str> {
     life.split('/').nth(1)
 }
 
-/// `started` came from the server, as digits.
 fn session(backend: &Backend) -> String {
     format!(
-        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = '{}'",
-        backend.id, backend.started
+        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = {}",
+        backend.id,
+        escape_literal(&backend.started)
     )
 }
 

@@ -161,6 +161,11 @@ impl Simulation {
                     }]);
                 }
             }
+            (72, Some(scope)) if self.random.random_ratio(1, 4) => _ = self.registry.kill(scope),
+            (73, _) => assert_eq!(
+                self.registry.survey(usize::MAX).0.len(),
+                self.registry.census().scopes
+            ),
             (71, _) => self
                 .registry
                 .vouch_for_replica(REPLICA, Some(self.now + Duration::from_secs(20))),
@@ -233,7 +238,7 @@ impl Simulation {
                     );
                 }
                 Effect::Cancel { lane } => assert!(self.tasks.contains_key(&lane)),
-                Effect::Event(_) => {}
+                Effect::Event(_) | Effect::Measure(_) => {}
             }
         }
     }

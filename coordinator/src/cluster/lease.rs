@@ -1,0 +1,173 @@
+//! Keeps this node's lease, and ends the database sessions of a node that has lost its own.
+//!
+//! This node counts its lease from before it asked for it, so it stops by its own clock no later
+//! than the others, by the ledger's, give it up.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::{Cluster, Member, Report};
+use crate::{actor::CoordinatorHandle, ledger::LedgerError, sources::Sources};
+
+const LONGEST_TICK: Duration = Duration::from_millis(250);
+const RENEWALS_PER_LEASE: u32 = 4;
+
+/// After a pause, the requests that piled up meanwhile must be refused: their callers may have
+/// been told by now that nothing committed.
+const QUARANTINE: Duration = Duration::from_secs(1);
+
+/// How long to keep trying to end a lost node's sessions on a database that is down.
+const CLEAR_UP_FOR: Duration = Duration::from_secs(60 * 60);
+
+pub struct Lease {
+    cluster: Arc<Cluster>,
+    sources: Arc<Sources>,
+    coordinator: CoordinatorHandle,
+    /// The start and the end of its present unbroken term.
+    term: Option<(Instant, Instant)>,
+    published: Report,
+}
+
+impl Lease {
+    pub async fn take(
+        cluster: Arc<Cluster>,
+        sources: Arc<Sources>,
+        coordinator: CoordinatorHandle,
+    ) -> Result<Self, LedgerError> {
+        cluster.ledger.ensure_ready().await?;
+        let mut lease = Self {
+            cluster,
+            sources,
+            coordinator,
+            term: None,
+            published: Report::default(),
+        };
+        lease.renew_if_due().await?;
+        Ok(lease)
+    }
+
+    /// Runs until it is dropped.
+    pub async fn keep(&mut self) {
+        let (cluster, sources) = (Arc::clone(&self.cluster), Arc::clone(&self.sources));
+        let settled_since = std::cell::Cell::new(None);
+        let renewing = async {
+            loop {
+                sleep((cluster.settings.lease / 8).min(LONGEST_TICK)).await;
+                if self.has_lapsed() {
+                    tracing::warn!(
+                        "this node's lease ran out, so it has rolled back what was open; it will join again"
+                    );
+                    self.term = None;
+                    settled_since.set(None);
+                    sleep(QUARANTINE).await;
+                }
+                if let Err(error) = self.renew_if_due().await {
+                    tracing::debug!("cannot renew the lease: {error}");
+                }
+                settled_since.set(self.term.map(|(start, _)| start));
+            }
+        };
+        let watching = async {
+            loop {
+                sleep((cluster.settings.lease / RENEWALS_PER_LEASE).min(Duration::from_secs(1)))
+                    .await;
+                // When the ledger has been down, every lease has expired, and nobody is to blame.
+                let may_judge = settled_since
+                    .get()
+                    .is_some_and(|start| start.elapsed() > cluster.settings.lease);
+                if cluster.refresh().await.is_ok() && may_judge {
+                    let lost = cluster
+                        .members()
+                        .into_iter()
+                        .filter(|member| !member.is_live && member.node != cluster.node);
+                    join_all(lost.map(|member| clear_up_after(member, &cluster, &sources))).await;
+                }
+            }
+        };
+        tokio::join!(renewing, watching);
+    }
+
+    pub async fn give_up(self) {
+        if let Err(error) = self
+            .cluster
+            .ledger
+            .leave(&self.cluster.node.to_string())
+            .await
+        {
+            tracing::warn!("cannot leave the cluster, so the lease will run out instead: {error}");
+        }
+    }
+
+    fn has_lapsed(&self) -> bool {
+        self.term.is_some_and(|(_, end)| end <= Instant::now())
+    }
+
+    async fn renew_if_due(&mut self) -> Result<(), LedgerError> {
+        let Cluster {
+            node,
+            ledger,
+            settings,
+            is_draining,
+            ..
+        } = &*self.cluster;
+        let report = Report {
+            version: env!("CARGO_PKG_VERSION").into(),
+            draining: is_draining.load(Ordering::Relaxed),
+            ..self.coordinator.report().await.unwrap_or_default()
+        };
+        let asked = Instant::now();
+        let is_due = |(_, end)| asked + settings.lease >= end + settings.lease / RENEWALS_PER_LEASE;
+        if report == self.published && !self.term.is_none_or(is_due) {
+            return Ok(());
+        }
+        let text = serde_json::to_string(&report).unwrap_or_default();
+        ledger
+            .renew_lease(&node.to_string(), &settings.address, settings.lease, &text)
+            .await?;
+        if !self.has_lapsed() {
+            let end = asked + settings.lease;
+            self.term = Some((self.term.map_or(asked, |(start, _)| start), end));
+            self.published = report;
+            self.coordinator.extend_lease(end);
+        }
+        Ok(())
+    }
+}
+
+/// A node that is paused, or whose machine is gone, would keep its locks.
+async fn clear_up_after(lost: Member, cluster: &Cluster, sources: &Sources) {
+    let mut all_ended = true;
+    for (name, backend) in &lost.report.sessions {
+        if let Some(source) = sources.find(name) {
+            all_ended = all_ended
+                && sources
+                    .get(source)
+                    .monitor()
+                    .terminate(backend)
+                    .await
+                    .is_ok();
+        }
+    }
+    let age = if all_ended {
+        Duration::ZERO
+    } else {
+        CLEAR_UP_FOR
+    };
+    if cluster
+        .ledger
+        .forget_node(&lost.node.to_string(), age)
+        .await
+        .is_ok()
+        && all_ended
+    {
+        tracing::warn!(
+            "node {} has lost its lease, so its open transactions were rolled back",
+            lost.node
+        );
+    }
+}

@@ -1,0 +1,148 @@
+//! Several nodes on one ledger. They agree on nothing among themselves: the ledger says who is a member.
+//!
+//! - `lease`: staying a member, and clearing up after a node that no longer is one.
+//! - `peer`: the connection to another node. `report`: what nodes tell each other.
+//!
+//! The edge does the forwarding.
+
+mod lease;
+mod peer;
+mod report;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, atomic::AtomicBool},
+    time::{Duration, Instant},
+};
+
+use tonic::transport::ClientTlsConfig;
+
+pub use self::{
+    lease::Lease,
+    peer::{CONNECTION_WINDOW, Peer},
+    report::{Bond, Report},
+};
+use crate::{
+    ledger::{Ledger, LedgerError},
+    lock,
+    node::NodeId,
+};
+
+pub struct ClusterSettings {
+    /// Where the other nodes reach this one.
+    pub address: String,
+    pub lease: Duration,
+    pub tls: Option<ClientTlsConfig>,
+}
+
+pub struct Cluster {
+    node: NodeId,
+    ledger: Arc<Ledger>,
+    settings: ClusterSettings,
+    members: Mutex<BTreeMap<NodeId, Member>>,
+    /// When the latest reading of the ledger began, and whether it worked.
+    reading: tokio::sync::Mutex<(Instant, Result<(), LedgerError>)>,
+    pub is_draining: AtomicBool,
+}
+
+#[derive(Clone)]
+pub struct Member {
+    pub node: NodeId,
+    pub address: String,
+    pub is_live: bool,
+    pub report: Arc<Report>,
+    /// For a live node other than this one, if its address is usable.
+    pub peer: Option<Peer>,
+}
+
+impl Cluster {
+    pub fn new(node: NodeId, ledger: Arc<Ledger>, settings: ClusterSettings) -> Self {
+        Self {
+            node,
+            ledger,
+            settings,
+            members: Mutex::default(),
+            reading: (Instant::now(), Ok(())).into(),
+            is_draining: AtomicBool::new(false),
+        }
+    }
+
+    /// As of the latest reading, this node included.
+    pub fn members(&self) -> Vec<Member> {
+        lock(&self.members).values().cloned().collect()
+    }
+
+    /// The other nodes that are live right now.
+    pub async fn others(&self) -> Result<Vec<Member>, LedgerError> {
+        self.refresh().await?;
+        let mut members = self.members();
+        members.retain(|member| member.is_live && member.node != self.node);
+        Ok(members)
+    }
+
+    /// `None` unless the node is live. It may have joined a moment ago, so a miss asks the ledger.
+    pub async fn peer(&self, node: NodeId) -> Result<Option<Peer>, LedgerError> {
+        let known = || lock(&self.members).get(&node)?.peer.clone();
+        if known().is_none() {
+            self.refresh().await?;
+        }
+        Ok(known())
+    }
+
+    /// The other nodes' bonds. Only those of lower ids, so that one node alone sees a whole cycle
+    /// and picks its victim.
+    pub async fn bonds(&self) -> Vec<Bond> {
+        let others = self.others().await.unwrap_or_default();
+        let lower = others.iter().filter(|member| member.node < self.node);
+        lower
+            .flat_map(|member| member.report.bonds.clone())
+            .collect()
+    }
+
+    /// Reads the ledger. Callers that arrive together share one reading.
+    pub async fn refresh(&self) -> Result<(), LedgerError> {
+        let asked = Instant::now();
+        let mut reading = self.reading.lock().await;
+        if reading.0 < asked {
+            *reading = (Instant::now(), self.read_members().await);
+        }
+        reading.1.clone()
+    }
+
+    async fn read_members(&self) -> Result<(), LedgerError> {
+        let rows = self.ledger.nodes().await?;
+        let mut members = lock(&self.members);
+        let mut earlier = std::mem::take(&mut *members);
+        for row in rows {
+            let Some(node) = NodeId::parse(&row.id) else {
+                continue;
+            };
+            let peer = (row.is_live && node != self.node).then(|| {
+                let kept = earlier.remove(&node).and_then(|member| member.peer);
+                kept.or_else(|| {
+                    Peer::new(
+                        node,
+                        &row.address,
+                        self.settings.tls.as_ref(),
+                        self.settings.lease,
+                    )
+                    .ok()
+                })
+            });
+            members.insert(
+                node,
+                Member {
+                    node,
+                    address: row.address,
+                    is_live: row.is_live,
+                    report: Arc::new(serde_json::from_str(&row.report).unwrap_or_default()),
+                    peer: peer.flatten(),
+                },
+            );
+        }
+        for peer in earlier.into_values().filter_map(|member| member.peer) {
+            peer.gone.cancel();
+        }
+        Ok(())
+    }
+}

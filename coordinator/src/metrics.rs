@@ -1,0 +1,272 @@
+//! Prometheus metrics. Every label's values come from the configuration or from a fixed list.
+
+use std::time::Duration;
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::{Metric, Registry},
+};
+
+use crate::{
+    model::{Census, Error, Outcome, Reason, SourceId},
+    sources::Sources,
+};
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+type SourceLabels = [(&'static str, String); 2];
+type Histograms<L> = Family<L, Histogram, fn() -> Histogram>;
+
+pub struct Metrics {
+    registry: Registry,
+    transactions: Family<Labels<2>, Counter>,
+    transaction_durations: Histograms<Labels<1>>,
+    errors: Family<Labels<1>, Counter>,
+    deadlocks: Family<Labels<1>, Counter>,
+    pub commit_durations: Histogram,
+    pub two_phase_commits: Counter,
+    pub forwarded_calls: Counter,
+    by_source: Vec<SourceMetrics>,
+    open_scopes: Gauge,
+    open_transactions: Gauge,
+    suspended_transactions: Gauge,
+    pub in_doubt: Gauge,
+    pub cluster_nodes: Gauge,
+    pub ready: Gauge,
+}
+
+/// The replicas of one data source share theirs.
+pub struct SourceMetrics {
+    pub pool_waits: Histogram,
+    pub statement_durations: Histogram,
+    pub worker_restarts: Counter,
+    /// Set by the probe, except for replicas.
+    pub up: Gauge,
+    is_replica: bool,
+    pool_size: Gauge,
+    pool_in_use: Gauge,
+    pool_waiting: Gauge,
+}
+
+/// From 0.1 ms to 105 s.
+fn durations() -> Histogram {
+    Histogram::new(exponential_buckets(0.0001, 2.0, 21))
+}
+
+fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Metrics {
+    pub fn new(sources: &Sources) -> Self {
+        let mut registry = Registry::with_prefix("txcoord");
+        let all = &mut registry;
+        let metrics = Self {
+            transactions: add(
+                all,
+                "transactions",
+                "Ended transactions, by outcome and by the error that ended them",
+                Family::default(),
+            ),
+            transaction_durations: add(
+                all,
+                "transaction_duration_seconds",
+                "From Begin to the outcome",
+                Family::new_with_constructor(durations),
+            ),
+            errors: add(
+                all,
+                "errors",
+                "Calls that failed, by reason",
+                Family::default(),
+            ),
+            deadlocks: add(
+                all,
+                "deadlocks",
+                "Deadlock victims, by kind",
+                Family::default(),
+            ),
+            commit_durations: add(
+                all,
+                "commit_duration_seconds",
+                "The time that databases take over a commit",
+                durations(),
+            ),
+            two_phase_commits: add(
+                all,
+                "two_phase_commits",
+                "Commits that needed two phases",
+                Counter::default(),
+            ),
+            forwarded_calls: add(
+                all,
+                "forwarded_calls",
+                "Calls passed to another node",
+                Counter::default(),
+            ),
+            by_source: SourceMetrics::for_each(sources, all),
+            open_scopes: add(all, "open_scopes", "Open scopes", Gauge::default()),
+            open_transactions: add(
+                all,
+                "open_transactions",
+                "Open transactions",
+                Gauge::default(),
+            ),
+            suspended_transactions: add(
+                all,
+                "suspended_transactions",
+                "Transactions with a suspended scope",
+                Gauge::default(),
+            ),
+            in_doubt: add(
+                all,
+                "in_doubt_transactions",
+                "Transactions that linger prepared, or whose commit is unanswered",
+                Gauge::default(),
+            ),
+            cluster_nodes: add(
+                all,
+                "cluster_nodes",
+                "Nodes with a lease, as this one sees them",
+                Gauge::default(),
+            ),
+            ready: add(
+                all,
+                "ready",
+                "1 while this node should get new work",
+                Gauge::default(),
+            ),
+            registry,
+        };
+        // A series that starts at its first event hides that event from `increase`.
+        for kind in ["self", "pool", "distributed", "database"] {
+            drop(metrics.deadlocks.get_or_create(&[("kind", kind)]));
+        }
+        for reason in Reason::ALL {
+            drop(metrics.errors.get_or_create(&[("reason", reason.name())]));
+        }
+        metrics
+    }
+
+    pub fn of(&self, source: SourceId) -> &SourceMetrics {
+        &self.by_source[source.0]
+    }
+
+    pub fn count_ending(&self, outcome: Outcome, error: Option<&Error>, duration: Duration) {
+        let outcome = ("outcome", outcome.name());
+        let reason = (
+            "reason",
+            error.map_or("NONE", |error| error.reason().name()),
+        );
+        self.transactions.get_or_create(&[outcome, reason]).inc();
+        self.transaction_durations
+            .get_or_create(&[outcome])
+            .observe(duration.as_secs_f64());
+    }
+
+    pub fn count_error(&self, reason: Reason) {
+        self.errors
+            .get_or_create(&[("reason", reason.name())])
+            .inc();
+    }
+
+    pub fn count_deadlock(&self, reason: Reason) {
+        let kind = match reason {
+            Reason::SelfDeadlock => "self",
+            Reason::PoolDeadlock => "pool",
+            Reason::DistributedDeadlock => "distributed",
+            _ => "database",
+        };
+        self.deadlocks.get_or_create(&[("kind", kind)]).inc();
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn render(&self, census: &Census) -> String {
+        self.open_scopes.set(census.scopes as i64);
+        self.open_transactions.set(census.transactions as i64);
+        self.suspended_transactions
+            .set(census.suspended_transactions as i64);
+        for source in &self.by_source {
+            let summed = [&source.pool_size, &source.pool_in_use, &source.pool_waiting];
+            for gauge in summed
+                .into_iter()
+                .chain(source.is_replica.then_some(&source.up))
+            {
+                gauge.set(0);
+            }
+        }
+        for pool in &census.pools {
+            let source = self.of(pool.source);
+            source.pool_size.inc_by(pool.size as i64);
+            source.pool_in_use.inc_by(pool.in_use as i64);
+            source.pool_waiting.inc_by(pool.waiting as i64);
+            source
+                .up
+                .inc_by((source.is_replica && pool.is_usable).into());
+        }
+        let mut text = String::new();
+        // Writing to a String cannot fail.
+        let _ = encode(&mut text, &self.registry);
+        text
+    }
+}
+
+impl SourceMetrics {
+    fn for_each(sources: &Sources, all: &mut Registry) -> Vec<Self> {
+        let mut histograms = |name, help| {
+            add(
+                all,
+                name,
+                help,
+                Histograms::<SourceLabels>::new_with_constructor(durations),
+            )
+        };
+        let pool_waits = histograms("pool_wait_seconds", "The wait for a worker");
+        let statement_durations = histograms(
+            "statement_duration_seconds",
+            "The time that a database takes over one request's statements",
+        );
+        let worker_restarts = add(
+            all,
+            "worker_restarts",
+            "Workers that were lost, and so replaced",
+            Family::<SourceLabels, Counter>::default(),
+        );
+        let mut gauges =
+            |name, help| add(all, name, help, Family::<SourceLabels, Gauge>::default());
+        let up = gauges(
+            "database_up",
+            "1 while the database answers; for replicas, how many are in use",
+        );
+        let pool_size = gauges("pool_size", "The most workers");
+        let pool_in_use = gauges("pool_in_use", "Workers that a scope holds");
+        let pool_waiting = gauges("pool_waiting", "Transactions that wait for a worker");
+        let of_source = |(_, source): (_, &crate::sources::Source)| {
+            let is_replica = source.replica_of.is_some();
+            let labels = &[
+                ("data_source", source.name.to_string()),
+                (
+                    "role",
+                    if is_replica { "replica" } else { "primary" }.into(),
+                ),
+            ];
+            Self {
+                pool_waits: pool_waits.get_or_create_owned(labels),
+                statement_durations: statement_durations.get_or_create_owned(labels),
+                worker_restarts: worker_restarts.get_or_create_owned(labels),
+                up: up.get_or_create_owned(labels),
+                is_replica,
+                pool_size: pool_size.get_or_create_owned(labels),
+                pool_in_use: pool_in_use.get_or_create_owned(labels),
+                pool_waiting: pool_waiting.get_or_create_owned(labels),
+            }
+        };
+        sources.iter().map(of_source).collect()
+    }
+}

@@ -1,0 +1,184 @@
+//! Puts the data sources, the coordinator and the services together, and stops them in order.
+//!
+//! - `parts`: making them. `grpc`, `http`: the two ports. `readiness`: what probes are told.
+
+mod grpc;
+mod http;
+mod parts;
+mod readiness;
+
+use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+
+use anyhow::{Context, bail};
+use tokio::{
+    net::TcpListener,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tonic::transport::server::TcpIncoming;
+
+use self::readiness::Readiness;
+use crate::{
+    access::TokenTable,
+    actor::{Coordinator, CoordinatorHandle},
+    cli::ServerFlags,
+    cluster::Lease,
+    edge::{Edge, Gate},
+    model::{Error, Reason, Retry},
+    replicas,
+};
+
+/// Longer than a worker takes to cancel a statement or give up its connection.
+const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// For the last replies to go out. A stream such as a health watch would never end by itself.
+const HANG_UP_TIMEOUT: Duration = Duration::from_millis(500);
+
+pub struct Settings {
+    pub databases: Vec<Database>,
+    /// Each under the name of the database that it follows.
+    pub replicas: Vec<Database>,
+    pub flags: ServerFlags,
+    /// Spans are exported.
+    pub tracing: bool,
+}
+
+pub struct Database {
+    pub name: String,
+    pub url: String,
+}
+
+/// Runs on one actix thread, so a request changes threads nowhere on its way to the database.
+pub struct Server {
+    coordinator: CoordinatorHandle,
+    edge: Arc<Edge>,
+    builder: tonic::transport::Server,
+    gate: Gate,
+    readiness: Readiness,
+    lease: Option<Lease>,
+    flags: ServerFlags,
+}
+
+impl Server {
+    pub async fn start(
+        settings: Settings,
+        listening_on: SocketAddr,
+        metrics_listener: Option<TcpListener>,
+    ) -> anyhow::Result<Self> {
+        let flags = &settings.flags;
+        let names: Vec<&str> = settings
+            .databases
+            .iter()
+            .map(|database| database.name.as_str())
+            .collect();
+        let tokens = flags
+            .tokens_file
+            .as_deref()
+            .map(|path| TokenTable::read(path, &names))
+            .transpose()?;
+        let builder = grpc::transport(flags)?;
+        let services = parts::start_services(&settings, listening_on).await?;
+        let coordinator = Coordinator::launch(
+            parts::policy(flags, &services.sources, settings.tracing),
+            Arc::clone(&services),
+        );
+        replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
+        let edge = Arc::new(Edge::new(coordinator.clone(), Arc::clone(&services), flags));
+        let readiness = Readiness::start(Arc::clone(&services)).await;
+        let gate = Gate::new(
+            grpc::routes(&edge, &readiness.health)?.prepare(),
+            &edge,
+            tokens,
+        );
+        let mut lease = None;
+        if let Some(cluster) = &services.cluster {
+            let joining = Lease::take(
+                Arc::clone(cluster),
+                Arc::clone(&services.sources),
+                coordinator.clone(),
+            );
+            lease = Some(joining.await.context("cannot join the cluster")?);
+            tracing::info!("joined the cluster as node {}", services.node);
+        }
+        if let Some(listener) = metrics_listener {
+            actix::spawn(http::serve(listener, services, coordinator.clone()));
+        }
+        Ok(Self {
+            coordinator,
+            edge,
+            builder,
+            gate,
+            readiness,
+            lease,
+            flags: settings.flags,
+        })
+    }
+
+    pub async fn serve(
+        mut self,
+        listener: TcpListener,
+        stopping: CancellationToken,
+    ) -> anyhow::Result<()> {
+        let Some(mut lease) = self.lease.take() else {
+            return self.serve_until_drained(listener, stopping).await;
+        };
+        let served = tokio::select! {
+            served = self.serve_until_drained(listener, stopping) => served,
+            () = lease.keep() => Ok(()),
+        };
+        lease.give_up().await;
+        served
+    }
+
+    async fn serve_until_drained(
+        self,
+        listener: TcpListener,
+        stopping: CancellationToken,
+    ) -> anyhow::Result<()> {
+        let Self {
+            coordinator,
+            edge,
+            builder,
+            gate,
+            readiness,
+            flags,
+            ..
+        } = self;
+        let stop_listening = CancellationToken::new();
+        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        let mut serving =
+            pin!(builder.serve_with_incoming_shutdown(gate, incoming, stop_listening.cancelled()));
+
+        // Callers need the port to finish what is open, so it is served all through the drain.
+        let draining = async {
+            readiness.follow(&coordinator, &stopping).await;
+            sleep(flags.drain_delay.unwrap_or_default()).await;
+            let deadline = tokio::time::Instant::now() + flags.drain_timeout;
+            if tokio::time::timeout_at(deadline, edge.drain())
+                .await
+                .is_err()
+            {
+                let error = Error::new(
+                    Reason::WorkerLost,
+                    "the server is shutting down, so what was not yet committed was rolled back",
+                );
+                let _ = timeout(
+                    ROLLBACK_TIMEOUT,
+                    coordinator.abort_all(error.retry(Retry::Yes)),
+                )
+                .await;
+            }
+            stop_listening.cancel();
+            // Calls that were already on their way may still have to be passed on.
+            sleep(HANG_UP_TIMEOUT).await;
+            let _ = tokio::time::timeout_at(deadline, edge.until_idle()).await;
+        };
+        tokio::select! {
+            result = &mut serving => result.context("the gRPC server failed")?,
+            () = coordinator.stopped() => bail!("the coordinator actor stopped"),
+            () = draining => {}
+        }
+        coordinator.stop().await;
+        Ok(())
+    }
+}

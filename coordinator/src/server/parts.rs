@@ -1,0 +1,133 @@
+//! Makes the server's parts from its flags.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::ensure;
+use txcoord_workers::{self as workers, SourceSettings};
+
+use super::Settings;
+use crate::{
+    access,
+    actor::Services,
+    cli::ServerFlags,
+    cluster::{Cluster, ClusterSettings},
+    ledger::Ledger,
+    metrics::Metrics,
+    model::{Isolation, Policy, SourcePolicy},
+    node::NodeId,
+    recovery::Recovery,
+    sources::{Source, Sources},
+};
+
+const MAX_PRUNE_INTERVAL: Duration = Duration::from_secs(600);
+
+/// Connects to the databases, and starts recovery and pruning.
+pub(super) async fn start_services(
+    settings: &Settings,
+    listening_on: SocketAddr,
+) -> anyhow::Result<Arc<Services>> {
+    let flags = &settings.flags;
+    let cluster_settings = cluster_settings(flags, listening_on)?;
+    let source_settings = SourceSettings {
+        pool_size: flags.pool_size,
+        statement_cache_size: flags.statement_cache_size,
+        stall_timeout: flags.stall_timeout,
+    };
+    let sources =
+        Arc::new(Sources::open(&settings.databases, &settings.replicas, source_settings).await?);
+    let ledger = Arc::new(Ledger::new(Arc::clone(&sources)));
+    if let Err(error) = ledger.ensure_ready().await {
+        const REMEDY: &str = "an administrator can run `txcoord migrate`";
+        ensure!(
+            !flags.cluster,
+            "--cluster needs the ledger, which does not work ({error}); {REMEDY}"
+        );
+        tracing::warn!(
+            "idempotency keys and writes to several data sources are refused until the ledger works ({error}); {REMEDY}"
+        );
+    }
+    let node = NodeId::random();
+    let services = Arc::new(Services {
+        node,
+        recovery: Arc::new(Recovery::new(
+            node,
+            Arc::clone(&sources),
+            Arc::clone(&ledger),
+        )),
+        cluster: cluster_settings
+            .map(|settings| Arc::new(Cluster::new(node, Arc::clone(&ledger), settings))),
+        metrics: Metrics::new(&sources),
+        sources,
+        ledger,
+        outcome_timeout: flags.outcome_timeout,
+    });
+    services.recovery.start();
+    actix::spawn(keep_pruned(Arc::clone(&services), flags.ledger_retention));
+    Ok(services)
+}
+
+fn cluster_settings(
+    flags: &ServerFlags,
+    listening_on: SocketAddr,
+) -> anyhow::Result<Option<ClusterSettings>> {
+    if !flags.cluster {
+        return Ok(None);
+    }
+    ensure!(
+        flags.advertise_address.is_some() || !listening_on.ip().is_unspecified(),
+        "other nodes cannot reach this one at {listening_on}; set --advertise-address"
+    );
+    ensure!(
+        flags.lease_timeout >= Duration::from_millis(500),
+        "--lease-timeout must be at least 500ms"
+    );
+    Ok(Some(ClusterSettings {
+        address: flags
+            .advertise_address
+            .clone()
+            .unwrap_or_else(|| listening_on.to_string()),
+        lease: flags.lease_timeout,
+        tls: access::peer_tls(flags)?,
+    }))
+}
+
+/// Deletes from the ledger what is older than `retention`, for as long as the server runs.
+async fn keep_pruned(services: Arc<Services>, retention: Duration) {
+    loop {
+        if services.ledger.is_ready()
+            && let Err(error) = services
+                .ledger
+                .prune_keys(retention)
+                .await
+                .and(services.recovery.prune(retention).await)
+        {
+            tracing::warn!("cannot prune the ledger: {error}");
+        }
+        tokio::time::sleep((retention / 2).min(MAX_PRUNE_INTERVAL)).await;
+    }
+}
+
+pub(super) fn policy(flags: &ServerFlags, sources: &Sources, tracing: bool) -> Policy {
+    let source_policy = |(_, source): (_, &Source)| SourcePolicy {
+        replica_of: source.replica_of,
+        pool_size: flags.pool_size,
+        headroom: flags.pool_headroom,
+        default_isolation: match source.default_isolation {
+            workers::Isolation::ReadUncommitted => Isolation::ReadUncommitted,
+            workers::Isolation::ReadCommitted => Isolation::ReadCommitted,
+            workers::Isolation::RepeatableRead => Isolation::RepeatableRead,
+            workers::Isolation::Serializable => Isolation::Serializable,
+        },
+    };
+    Policy {
+        busy_timeout: flags.busy_timeout,
+        idle_timeout: flags.idle_timeout,
+        pool_timeout: flags.pool_timeout,
+        default_timeout: flags.default_timeout,
+        remembered_outcomes: flags.remembered_outcomes,
+        max_open_scopes: flags.max_open_scopes,
+        max_waiting_calls: flags.max_waiting_calls,
+        sources: sources.iter().map(source_policy).collect(),
+        emits_events: tracing,
+    }
+}
