@@ -51,7 +51,7 @@ pub async fn no_leaks(topology: &Topology, books: &Direct) {
 }
 
 /// Adds GetOutcome's answers to the records. It must have one for every key, and for every
-/// transaction that began since the coordinator did.
+/// transaction that began since the coordinator did, unless a crash has lost its id mark.
 pub async fn settle(topology: &Topology, orders: &mut [Order]) {
     for order in orders {
         for attempt in &mut order.attempts {
@@ -64,6 +64,10 @@ pub async fn settle(topology: &Topology, orders: &mut [Order]) {
                     let reply = topology.client().get_outcome(&transaction.id).await;
                     match reply.expect("GetOutcome answers") {
                         reply if is_final(reply.outcome()) || !remembered => Ok(reply.outcome()),
+                        reply if reply.reason.contains("may have reused") => {
+                            println!("a crash has left {} unknowable", transaction.id);
+                            Ok(reply.outcome())
+                        }
                         reply => Err(format!("{transaction:?} is never settled: {reply:?}")),
                     }
                 });
