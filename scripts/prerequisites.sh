@@ -50,6 +50,12 @@ has_postgres() {
     return 1
 }
 
+# Only the tests need it. These are the places where they look.
+has_mariadb() {
+    local PATH=$PATH:/usr/sbin:/usr/libexec
+    has mariadbd && has mariadb-install-db
+}
+
 rust_needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 
 has_rust() {

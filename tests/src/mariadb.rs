@@ -363,6 +363,13 @@ impl MariaEnv {
         Self::at(db, &url, flags).await
     }
 
+    /// On a MariaDB server of its own, with these `my.cnf` lines.
+    pub async fn dedicated(settings: &[&str]) -> Self {
+        let db = MariaDatabase::fresh_in(MariaDb::dedicated(settings)).await;
+        let url = db.url();
+        Self::at(db, &url, &[]).await
+    }
+
     /// `url` is how txcoord reaches `db`.
     pub async fn at(db: MariaDatabase, url: &str, flags: &[&str]) -> Self {
         let server = Server::start(url, flags, &[]).await;

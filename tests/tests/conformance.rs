@@ -1,14 +1,50 @@
-//! Replays the scope trees in `conformance/` and compares txcoord with what Spring did.
+//! Replays the scope trees in `conformance/` and compares txcoord with what Spring did,
+//! on PostgreSQL and on MariaDB.
 //!
 //! To try other trees, name their files in `CONFORMANCE_CASES`, separated like `PATH`.
 
 use std::{env, fs, path::Path};
 
 use serde::Deserialize;
-use txcoord_tests::prelude::{pb::step_result, *};
+use txcoord_tests::{
+    mariadb::{self, MariaEnv},
+    prelude::{pb::step_result, *},
+};
 
 const READ: &str = "select k from item order by k";
 const BAD_SQL: &str = "insert into item values (null)";
+
+/// A server on one kind of database.
+trait Stage: std::ops::Deref<Target = Client> {
+    const INSERT: &str;
+
+    /// Empties the table, and returns the keys that it held.
+    async fn take_items(&self) -> Vec<i64>;
+
+    async fn until_no_transaction(&self);
+}
+
+macro_rules! stage {
+    ($env:ty, $insert:expr, $emptying:expr) => {
+        impl Stage for $env {
+            const INSERT: &str = $insert;
+
+            async fn take_items(&self) -> Vec<i64> {
+                let items = self.db.items().await;
+                self.db.run($emptying).await;
+                items
+            }
+
+            async fn until_no_transaction(&self) {
+                self.db.until_no_transaction().await;
+            }
+        }
+    };
+}
+
+stage!(Env, INSERT, "delete from item");
+// An insert over a deleted row that InnoDB has yet to purge would lock the gap beside it.
+stage!(MariaEnv, mariadb::INSERT, "truncate item");
 
 #[derive(Deserialize)]
 struct Case {
@@ -71,14 +107,24 @@ impl Tree {
         }
     }
 
-    fn program(&self) -> pb::Program {
+    fn spoil(&mut self, steps: &[(String, usize)]) {
+        for (index, op) in self.steps.iter_mut().enumerate() {
+            if let Op::Call { scope, .. } = op {
+                scope.spoil(steps);
+            } else if steps.contains(&(self.name.clone(), index)) {
+                *op = Op::BadSql;
+            }
+        }
+    }
+
+    fn program(&self, insert: &str) -> pb::Program {
         let steps = self.steps.iter().enumerate().map(|(index, op)| match op {
-            Op::Insert { key } => insert(*key).step(),
+            Op::Insert { key } => insert.with([int(*key)]).step(),
             Op::Read => READ.called(&format!("{} sees {index}", self.name)).step(),
             Op::BadSql => BAD_SQL.step(),
             Op::SetRollbackOnly => mark_rollback_only("asked to"),
-            Op::Call { catch: true, scope } => catch(scope.program()),
-            Op::Call { scope, .. } => call(scope.program()),
+            Op::Call { catch: true, scope } => catch(scope.program(insert)),
+            Op::Call { scope, .. } => call(scope.program(insert)),
         });
         let raised = self.raises.iter().map(|error| raise(failure(error)));
         self.definition().program(steps.chain(raised))
@@ -125,10 +171,25 @@ fn ending(name: &str, result: &Result<(), String>) -> String {
 /// Plays a tree the way a client library would: one RPC for each thing that happens.
 struct Player<'a> {
     client: &'a Client,
+    insert: &'a str,
     events: Vec<String>,
+    /// The steps refused because an earlier one had failed, by scope name and index.
+    aborted: Vec<(String, usize)>,
 }
 
-impl Player<'_> {
+impl<'a> Player<'a> {
+    async fn play<S: Stage>(env: &'a S, tree: &Tree) -> Self {
+        let mut player = Self {
+            client: env,
+            insert: S::INSERT,
+            events: Vec::new(),
+            aborted: Vec::new(),
+        };
+        // How the root ended is the last event.
+        let _ = player.call(tree, "").await;
+        player
+    }
+
     async fn call(&mut self, tree: &Tree, context: &str) -> Result<(), String> {
         let result = self.in_scope(tree, context).await;
         self.events.push(ending(&tree.name, &result));
@@ -151,12 +212,20 @@ impl Player<'_> {
     }
 
     async fn body(&mut self, tree: &Tree, scope: &Scope) -> Result<(), String> {
-        for op in &tree.steps {
+        for (index, op) in tree.steps.iter().enumerate() {
+            let mut execute = async |statement: Statement| {
+                scope.execute(statement).await.map_err(|error| {
+                    if error.get("sqlstate") == "25P02" {
+                        self.aborted.push((tree.name.clone(), index));
+                    }
+                    exception(error)
+                })
+            };
             match op {
-                Op::Insert { key } => drop(scope.execute(insert(*key)).await.map_err(exception)?),
-                Op::BadSql => drop(scope.execute(BAD_SQL).await.map_err(exception)?),
+                Op::Insert { key } => drop(execute(self.insert.with([int(*key)])).await?),
+                Op::BadSql => drop(execute(BAD_SQL.statement()).await?),
                 Op::Read => {
-                    let result = scope.execute(READ).await.map_err(exception)?;
+                    let result = execute(READ.statement()).await?;
                     self.events.push(sees(&tree.name, &result));
                 }
                 Op::SetRollbackOnly => {
@@ -218,17 +287,18 @@ fn outcome_of_return(case: &Case) -> Outcome {
 }
 
 /// Runs `check` on every case, each on an empty table, and reports the mismatches together.
-async fn replay(check: impl AsyncFn(&Env, &Case) -> Result<(), String>) {
-    let env = Env::start().await;
-    let cases = cases();
+async fn replay<S: Stage>(
+    env: S,
+    cases: Vec<(String, Case)>,
+    check: impl AsyncFn(&S, &Case) -> Result<(), String>,
+) {
     let mut mismatches = Vec::new();
     for (place, case) in &cases {
         let checked = check(&env, case).await;
-        let rows = env.db.items().await;
+        let rows = env.take_items().await;
         if let Err(mismatch) = checked.and(compare("rows", &case.rows, &rows)) {
             mismatches.push(format!("{place}: {mismatch}"));
         }
-        env.db.run("delete from item").await;
     }
     assert!(
         mismatches.is_empty(),
@@ -237,7 +307,7 @@ async fn replay(check: impl AsyncFn(&Env, &Case) -> Result<(), String>) {
         cases.len(),
         mismatches[..mismatches.len().min(5)].join("\n")
     );
-    env.db.until_no_transaction().await;
+    env.until_no_transaction().await;
     println!("{} cases match Spring", cases.len());
 }
 
@@ -250,34 +320,61 @@ fn compare<T: PartialEq + std::fmt::Debug>(what: &str, spring: &T, ours: &T) -> 
     ))
 }
 
+async fn interactively<S: Stage>(env: &S, case: &Case) -> Result<(), String> {
+    let player = Player::play(env, &case.scope).await;
+    compare("events", &case.events, &player.events)
+}
+
+async fn as_one_run<S: Stage>(env: &S, case: &Case) -> Result<(), String> {
+    let reply = env.run(case.scope.program(S::INSERT)).await;
+    let result = reply.clone().map(drop).map_err(exception);
+    let last_event = ending(&case.scope.name, &result);
+    compare("ending", case.events.last().unwrap(), &last_event)?;
+    let Ok(reply) = reply else { return Ok(()) };
+    compare("outcome", &outcome_of_return(case), &reply.outcome())?;
+    compare(
+        "results",
+        &reportable_events(case),
+        &reported_events(&reply),
+    )
+}
+
+/// At PostgreSQL's default isolation, under which Spring's reads were recorded.
+async fn mariadb() -> MariaEnv {
+    MariaEnv::dedicated(&["transaction_isolation = READ-COMMITTED"]).await
+}
+
+/// Spring ran on PostgreSQL, which refuses every statement after a failed one, where MariaDB goes
+/// on. So each such statement becomes one that fails by itself. What is expected stays the same.
+async fn cases_for_mariadb() -> Vec<(String, Case)> {
+    let postgres = Env::start().await;
+    let mut cases = cases();
+    for (_, case) in &mut cases {
+        if case.events.iter().any(|event| event.ends_with("SqlFailed")) {
+            let aborted = Player::play(&postgres, &case.scope).await.aborted;
+            case.scope.spoil(&aborted);
+            postgres.take_items().await;
+        }
+    }
+    cases
+}
+
 #[tokio::test]
 async fn the_interactive_rpcs_match_spring_event_for_event() {
-    replay(async |env, case| {
-        let mut player = Player {
-            client: env,
-            events: Vec::new(),
-        };
-        // How the root ended is the last event.
-        let _ = player.call(&case.scope, "").await;
-        compare("events", &case.events, &player.events)
-    })
-    .await;
+    replay(Env::start().await, cases(), interactively).await;
 }
 
 #[tokio::test]
 async fn run_matches_spring_in_rows_outcome_reads_and_caught_errors() {
-    replay(async |env, case| {
-        let reply = env.run(case.scope.program()).await;
-        let result = reply.clone().map(drop).map_err(exception);
-        let last_event = ending(&case.scope.name, &result);
-        compare("ending", case.events.last().unwrap(), &last_event)?;
-        let Ok(reply) = reply else { return Ok(()) };
-        compare("outcome", &outcome_of_return(case), &reply.outcome())?;
-        compare(
-            "results",
-            &reportable_events(case),
-            &reported_events(&reply),
-        )
-    })
-    .await;
+    replay(Env::start().await, cases(), as_one_run).await;
+}
+
+#[tokio::test]
+async fn the_interactive_rpcs_match_spring_on_mariadb() {
+    replay(mariadb().await, cases_for_mariadb().await, interactively).await;
+}
+
+#[tokio::test]
+async fn run_matches_spring_on_mariadb() {
+    replay(mariadb().await, cases_for_mariadb().await, as_one_run).await;
 }

@@ -17,6 +17,10 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 /// The protocol's limit. At the server's own, the driver would hang up on a row that is larger.
 const MAX_PACKET: usize = 1 << 30;
 
+/// The driver forgives a wrong name only if rustls's message has this word, which that message
+/// has lost. It does quote the name asked for. rustls checks the name last, after the chain.
+const ANY_NAME: &str = "NotValidForName";
+
 /// What the conversion of values rests on. Strict mode refuses what would otherwise be clamped.
 pub(super) const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', \
     sql_mode = CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'STRICT_ALL_TABLES')";
@@ -131,11 +135,12 @@ fn take_tls(url: &mut Url) -> Result<(Option<SslOpts>, bool), ConnectError> {
                 }
                 _ => Roots::File(authority.into()),
             };
-            let roots = load_roots(&roots)?;
+            let (roots, any_name) = (load_roots(&roots)?, mode != "VERIFY_IDENTITY");
             SslOpts::default()
                 .with_disable_built_in_roots(true)
                 .with_root_certs(roots.iter().map(|root| root.to_vec().into()).collect())
-                .with_danger_skip_domain_validation(mode != "VERIFY_IDENTITY")
+                .with_danger_skip_domain_validation(any_name)
+                .with_danger_tls_hostname_override(any_name.then_some(ANY_NAME))
         }
         _ => {
             return Err(ConnectError::new(

@@ -116,7 +116,9 @@ fn classify<'a>(
         let second = tokens.next();
         let second_is = |word: &str| second.is_some_and(|token| token.is(word));
         let effect = match verb.as_str() {
-            _ if second == Some(Token::Symbol(b':')) => return Err(hides_statements("a label")),
+            _ if second == Some(Token::Symbol(b':')) && verb != "SELECT" => {
+                return Err(hides_statements("a label"));
+            }
             "BEGIN" if second_is("not") => return Err(hides_statements("BEGIN NOT ATOMIC")),
             "IF" | "CASE" | "LOOP" | "WHILE" | "REPEAT" | "FOR" | "DECLARE" | "PREPARE"
             | "EXECUTE" => return Err(hides_statements(&verb)),

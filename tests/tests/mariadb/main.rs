@@ -1,0 +1,21 @@
+//! The MySQL backend, on a real MariaDB.
+
+mod cancellation;
+#[allow(dead_code)]
+#[path = "../safety/certificates.rs"]
+mod certificates;
+mod connecting;
+mod doubt;
+mod forbidden;
+mod hygiene;
+mod locks;
+mod statements;
+mod transactions;
+mod values;
+
+mod prelude {
+    pub use txcoord_tests::{
+        mariadb::{INSERT, MariaDatabase, MariaDb, MariaEnv, insert},
+        prelude::*,
+    };
+}

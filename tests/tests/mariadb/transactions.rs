@@ -1,0 +1,155 @@
+//! What a failure leaves of a transaction, and the modes in which one runs.
+
+use crate::prelude::*;
+
+#[tokio::test]
+async fn a_transaction_goes_on_after_a_failed_statement() {
+    let env = MariaEnv::start().await;
+    let scope = env.begin(Required).await;
+    scope.must(insert(1)).await;
+    let duplicate = scope.execute("insert into item values (2), (1)").await;
+    duplicate.sql_error("23000").has("constraint", "PRIMARY");
+    scope.execute("selct 1").await.sql_error("42000");
+    scope.must(insert(3)).await;
+    assert_eq!(scope.commit().await, Ok(Committed));
+    env.db.assert_items(&[1, 3]).await;
+}
+
+#[tokio::test]
+async fn an_error_names_its_constraint() {
+    let env = MariaEnv::start().await;
+    env.db
+        .run(
+            "create table t (k int, n int, s varchar(30), constraint once unique (s),
+        constraint parent foreign key (k) references item (k), constraint positive check (n > 0));
+        insert into t (s) values ('x'' for key ''y')",
+        )
+        .await;
+    for (sql, constraint) in [
+        ("insert into t (k) values (1)", "parent"),
+        ("insert into t (n) values (0)", "positive"),
+        ("insert into t (s) values ('x'' for key ''y')", "once"),
+    ] {
+        env.once(Required, sql)
+            .await
+            .sql_error("23000")
+            .has("constraint", constraint);
+    }
+}
+
+#[tokio::test]
+async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all() {
+    for statement in [
+        "insert into item values (2)",
+        "call add_two()",
+        "call swallow()",
+    ] {
+        let env = MariaEnv::start().await;
+        env.db
+            .run(
+                "create procedure add_two() insert into item values (2);
+            create procedure swallow() begin
+                declare continue handler for sqlexception do 0; insert into item values (2);
+            end",
+            )
+            .await;
+        let outer = env.begin(Required).await;
+        outer.must(insert(1)).await;
+        // InnoDB gives up the transaction that has written less.
+        let rival = env.db.connect().await;
+        rival
+            .run("begin; insert into item select seq from seq_2_to_50")
+            .await;
+        let nested = outer.child(Nested).await;
+        let blocked = nested.execute(statement);
+        rival.run("insert into item values (1); rollback").await;
+        let error = blocked.await.refused("SQL_ERROR");
+        error.has_in("sqlstate", "4000");
+        let _ = nested.rollback().await;
+        outer.execute(insert(3)).await.refused("SQL_ERROR");
+        outer.commit().await.refused("UNEXPECTED_ROLLBACK");
+        env.db.assert_items(&[]).await;
+        env.once(Required, insert(4)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_lock_wait_timeout_undoes_as_much_as_the_server_is_set_to() {
+    for whole in [false, true] {
+        let setting = format!("innodb_rollback_on_timeout = {}", u8::from(whole));
+        let env = MariaEnv::dedicated(&[&setting]).await;
+        let rival = env.db.connect().await;
+        rival.run("begin; insert into item values (2)").await;
+        let scope = env.begin(Required).await;
+        scope.must(insert(1)).await;
+        scope.must("set innodb_lock_wait_timeout = 1").await;
+        scope.execute(insert(2)).await.sql_error("HY000");
+        if whole {
+            scope.execute(insert(3)).await.sql_error("25P02");
+            scope.commit().await.refused("UNEXPECTED_ROLLBACK");
+            env.db.assert_items(&[]).await;
+        } else {
+            assert_eq!(scope.commit().await, Ok(Committed));
+            env.db.assert_items(&[1]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn isolation_and_read_only_are_the_databases_own() {
+    let env = MariaEnv::with(&["--pool-size", "1"]).await;
+    for (key, definition, sees_it) in [
+        (1, Required.at(ReadCommitted), true),
+        (2, Required.definition(), false),
+        (3, Required.at(RepeatableRead).readonly(), false),
+    ] {
+        let scope = env.begin(definition).await;
+        scope.items().await;
+        env.db
+            .run(&format!("insert into item values ({key})"))
+            .await;
+        assert_eq!(scope.items().await.contains(&key), sees_it);
+        assert_eq!(scope.commit().await, Ok(Committed));
+    }
+    env.once(Required.readonly(), insert(4))
+        .await
+        .sql_error("25006");
+    env.once(Required, insert(4)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_batch_is_all_or_none_with_a_transaction_or_without() {
+    let env = MariaEnv::start().await;
+    let rows = |keys: [i64; 3]| keys.map(|key| vec![int(key)]);
+    for propagation in [Required, Never] {
+        let scope = env.begin(propagation).await;
+        let error = scope
+            .batch(INSERT, rows([1, 2, 1]))
+            .await
+            .sql_error("23000");
+        error.has("statement_index", "2");
+        assert_eq!(scope.items().await, [0; 0]);
+        scope.rollback().await.unwrap();
+
+        let scope = env.begin(propagation).await;
+        let reply = scope.batch(INSERT, rows([1, 2, 3])).await.unwrap();
+        assert_eq!(reply.rows_affected, [1, 1, 1]);
+        scope.commit().await.unwrap();
+        env.db.assert_items(&[1, 2, 3]).await;
+        env.db.run("delete from item").await;
+    }
+}
+
+#[tokio::test]
+async fn a_table_without_transactions_keeps_a_write_that_is_rolled_back() {
+    let env = MariaEnv::start().await;
+    env.db
+        .run("create table loose (k int) engine = myisam")
+        .await;
+    let scope = env.begin(Required).await;
+    scope.must(insert(1)).await;
+    scope.must("insert into loose values (1)").await;
+    assert_eq!(scope.rollback().await, Ok(RolledBack));
+    env.db.assert_items(&[]).await;
+    assert_eq!(env.db.number("select count(*) from loose").await, 1);
+}
