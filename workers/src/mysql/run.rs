@@ -7,16 +7,13 @@ use super::{
     endpoint::SETTINGS,
     error::{WRONG_XA_STATE, fatal, says_rolled_back},
     execute::Completion,
-    session::unique_name,
 };
 use crate::{
     Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,
-    connection::{Connection, DoubtCell},
-    output::Output,
-    sql::Effect,
+    connection::DoubtCell, output::Output, sql::Effect,
 };
 
-/// Makes a batch all or none.
+/// Makes a batch all or none. The coordinator gives every batch a transaction.
 const BATCH_GUARD: &str = "txcoord_batch";
 
 /// Makes a procedure all or none. It is gone if the procedure ends the transaction, even if it then
@@ -42,17 +39,6 @@ impl MyConnection {
                     self.script(&closing).await.map_err(fatal)?;
                 }
                 result
-            }
-            None if is_batch => {
-                let mode = TransactionMode {
-                    branch: unique_name(&self.facts.backend).into(),
-                    ..TransactionMode::default()
-                };
-                self.run_each(work, Some(&mode), output, doubt).await?;
-                // Nobody asks after the fate of work that has no transaction.
-                doubt.set(Some(Doubt::Untraceable));
-                let committed = self.commit(&DoubtCell::default()).await;
-                committed.inspect_err(|_| output.rewind(work.statements.len() - 1))
             }
             mode => self.run_each(work, mode.as_ref(), output, doubt).await,
         }
