@@ -193,7 +193,10 @@ impl Coordinator {
     fn worker_stopped(&mut self, worker: WorkerId) {
         if let Some((lane, loss)) = self.crew.holder_of_stopped(worker) {
             tracing::warn!("{worker} was lost: {}", loss.why);
-            self.registry.lose_worker(lane, faults::worker_lost(&loss));
+            // With a doubt, its task is still to report, and may not be called a rollback.
+            if loss.doubt.is_none() {
+                self.registry.lose_worker(lane, faults::worker_lost(&loss));
+            }
         }
     }
 }

@@ -285,6 +285,14 @@ impl Registry {
         }
         if let Err(Setback { error, damage }) = &result {
             match damage {
+                Damage::Fatal if error.reason() == Reason::OutcomeUnknown => {
+                    // A statement has ended the transaction, so a rollback that is under way comes too late.
+                    if let Some(closing) = &mut self.scope_mut(lane).closing {
+                        (closing.verdict, closing.cause) =
+                            (Verdict::Forced(error.clone()), Some(error.to_cause()));
+                    }
+                    self.abort(lane, error.clone());
+                }
                 Damage::Fatal => self.abort(lane, error.clone()),
                 Damage::Undone => {
                     let by = self
@@ -303,7 +311,10 @@ impl Registry {
                 Damage::Marked | Damage::None => {}
             }
         }
-        let failure = interrupted.or(result.err().map(|setback| setback.error));
+        let failure = match result {
+            Ok(()) => interrupted,
+            Err(setback) => Some(truest(setback.error, interrupted)),
+        };
         self.reply(call, failure.map_or(Ok(Reply::Done), Err));
     }
 

@@ -29,7 +29,11 @@ impl Verdict {
         match self {
             Self::Ended(outcome) => *outcome,
             _ if kind == Kind::None => Outcome::NoTransaction,
-            Self::Failed(error) if error.reason() == Reason::OutcomeUnknown => Outcome::Unknown,
+            Self::Failed(error) | Self::Forced(error)
+                if error.reason() == Reason::OutcomeUnknown =>
+            {
+                Outcome::Unknown
+            }
             Self::Failed(_) | Self::Forced(_) => Outcome::RolledBack,
         }
     }
