@@ -262,7 +262,12 @@ impl Connection for MyConnection {
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
         self.check_not_ended()?;
         let xid = literal(branch);
-        let steps = [format!("XA END {xid}"), format!("XA PREPARE {xid}")];
+        let steps = [
+            // Lets the monitor find the session that has the branch. The reset frees it.
+            format!("DO GET_LOCK({xid}, 0)"),
+            format!("XA END {xid}"),
+            format!("XA PREPARE {xid}"),
+        ];
         self.conclude(&steps).await.map_err(|(_, fault)| fault)
     }
 

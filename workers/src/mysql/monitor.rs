@@ -5,19 +5,24 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::{FutureExt, future::BoxFuture};
 use mysql_async::{Conn, Error};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{
     Mysql,
     connection::finishing,
     error::{NO_SUCH_SESSION, ends_session},
     link::{Rows, script},
+    literal,
     marks::may_be_pruned,
     session::{Facts, client_address, server_id},
 };
 use crate::{Backend, ConnectError, Fate, LockWait, LogPosition, Monitor, Receipt};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A closing MariaDB session gives up its branch a moment before InnoDB does. An XA COMMIT in
+/// between reports success, commits nothing, and hides the branch until the server restarts.
+const HANDOVER: Duration = Duration::from_millis(200);
 
 /// Cancels queue behind whatever this connection waits for.
 const SIDE_SETTINGS: &str = "SET innodb_lock_wait_timeout = 1, lock_wait_timeout = 1;\
@@ -185,6 +190,14 @@ impl Monitor for Mysql {
     }
 
     async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError> {
+        let find_owner = format!("SELECT IS_USED_LOCK({})", literal(branch));
+        let owner = self.ask(&find_owner).await?.concat().concat();
+        if let Ok(session) = owner.parse::<u64>() {
+            // Behind a dead link, it would keep the branch for hours.
+            self.ask(&format!("KILL CONNECTION {session}")).await?;
+            return Err(ConnectError::new("a branch's session has yet to end"));
+        }
+        sleep(HANDOVER).await;
         self.consult(&finishing(branch, commit), |side, sql| {
             Box::pin(async move {
                 match script(&mut side.conn, sql).await {
