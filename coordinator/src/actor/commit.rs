@@ -9,10 +9,14 @@ use tokio_util::sync::CancellationToken;
 use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
 
 use super::{Coordinator, Services, faults};
-use crate::model::{Damage, Error, Isolation, ScopeId, Setback, SourceId};
+use crate::{
+    model::{Damage, Error, Isolation, ScopeId, Setback, SourceId},
+    recovery::KEEP_DECISIONS_FOR,
+};
 
 /// How long the question stays open after the caller has been told that the outcome is unknown.
 const KEEP_ASKING_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+const _: () = assert!(KEEP_ASKING_FOR.as_secs() < KEEP_DECISIONS_FOR.as_secs());
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);

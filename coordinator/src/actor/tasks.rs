@@ -8,8 +8,10 @@ use txcoord_workers::{self as workers, Delivery, Family, Fault, Trace, Work};
 
 use super::{Coordinator, Results, Services, faults};
 use crate::{
+    ledger::LedgerError,
     model::{
-        CallId, Damage, Definition, Error, Isolation, Reason, ScopeId, Setback, SourceId, Task,
+        CallId, Damage, Definition, Error, Isolation, Reason, Retry, ScopeId, Setback, SourceId,
+        Task,
     },
     recovery::branch_name,
 };
@@ -241,18 +243,12 @@ impl Coordinator {
             .member(SourceId::PRIMARY)
             .run(work, team.cancel.clone());
         let ledger = Arc::clone(&self.services.ledger);
+        let family = self.services.sources.get(SourceId::PRIMARY).family();
         Self::finish_with(lane, context, async move {
             let error = match claiming.await.fault {
                 None => return Ok(()),
                 Some(Fault::Sql(refusal)) if refusal.is_duplicate() => {
-                    let winner = ledger
-                        .winner_of(&key)
-                        .await
-                        .ok()
-                        .flatten()
-                        .unwrap_or_default();
-                    let message = "a transaction has already committed under this idempotency key; this attempt did nothing";
-                    Error::new(Reason::AlreadyCommitted, message).with("transaction_id", winner)
+                    already_committed(ledger.winner_of(&key).await, family)
                 }
                 Some(fault) => faults::of_statement(fault, true)
                     .error
@@ -264,6 +260,23 @@ impl Coordinator {
             })
         });
     }
+}
+
+/// The answer to a duplicate key. MySQL shows a key before it is durable, so there it counts only
+/// once the ledger has confirmed it.
+fn already_committed(winner: Result<Option<String>, LedgerError>, family: Family) -> Error {
+    let winner = match winner {
+        Ok(Some(winner)) => winner,
+        Err(_) if family == Family::Postgres => String::new(),
+        Ok(None) | Err(_) => {
+            let message = "the idempotency key was taken, but the ledger could not confirm a commit under it; \
+                           this attempt did nothing, so run it again under the same key";
+            return Error::new(Reason::WorkerLost, message).retry(Retry::Yes);
+        }
+    };
+    let message =
+        "a transaction has already committed under this idempotency key; this attempt did nothing";
+    Error::new(Reason::AlreadyCommitted, message).with("transaction_id", winner)
 }
 
 fn worker_isolation(level: Isolation) -> workers::Isolation {

@@ -9,7 +9,7 @@ use futures_util::{FutureExt, future::join_all};
 use tokio::time::timeout;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
-use txcoord_workers::{Fault, Trace, Worker};
+use txcoord_workers::{Family, Fault, Trace, Worker};
 
 use super::{
     commit::{Commit, Conclusion, keep_asking},
@@ -101,8 +101,13 @@ impl TwoPhase {
             }
             .push(branch.clone());
         }
-        // Only its commit shows that what a serializable branch has read was consistent.
-        for reader in readers.iter().filter(|_| is_serializable) {
+        // Only its commit shows that what a serializable branch has read was consistent. MySQL
+        // relies on locks instead, which must last.
+        let sources = &self.commit.services.sources;
+        let must_validate = |reader: &&Branch| {
+            is_serializable && sources.get(reader.source).family() == Family::Postgres
+        };
+        for reader in readers.iter().filter(must_validate) {
             reader
                 .worker
                 .commit(cancel.clone())

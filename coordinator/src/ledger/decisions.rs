@@ -11,7 +11,7 @@ use diesel_async::RunQueryDsl;
 
 use super::{
     Ledger, LedgerError, PRUNE_BATCH,
-    link::on_link,
+    link::{find_durably, on_link},
     schema::decisions::dsl::{commits, data_sources, decisions, recorded_at, transaction_id},
 };
 
@@ -30,14 +30,11 @@ impl Ledger {
         self.decide(transaction, false, "").await
     }
 
-    /// For answers only. To act on a decision, get it from `force_decision`.
     pub async fn decision_of(&self, transaction: &str) -> Result<Option<bool>, LedgerError> {
-        on_link!(self.links, |connection| decisions
+        find_durably!(self.links, |connection| decisions
             .find(transaction)
             .select(commits)
-            .first(connection)
-            .await
-            .optional())
+            .first(connection))
         .await
     }
 
@@ -47,8 +44,7 @@ impl Ledger {
         proposal: bool,
         sources: &str,
     ) -> Result<bool, LedgerError> {
-        let dialect = self.links.dialect();
-        on_link!(self.links, |connection| {
+        let is_first = on_link!(self.links, |connection| {
             let row = (
                 transaction_id.eq(transaction),
                 commits.eq(proposal),
@@ -59,21 +55,15 @@ impl Ledger {
                 .execute(connection)
                 .await
             {
-                Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => {}
-                inserted => return inserted.map(|_| proposal),
+                Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => Ok(false),
+                inserted => inserted.map(|_| true),
             }
-            // InnoDB shows a commit before it is on disk. A later write of ours flushes both.
-            diesel::update(decisions.find(transaction))
-                .set(recorded_at.eq(dialect.ago(Duration::ZERO)))
-                .execute(connection)
-                .await?;
-            decisions
-                .find(transaction)
-                .select(commits)
-                .first(connection)
-                .await
-        })
-        .await
+        });
+        if is_first.await? {
+            return Ok(proposal);
+        }
+        let earlier = self.decision_of(transaction).await?;
+        earlier.ok_or_else(|| LedgerError::unreachable("a decision vanished as it was read"))
     }
 
     /// Forgets the commits older than `age` that `is_finished` accepts, given their id and data

@@ -24,6 +24,17 @@ impl Dialect {
         }
     }
 
+    /// InnoDB shows a commit a moment before it is on disk. This write, which leaves nothing behind,
+    /// makes durable all that its session has read.
+    pub fn log_flush(self) -> Option<&'static str> {
+        (self.0 == Family::Mysql).then_some(
+            "BEGIN; \
+             INSERT INTO decisions (transaction_id, commits, data_sources) VALUES (CONCAT('flush ', CONNECTION_ID()), false, ''); \
+             DELETE FROM decisions WHERE transaction_id = CONCAT('flush ', CONNECTION_ID()); \
+             COMMIT",
+        )
+    }
+
     /// A time by the database's clock, which all servers share.
     pub fn ago(self, age: Duration) -> SqlLiteral<Timestamp> {
         sql(&match self.0 {

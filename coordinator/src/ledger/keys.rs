@@ -7,12 +7,13 @@ use diesel::{
     result::{DatabaseErrorKind, Error},
 };
 use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
+use tokio::time::timeout;
 use txcoord_proto::v1::{Value, value::Kind};
 use txcoord_workers::Statement;
 
 use super::{
     Ledger, LedgerError, PRUNE_BATCH,
-    link::on_link,
+    link::{QUERY_TIMEOUT, find_durably, on_link},
     schema::idempotency_keys::dsl::{
         idempotency_key, idempotency_keys, recorded_at, transaction_id,
     },
@@ -53,24 +54,21 @@ impl Ledger {
     }
 
     pub async fn winner_of(&self, key: &str) -> Result<Option<String>, LedgerError> {
-        on_link!(self.links, |connection| idempotency_keys
+        find_durably!(self.links, |connection| idempotency_keys
             .find(key)
             .select(transaction_id)
-            .first(connection)
-            .await
-            .optional())
+            .first(connection))
         .await
     }
 
     pub async fn has_key_of(&self, transaction: &str) -> Result<bool, LedgerError> {
-        let found = on_link!(self.links, |connection| {
+        let found = find_durably!(self.links, |connection| {
             idempotency_keys
                 .filter(transaction_id.eq(transaction))
-                .count()
-                .get_result::<i64>(connection)
-                .await
+                .select(transaction_id)
+                .first::<String>(connection)
         });
-        Ok(found.await? > 0)
+        Ok(found.await?.is_some())
     }
 
     /// No query can see a key that is recorded and not yet committed. But recording it again has
@@ -79,6 +77,9 @@ impl Ledger {
         if let Some(winner) = self.winner_of(key).await? {
             return Ok(KeyState::Committed(winner));
         }
+        let _turn = timeout(QUERY_TIMEOUT, self.probes.acquire())
+            .await
+            .map_err(|_| LedgerError::unreachable("too many callers ask about open keys"))?;
         let dialect = self.links.dialect();
         let tried = on_link!(self.links, |connection| {
             connection
@@ -93,9 +94,11 @@ impl Ledger {
         });
         match tried.await? {
             Ok(_) => Ok(KeyState::Free),
-            Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => Ok(
-                KeyState::Committed(self.winner_of(key).await?.unwrap_or_default()),
-            ),
+            // With no winner, a crash or the retention has just taken the key. Asking again tells.
+            Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => Ok(self
+                .winner_of(key)
+                .await?
+                .map_or(KeyState::Held, KeyState::Committed)),
             Err(_) => Ok(KeyState::Held),
         }
     }

@@ -13,8 +13,8 @@ use txcoord_workers::Driver;
 use super::dialect::Dialect;
 use crate::{model::SourceId, sources::Sources};
 
-const MAX_LINKS: usize = 4;
-const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const MAX_LINKS: usize = 4;
+pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[expect(clippy::large_enum_variant, reason = "a server has four at most")]
 pub(super) enum Link {
@@ -167,4 +167,21 @@ macro_rules! on_link {
     };
 }
 
-pub(super) use on_link;
+/// Like `on_link`, for a query of one row that may be missing. No crash can take back what it finds.
+macro_rules! find_durably {
+    ($links:expr, |$connection:ident| $query:expr) => {
+        async {
+            let log_flush = $links.dialect().log_flush();
+            $crate::ledger::link::on_link!($links, |$connection| {
+                let found = $query.await.optional()?;
+                if let (Some(_), Some(sql)) = (&found, log_flush) {
+                    diesel_async::SimpleAsyncConnection::batch_execute($connection, sql).await?;
+                }
+                Ok(found)
+            })
+            .await
+        }
+    };
+}
+
+pub(super) use {find_durably, on_link};

@@ -15,11 +15,11 @@ use std::sync::{Arc, OnceLock};
 
 use diesel::prelude::QueryDsl;
 use diesel_async::RunQueryDsl;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
 pub use self::{keys::KeyState, link::LedgerError};
 use self::{
-    link::{Links, on_link},
+    link::{Links, MAX_LINKS, on_link},
     schema::ledger_identity,
 };
 use crate::sources::Sources;
@@ -32,6 +32,9 @@ pub struct Ledger {
     id: OnceLock<String>,
     /// Lets one caller at a time try to make it ready.
     preparing: Mutex<()>,
+    /// Questions that wait for a key get only some of the links. A prepared transaction may hold
+    /// that key, and its recovery needs a link too.
+    probes: Semaphore,
 }
 
 impl Ledger {
@@ -40,6 +43,7 @@ impl Ledger {
             links: Links::new(sources),
             id: OnceLock::new(),
             preparing: Mutex::new(()),
+            probes: Semaphore::new(MAX_LINKS / 2),
         }
     }
 

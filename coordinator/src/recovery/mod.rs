@@ -30,11 +30,12 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// How long another server's coordinator gets to decide.
 const GRACE: Duration = Duration::from_secs(4);
 
-const BRANCHES_AT_ONCE: usize = 4;
+const BRANCHES_AT_ONCE: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
-/// However short the retention, since a sweep may act on a listing that is no longer new.
-const KEEP_DECISIONS_FOR: Duration = Duration::from_secs(60 * 60);
+/// However short the retention. Whoever asks for a decision that has been forgotten takes it for a
+/// rollback: a sweep with an old listing, or a coordinator that was cut off from the ledger.
+pub const KEEP_DECISIONS_FOR: Duration = Duration::from_secs(2 * 24 * 60 * 60);
 
 pub struct Recovery {
     node: NodeId,
