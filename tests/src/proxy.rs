@@ -23,8 +23,11 @@ use tokio::{
 
 use crate::wait::PATIENCE;
 
-/// How the startup message of the server's monitor and ledger connections differs from a worker's.
-const SIDE_CONNECTION: &[u8] = b"application_name\0txcoord-";
+/// What only the server's monitor and ledger connections send, to PostgreSQL and to MariaDB.
+const SIDE_CONNECTION: [&[u8]; 2] = [
+    b"application_name\0txcoord-",
+    b"innodb_lock_wait_timeout = 1, ",
+];
 const BUFFER_SIZE: usize = 64 * 1024;
 
 /// Cuts its links when dropped.
@@ -259,7 +262,7 @@ impl Traffic<'_> {
             if from.read_buf(buffer).await? == 0 {
                 return Ok(None);
             }
-            is_side = is_side || contains(buffer, SIDE_CONNECTION);
+            is_side = is_side || SIDE_CONNECTION.iter().any(|sign| contains(buffer, sign));
             if is_side {
                 continue;
             }

@@ -86,11 +86,16 @@ impl Store {
         }
     }
 
-    pub async fn restart(&mut self) {
+    /// After this, only new connections work.
+    pub fn start(&self) {
         match self {
             Self::Postgres(db) => db.cluster().start(),
             Self::Maria(db) => db.server().start(),
         }
+    }
+
+    pub async fn restart(&mut self) {
+        self.start();
         either!(self, db => db.reconnect().await);
     }
 

@@ -2,12 +2,14 @@
 
 use txcoord_tests::{
     collector::{Collector, Protocol},
+    mariadb::MariaDatabase,
     prelude::*,
+    proxy::{Moment, Proxy},
     server::Signal,
     store::{Family, Family::*, Store},
 };
 
-use crate::pair::{Pair, SOURCES, put};
+use crate::pair::{Pair, SOURCES, put, serve};
 
 crate::on_each_pairing! {
     writes_to_both_commit_or_roll_back_together,
@@ -158,6 +160,30 @@ async fn every_branch_has_the_isolation_of_the_source_that_began_it() {
         let after = scope.value("select count(*) from item".on("b")).await;
         assert_eq!(before == after, level == "repeatable read");
         scope.rollback().await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_lock_on_mariadb_guards_a_write_elsewhere_until_that_commits() {
+    const GUARD: &str = "select k from item for update nowait";
+    let (a, b) = (Store::shared(Postgres).await, MariaDatabase::fresh().await);
+    b.run("insert into item values (1)").await;
+    let proxy = Proxy::to(a.addr(), Duration::ZERO).await;
+    let urls = [a.url_through(proxy.addr()), b.url()];
+    let server = serve(urls, &["--stall-timeout", "1m"], &[]).await;
+    for (isolation, key) in [(ReadCommitted, 1), (Serializable, 2)] {
+        let scope = server.client().await.begin(Required.at(isolation)).await;
+        scope
+            .execute_all([GUARD.on("b"), put("a", key)], false)
+            .await
+            .unwrap();
+        let trap = proxy.trap(Moment::Unsent, &["COMMIT;"]);
+        let commit = scope.commit();
+        let link = trap.sprung().await;
+        let taken = b.connect().await.try_run(GUARD).await;
+        assert!(taken.is_err(), "the lock was free under {isolation:?}");
+        link.resume();
+        assert_eq!(commit.await, Ok(Committed));
     }
 }
 

@@ -85,3 +85,35 @@ async fn a_plain_wait_across_sources_is_no_deadlock() {
     assert_eq!(waiter.commit().await, Ok(Committed));
     pair.assert_items(&[2], &[1, 2]).await;
 }
+
+#[tokio::test]
+async fn a_mariadb_deadlock_in_a_nested_scope_dooms_every_branch() {
+    let pair = Pair::start(Family::Postgres, Family::Maria).await;
+    let root = pair.writing(1).await;
+    let nested = root.child(Nested).await;
+    nested.must(put("a", 2)).await;
+    // InnoDB picks the transaction that has done less.
+    let rival = pair.b.connect().await;
+    rival
+        .run("begin; insert into item select seq from seq_10_to_99")
+        .await;
+    let (lost, _) = tokio::join!(
+        nested.execute(put("b", 10)),
+        rival.run("insert into item values (1)")
+    );
+    lost.sql_error("40001")
+        .has("vendor_code", "1213")
+        .has("retryable", "true");
+    rival.run("rollback").await;
+
+    // The savepoint is gone from MariaDB, along with the write before it.
+    assert_eq!(nested.rollback().await, Ok(RolledBack));
+    root.try_child(Nested).await.refused("ROLLBACK_ONLY");
+    root.execute(put("b", 3)).await.refused("SQL_ERROR");
+    root.commit()
+        .await
+        .refused("UNEXPECTED_ROLLBACK")
+        .has("retryable", "true");
+    pair.assert_items(&[], &[]).await;
+    assert_eq!(pair.writing(1).await.commit().await, Ok(Committed));
+}

@@ -1,5 +1,7 @@
 //! Nine commits are held, one at each point of the protocol, and then something is killed.
 
+use std::time::Instant;
+
 use txcoord_tests::{
     call::Call,
     prelude::*,
@@ -150,7 +152,12 @@ impl Stage {
     }
 
     fn traps(&self, commands: [&str; 2], id: &str, done: [bool; 2]) -> Vec<(Trap, bool)> {
-        let patterns = commands.map(|command| format!("{command} 'txcoord:{}:{id}:", self.ledger));
+        let name = format!("txcoord:{}:{id}:", self.ledger);
+        let [postgres, maria] = commands;
+        let patterns = [
+            format!("{postgres} '{name}"),
+            format!("{maria} X'{}", hex::encode(&name)),
+        ];
         self.proxies
             .iter()
             .map(|proxy| proxy.trap(Moment::Unsent, &patterns))
@@ -235,7 +242,15 @@ async fn killing_the_coordinator_leaves_each_transfer_whole_or_absent(a: Family,
     let transfers = stage.hold_all().await;
     stage.server.stop(Signal::SIGKILL).await;
     let answered = answers(transfers, Held::cut).await;
+    let restarted = Instant::now();
     stage.server = serve([0, 1].map(|side| stage.stores[side].url()), &FLAGS, &[]).await;
+    for store in &stage.stores {
+        store.until_none_prepared(&stage.ledger).await;
+    }
+    println!(
+        "recovery on {a:?} and {b:?} took {:.1?}",
+        restarted.elapsed()
+    );
     stage.audit(answered).await;
 }
 

@@ -4,11 +4,12 @@ use futures_util::future::join_all;
 use txcoord_tests::{
     mariadb::{MariaDatabase, insert},
     prelude::*,
+    proxy::{Moment, Proxy},
     server::{Signal, finish},
     store::{Family, Store},
 };
 
-use crate::pair::{SOURCES, put, serve};
+use crate::pair::{Pair, SOURCES, put, serve};
 
 #[tokio::test]
 async fn a_key_commits_once_is_compared_exactly_and_survives_kill_9() {
@@ -92,4 +93,87 @@ async fn without_rights_one_source_works_and_migrate_enables_the_rest() {
         (db.items().await, other.items().await),
         (vec![1, 4], vec![4])
     );
+}
+
+/// InnoDB shows a commit a moment before it is on disk. The settings here stretch that moment.
+#[tokio::test]
+async fn a_commit_that_was_reported_from_the_ledger_survives_a_crash() {
+    const ID: &str = "00000000000000ff-1";
+    let mut db = Store::dedicated(Family::Maria, &["innodb_flush_log_at_timeout = 2700"]).await;
+    let server = Server::start(&db.url(), &[], &[]).await;
+    let client = server.client().await;
+    let decision = ("decisions", format!("('{ID}', true, 'a b', now())"));
+    let key = |key| ("idempotency_keys", format!("('{key}', '{ID}', now())"));
+    for ((table, row), key) in [(decision, None), (key("j"), None), (key("k"), Some("k"))] {
+        let table = db.ledger_table(table);
+        db.run(&format!(
+            "set global innodb_flush_log_at_trx_commit = 0; insert into {table} values {row};
+             set global innodb_flush_log_at_trx_commit = 2"
+        ))
+        .await;
+        let outcome = match key {
+            Some(key) => client.outcome_of_key(key).await.unwrap(),
+            None => client.get_outcome(ID).await.unwrap().outcome(),
+        };
+        assert_eq!(outcome, Committed);
+        db.crash();
+        db.restart().await;
+        let kept = db
+            .run(&format!("delete from {table} returning transaction_id"))
+            .await;
+        assert_eq!(kept, [ID], "{row}");
+    }
+}
+
+#[tokio::test]
+async fn a_key_that_is_gone_before_the_ledger_confirms_it_is_not_called_committed() {
+    let mut db = Store::dedicated(Family::Maria, &[]).await;
+    let proxy = Proxy::to(db.addr(), Duration::ZERO).await;
+    let url = db.url_through(proxy.addr());
+    let server = Server::start(&url, &["--stall-timeout", "1m"], &[]).await;
+    let client = server.client().await;
+    client
+        .once(Required.keyed("fleeting"), insert(1))
+        .await
+        .unwrap();
+    let trap = proxy.trap(Moment::Unsent, &["fleeting"]);
+    let repeat = client.once(Required.keyed("fleeting"), insert(2));
+    let mut link = trap.sprung().await;
+    link.until_answered().await;
+    // Only a crash could take a key from under the refused insert's lock.
+    let keys = db.ledger_table("idempotency_keys");
+    db.crash();
+    db.restart().await;
+    db.run(&format!("delete from {keys}")).await;
+    link.resume();
+    repeat.await.refused("WORKER_LOST").has("retryable", "true");
+}
+
+#[tokio::test]
+async fn callers_who_poll_a_held_key_do_not_keep_a_decision_from_the_ledger() {
+    let pair = Pair::start(Family::Maria, Family::Postgres).await;
+    let (holder, keys) = (
+        pair.a.connect().await,
+        pair.a.ledger_table("idempotency_keys"),
+    );
+    holder
+        .run(&format!(
+            "begin; insert into {keys} values ('held', '', now())"
+        ))
+        .await;
+    let scope = pair.writing(1).await;
+    // Each of these waits a second for the key, and would queue ahead of the decision.
+    let polls: Vec<_> = (0..200).map(|_| pair.outcome_of_key("held")).collect();
+    let probes = "select 1 from information_schema.processlist
+                  where db = concat(database(), '_txcoord') and info like 'insert%'";
+    eventually("the polls wait", async || {
+        !pair.a.run(probes).await.is_empty()
+    })
+    .await;
+    assert_eq!(scope.commit().await, Ok(Committed));
+    holder.run("commit").await;
+    // Had the decision been behind them, they would all have run out of time by now.
+    let answers = join_all(polls).await;
+    let served = answers.iter().filter(|answer| **answer == Ok(Committed));
+    assert!(served.count() > 100, "{answers:?}");
 }

@@ -8,6 +8,8 @@ mod pair;
 mod recovery;
 mod replicas;
 mod start_up;
+mod stored_ledgers;
+mod tokens;
 
 /// Makes a test of `async fn(Family, Family)` for each pairing. The first holds the ledger.
 macro_rules! on_each_pairing {

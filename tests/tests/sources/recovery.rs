@@ -3,6 +3,7 @@
 use txcoord_tests::{
     prelude::*,
     proxy::{Moment, Proxy},
+    server::Signal,
     store::{Family, Family::*, Store},
 };
 
@@ -10,6 +11,7 @@ use crate::pair::{Pair, SOURCES, put, serve};
 
 crate::on_each_pairing! {
     only_this_ledgers_branches_are_finished,
+    a_branch_is_finished_though_its_dead_coordinators_link_stays_open,
     a_coordinator_that_recovery_has_overruled_rolls_back_and_says_so,
 }
 
@@ -92,6 +94,31 @@ async fn a_coordinator_that_recovery_has_overruled_rolls_back_and_says_so(a: Fam
     rival.assert_items(&[], &[]).await;
 }
 
+/// As when the coordinator's machine loses power.
+async fn a_branch_is_finished_though_its_dead_coordinators_link_stays_open(a: Family, b: Family) {
+    let heir = Pair::start(a, b).await;
+    let proxy = Proxy::to(heir.b.addr(), Duration::ZERO).await;
+    let urls = [heir.a.url(), heir.b.url_through(proxy.addr())];
+    let mut doomed = serve(urls, &["--stall-timeout", "1m"], &[]).await;
+    let scope = doomed.client().await.begin(Required).await;
+    scope
+        .execute_all(SOURCES.map(|source| put(source, 1)), false)
+        .await
+        .unwrap();
+    let trap = proxy.trap(Moment::Unsent, &["COMMIT PREPARED", "XA COMMIT"]);
+    let _commit = scope.commit();
+    let _link = trap.sprung().await;
+    doomed.stop(Signal::SIGKILL).await;
+    for store in [&heir.a, &heir.b] {
+        store.until_none_prepared(&scope.info.transaction_id).await;
+    }
+    eventually("the branch's row shows", async || {
+        heir.b.items().await == [1]
+    })
+    .await;
+    heir.assert_items(&[1], &[1]).await;
+}
+
 #[tokio::test]
 async fn a_branch_that_mariadb_disowns_is_not_taken_for_finished() {
     let pair = Pair::of(
@@ -135,9 +162,11 @@ async fn only_old_commits_whose_sources_are_all_clear_are_pruned() {
             .await;
         record_commit(&pair, "unconfigured", "a gone", "'2000-01-01'").await;
         record_commit(&pair, "young", "a b", "now()").await;
+        // A coordinator that was cut off from the ledger asks about its decision for a day.
+        record_commit(&pair, "yesterday", "a b", "now() - interval '25' hour").await;
         record_commit(&pair, "old", "a b", "'2000-01-01'").await;
         eventually("the old commit goes", async || {
-            pair.decided().await == ["rollback", "unconfigured", "young"]
+            pair.decided().await == ["rollback", "unconfigured", "yesterday", "young"]
         })
         .await;
     }
