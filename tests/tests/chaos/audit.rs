@@ -3,12 +3,12 @@
 use std::{collections::HashMap, time::Instant};
 
 use tokio::time::sleep;
-use txcoord_tests::{database::Direct, prelude::*, wait::PATIENCE};
+use txcoord_tests::{prelude::*, wait::PATIENCE};
 
 use crate::{
     dialect,
     records::{Order, Transaction, is_final},
-    topology::{POOL_SIZE, Topology},
+    topology::{POOL_SIZE, Site, Topology},
     transfer::{ACCOUNTS, AUDIT_ROW, COMMITTED_PARTS, OPENING_BALANCE},
 };
 
@@ -31,17 +31,21 @@ async fn in_the_end<T>(mut check: impl AsyncFnMut() -> Result<T, String>) -> T {
     }
 }
 
-pub async fn no_leaks(topology: &Topology, books: &Direct) {
+pub async fn no_leaks(topology: &Topology, site: &Site) {
+    let books = site.books().await;
     in_the_end(async || {
-        let workers = topology.workers().await;
+        let workers = topology.workers(site).await;
         if workers.len() > POOL_SIZE || workers.iter().any(|worker| worker.busy) {
             return Err(format!("workers leaked: {workers:?}"));
         }
-        let unfinished = books.run(&dialect::unfinished_sessions()).await;
+        let unfinished = books.run(&dialect::unfinished(site.family())).await;
         if !unfinished.is_empty() {
-            return Err(format!("transactions or locks leaked: {unfinished:?}"));
+            return Err(format!(
+                "left open, prepared or locked on {}: {unfinished:?}",
+                site.name
+            ));
         }
-        let sessions = books.run(&dialect::worker_sessions()).await;
+        let sessions = books.run(&dialect::worker_sessions(site.family())).await;
         if sessions.len() > POOL_SIZE {
             return Err(format!("connections leaked: {sessions:?}"));
         }
@@ -87,15 +91,14 @@ pub async fn settle(topology: &Topology, orders: &mut [Order]) {
 }
 
 /// `orders` must be all of them from some point on.
-pub async fn answers_were_true(books: &Direct, orders: &[Order]) {
+pub async fn answers_were_true(topology: &Topology, orders: &[Order]) {
     let attempts = orders.iter().flat_map(|order| &order.attempts);
     let Some(first) = attempts.map(|attempt| attempt.id).min() else {
         return;
     };
-    let query = format!(
-        "select concat(attempt, ' ', part) from entry where attempt >= {first} order by part"
-    );
-    let rows = books.run(&query).await;
+    let query = format!("select concat(attempt, ' ', part) from entry where attempt >= {first}");
+    let mut rows = topology.read_books(&query).await;
+    rows.sort();
     let mut entries: HashMap<i64, Vec<&str>> = HashMap::new();
     for row in &rows {
         let (attempt, part) = row.split_once(' ').expect("two words");
@@ -145,22 +148,25 @@ fn agrees(transaction: &Transaction, committed: bool) -> bool {
     claims.all(|(said, _)| *said == truth) && (transaction.commit_requested || !committed)
 }
 
-pub async fn money_is_conserved(books: &Direct) {
-    let total = books.run("select sum(balance) from account").await;
+pub async fn money_is_conserved(topology: &Topology) {
+    let sums = topology
+        .read_books("select sum(balance) from account")
+        .await;
+    let total: i64 = sums
+        .iter()
+        .map(|sum| sum.parse::<i64>().expect("a sum"))
+        .sum();
     let expected = ACCOUNTS as i64 * OPENING_BALANCE;
-    require!(
-        total == [expected.to_string()],
-        "the bank holds {total:?}, not {expected}"
-    );
+    require!(total == expected, "the bank holds {total}, not {expected}");
 }
 
-pub async fn balances_match_entries(books: &Direct) {
+pub async fn balances_match_entries(topology: &Topology) {
     let query = format!(
         "select id from account
          left join (select account, sum(amount) as moved from entry group by account) sums on account = id
          where balance <> {OPENING_BALANCE} + coalesce(moved, 0)"
     );
-    let wrong = books.run(&query).await;
+    let wrong = topology.read_books(&query).await;
     require!(
         wrong.is_empty(),
         "accounts {wrong:?} differ from their entries"

@@ -13,7 +13,11 @@ use tokio::{
     sync::RwLock,
     time::{sleep, timeout},
 };
-use txcoord_tests::{prelude::*, wait::PATIENCE};
+use txcoord_tests::{
+    prelude::*,
+    store::Family::{self, Maria, Postgres},
+    wait::PATIENCE,
+};
 
 use crate::{
     audit,
@@ -29,13 +33,37 @@ const TRIES_PER_KEY: usize = 3;
 /// A loaded machine can time a worker out before the fault reaches it.
 const TRIES_PER_FAULT: usize = 20;
 
+// `scripts/chaos` takes what follows `on_` as its variant.
+
 #[tokio::test]
-async fn the_bank_keeps_its_money_and_its_word_under_every_fault() {
-    let (seed, count) = (setting("CHAOS_SEED", 1), setting("CHAOS_FAULTS", 300));
-    println!("CHAOS_SEED={seed} CHAOS_FAULTS={count}");
+async fn keeps_its_money_and_its_word_on_postgres() {
+    run(&[Postgres], 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_mariadb() {
+    run(&[Maria], 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_postgres_and_postgres() {
+    run(&[Postgres, Postgres], 90).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_postgres_and_mariadb() {
+    run(&[Postgres, Maria], 90).await;
+}
+
+async fn run(families: &[Family], usual_count: u64) {
+    let (seed, count) = (
+        setting("CHAOS_SEED", 1),
+        setting("CHAOS_FAULTS", usual_count),
+    );
+    println!("CHAOS_SEED={seed} CHAOS_FAULTS={count} on {families:?}");
     let mut rng = StdRng::seed_from_u64(seed);
-    let schedule = faults::schedule(count as usize, &mut rng);
-    let bank = Bank::open().await;
+    let schedule = faults::schedule(count as usize, families.len(), &mut rng);
+    let bank = Bank::open(families).await;
     let tellers: Vec<_> = (0..TELLERS)
         .map(|_| bank.serve(StdRng::from_rng(&mut rng)))
         .collect();
@@ -65,12 +93,17 @@ struct Bank {
 }
 
 impl Bank {
-    async fn open() -> Self {
-        let topology = Topology::start().await;
-        let rows = (0..ACCOUNTS).map(|id| format!("({id}, {OPENING_BALANCE})"));
-        let rows = rows.collect::<Vec<_>>().join(", ");
-        let insert = format!("insert into account values {rows}");
-        topology.books().await.run(&insert).await;
+    async fn open(families: &[Family]) -> Self {
+        let topology = Topology::start(families).await;
+        for site in topology.sites() {
+            let accounts =
+                (0..ACCOUNTS as i64).filter(|id| topology.site_of(*id).name == site.name);
+            let rows: Vec<_> = accounts
+                .map(|id| format!("({id}, {OPENING_BALANCE})"))
+                .collect();
+            let insert = format!("insert into account values {}", rows.join(", "));
+            site.books().await.run(&insert).await;
+        }
         Self {
             topology,
             floor: RwLock::default(),
@@ -106,11 +139,11 @@ impl Bank {
         let _floor = self.floor.write().await;
         self.audit().await;
         // Once more from the start, since no later fault may undo what an audit has seen.
-        let (books, orders) = (self.topology.books().await, self.audited.take());
-        audit::answers_were_true(&books, &orders).await;
-        audit::balances_match_entries(&books).await;
-        for (fault, _) in faults::catalogue() {
-            assert!(fired.contains_key(&fault), "{fault:?} never fired");
+        let orders = self.audited.take();
+        audit::answers_were_true(&self.topology, &orders).await;
+        audit::balances_match_entries(&self.topology).await;
+        for fault in schedule {
+            assert!(fired.contains_key(fault), "{fault:?} never fired");
         }
         assert_eq!(fired.values().sum::<usize>(), schedule.len());
         report(&fired, &orders, started.elapsed());
@@ -128,11 +161,13 @@ impl Bank {
     }
 
     async fn audit(&self) {
-        let (books, mut orders) = (self.topology.books().await, self.unaudited.take());
-        audit::no_leaks(&self.topology, &books).await;
+        let mut orders = self.unaudited.take();
+        for site in self.topology.sites() {
+            audit::no_leaks(&self.topology, site).await;
+        }
         audit::settle(&self.topology, &mut orders).await;
-        audit::answers_were_true(&books, &orders).await;
-        audit::money_is_conserved(&books).await;
+        audit::answers_were_true(&self.topology, &orders).await;
+        audit::money_is_conserved(&self.topology).await;
         self.audited.borrow_mut().append(&mut orders);
     }
 

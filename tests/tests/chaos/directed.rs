@@ -8,12 +8,13 @@ use txcoord_tests::{
     cluster::Cluster,
     prelude::*,
     proxy::{Held, Moment, Proxy},
+    store::Family,
 };
 
 use crate::{
     dialect::{CANCEL, COMMIT, patterns},
     faults::Step,
-    topology::on_cluster,
+    topology::off_thread,
 };
 
 /// Longer than any test waits, so that OUTCOME_UNKNOWN is never a slow machine's doing.
@@ -56,11 +57,11 @@ impl Rig {
     }
 
     async fn stop_database(&self, how: fn(&Cluster)) {
-        on_cluster(&self.cluster, how).await;
+        off_thread(&self.cluster, how).await;
     }
 
     async fn start_database(&mut self) {
-        on_cluster(&self.cluster, Cluster::start).await;
+        off_thread(&self.cluster, Cluster::start).await;
         self.env.db.reconnect().await;
     }
 
@@ -232,7 +233,9 @@ async fn the_stall_timeout_covers_a_rollback_to_a_savepoint() {
     let scope = rig.write(1).await;
     scope.savepoint("mark").await.expect("set a savepoint");
     scope.insert(2).await;
-    let trap = rig.proxy.trap(Moment::Sent, &patterns(Step::RollbackTo));
+    let trap = rig
+        .proxy
+        .trap(Moment::Sent, &patterns(Family::Postgres, Step::RollbackTo));
     let undoing = scope.rollback_to("mark");
     trap.sprung().await.stall().await;
     undoing.await.refused("WORKER_LOST").says("for 500ms");

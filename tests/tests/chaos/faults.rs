@@ -10,7 +10,10 @@ use txcoord_tests::{
     proxy::{Held, Moment},
 };
 
-use crate::{dialect, topology::Topology};
+use crate::{
+    dialect,
+    topology::{Site, Topology},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -35,6 +38,8 @@ pub enum Step {
     RollbackTo,
     Commit,
     Rollback,
+    Prepare,
+    CommitPrepared,
 }
 
 /// With their weights. The kinds that take longest are the rarest.
@@ -61,30 +66,58 @@ const STEPS: [(Step, u32); 8] = [
     (Step::Rollback, 1),
 ];
 
+const TWO_PHASE_STEPS: [(Step, u32); 2] = [(Step::Prepare, 5), (Step::CommitPrepared, 5)];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fault {
     pub kind: Kind,
     pub step: Step,
     pub moment: Moment,
+    /// The database whose link is held. `None` leaves it to chance.
+    pub site: Option<usize>,
 }
 
-/// Every kind at both moments of every step, with its weight.
-pub fn catalogue() -> Vec<(Fault, u32)> {
+/// Every kind at both moments of every step, with its weight. The steps of two-phase commit come
+/// once for each database.
+fn catalogue(sites: usize) -> Vec<(Fault, u32)> {
+    let on_ledger = |step| (step == Step::ClaimKey).then_some(0);
+    let mut steps = Vec::from(STEPS.map(|(step, weight)| (step, on_ledger(step), weight)));
+    for site in (0..sites).filter(|_| sites > 1) {
+        steps.extend(TWO_PHASE_STEPS.map(|(step, weight)| (step, Some(site), weight)));
+    }
     let mut faults = Vec::new();
     for (kind, kind_weight) in KINDS {
-        for (step, step_weight) in STEPS {
+        for &(step, site, step_weight) in &steps {
             for moment in [Moment::Unsent, Moment::Sent] {
-                faults.push((Fault { kind, step, moment }, kind_weight * step_weight));
+                faults.push((
+                    Fault {
+                        kind,
+                        step,
+                        moment,
+                        site,
+                    },
+                    kind_weight * step_weight,
+                ));
             }
         }
     }
     faults
 }
 
-/// The whole catalogue and random draws from it, `count` in all if that is more, shuffled.
-pub fn schedule(count: usize, rng: &mut StdRng) -> Vec<Fault> {
-    let catalogue = catalogue();
-    let mut faults: Vec<Fault> = catalogue.iter().map(|(fault, _)| *fault).collect();
+/// What a run of `count` faults must have: the whole catalogue. A short run on several databases
+/// needs only the steps of two-phase commit, since the runs on one have all the others.
+fn essentials(count: usize, sites: usize) -> Vec<Fault> {
+    let mut faults: Vec<Fault> = catalogue(sites).iter().map(|(fault, _)| *fault).collect();
+    if sites > 1 && count < faults.len() {
+        faults.retain(|fault| matches!(fault.step, Step::Prepare | Step::CommitPrepared));
+    }
+    faults
+}
+
+/// The essentials and random draws from the catalogue, `count` in all if that is more, shuffled.
+pub fn schedule(count: usize, sites: usize, rng: &mut StdRng) -> Vec<Fault> {
+    let catalogue = catalogue(sites);
+    let mut faults = essentials(count, sites);
     while faults.len() < count {
         let drawn = catalogue.choose_weighted(rng, |(_, weight)| *weight);
         faults.push(drawn.expect("positive weights").0);
@@ -101,15 +134,18 @@ impl Fault {
 
     /// False if the worker or session had gone before the fault could hit it.
     pub async fn inject(self, topology: &Topology, rng: &mut StdRng) -> bool {
-        let trap = topology.trap(self.moment, &dialect::patterns(self.step));
-        let link = trap.sprung().await;
+        let sites = topology.sites();
+        let site = &sites[self
+            .site
+            .unwrap_or_else(|| rng.random_range(0..sites.len()))];
+        let link = site.trap(self.moment, self.step).sprung().await;
         // What the link holds arrives late, in a race with the recovery.
         let mut delay = Duration::from_millis(rng.random_range(0..10));
         let mut hit = true;
         match self.kind {
-            Kind::WorkerKill => hit = kill_worker(topology, &link, KillMode::Stop).await,
-            Kind::WorkerPanic => hit = kill_worker(topology, &link, KillMode::Panic).await,
-            Kind::BackendTermination => hit = terminate_backend(topology, &link).await,
+            Kind::WorkerKill => hit = kill_worker(topology, site, &link, KillMode::Stop).await,
+            Kind::WorkerPanic => hit = kill_worker(topology, site, &link, KillMode::Panic).await,
+            Kind::BackendTermination => hit = terminate_backend(site, &link).await,
             Kind::CutLink => {
                 link.cut();
                 return true;
@@ -121,9 +157,9 @@ impl Fault {
             // On either side of the stall timeout.
             Kind::SlowLink => delay *= 60,
             Kind::DatabaseCrash => {
-                topology.crash_database().await;
+                site.crash_database().await;
                 link.cut();
-                topology.start_database().await;
+                site.start_database().await;
                 return true;
             }
             Kind::ClientKill => topology.kill_clients().await,
@@ -134,9 +170,9 @@ impl Fault {
     }
 }
 
-async fn kill_worker(topology: &Topology, link: &Held, mode: KillMode) -> bool {
-    let session = topology.session_of(link).await;
-    let mut workers = topology.workers().await.into_iter();
+async fn kill_worker(topology: &Topology, site: &Site, link: &Held, mode: KillMode) -> bool {
+    let session = site.session_of(link).await;
+    let mut workers = topology.workers(site).await.into_iter();
     let Some(worker) = workers.find(|worker| Some(worker.session_id) == session) else {
         return false;
     };
@@ -144,10 +180,13 @@ async fn kill_worker(topology: &Topology, link: &Held, mode: KillMode) -> bool {
     !killed.expect("kill a worker").is_empty()
 }
 
-async fn terminate_backend(topology: &Topology, link: &Held) -> bool {
-    let Some(session) = topology.session_of(link).await else {
+async fn terminate_backend(site: &Site, link: &Held) -> bool {
+    let Some(session) = site.session_of(link).await else {
         return false;
     };
-    let books = topology.books().await;
-    !books.run(&dialect::terminate(session)).await.is_empty()
+    let books = site.books().await;
+    !books
+        .run(&dialect::terminate(site.family(), session))
+        .await
+        .is_empty()
 }

@@ -2,7 +2,7 @@
 //!
 //! [`bank`] has [`teller`]s send [`transfer`]s while it injects [`faults`]. Whatever a teller is
 //! told goes into [`records`], which [`audit`] holds against the database. [`topology`] alone
-//! knows which processes there are, and [`dialect`] alone which database they run on.
+//! knows which processes there are, and [`dialect`] alone what differs between databases.
 
 mod audit;
 mod bank;

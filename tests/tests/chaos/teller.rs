@@ -193,7 +193,11 @@ impl<'a> Teller<'a> {
     fn check(&mut self, error: &CallError) {
         let explained = match error.reason.as_str() {
             "" | "UNKNOWN_SCOPE" => self.line.is_none() || self.line != self.topology.line(),
-            "SQL_ERROR" => error.get("sqlstate") == dialect::REFUSED_SQLSTATE,
+            "SQL_ERROR" => match error.get("vendor_code") {
+                // When a key's holder rolls back, InnoDB deadlocks those who wait for the key.
+                "1213" => error.message.contains("recording the idempotency key"),
+                _ => dialect::REFUSED_SQLSTATES.contains(&error.get("sqlstate")),
+            },
             reason => EXPECTED.contains(&reason),
         };
         if !explained {

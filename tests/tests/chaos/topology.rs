@@ -1,4 +1,4 @@
-//! The processes under test and the links between them: one coordinator on one database.
+//! The processes under test and the links between them: one coordinator on one or more databases.
 
 use std::{
     cell::{Cell, RefCell},
@@ -7,14 +7,13 @@ use std::{
 
 use tokio::{sync::watch, task::spawn_blocking};
 use txcoord_tests::{
-    cluster::Cluster,
-    database::Direct,
     prelude::*,
     proxy::{Held, Moment, Proxy, Trap},
     server::Signal,
+    store::{Family, Line, Store},
 };
 
-use crate::dialect;
+use crate::{dialect, faults::Step};
 
 pub const POOL_SIZE: usize = 8;
 
@@ -29,9 +28,58 @@ pub struct Topology {
     line_changes: Cell<u64>,
     restarts: Cell<u64>,
     client_deaths: watch::Sender<()>,
-    database_link: Proxy,
-    db: Database,
-    cluster: Arc<Cluster>,
+    sites: Vec<Site>,
+}
+
+/// A data source, on a database server of its own.
+pub struct Site {
+    pub name: String,
+    store: Arc<Store>,
+    link: Proxy,
+}
+
+impl Site {
+    async fn start(number: usize, family: Family) -> Self {
+        let store = Store::dedicated(family, &[]).await;
+        store.run(dialect::SCHEMA).await;
+        Self {
+            name: format!("site{number}"),
+            link: Proxy::to(store.addr(), Duration::ZERO).await,
+            store: Arc::new(store),
+        }
+    }
+
+    fn url(&self) -> String {
+        format!("{}={}", self.name, self.store.url_through(self.link.addr()))
+    }
+
+    pub fn family(&self) -> Family {
+        self.store.family()
+    }
+
+    /// A direct connection to its accounts.
+    pub async fn books(&self) -> Line {
+        self.store.connect().await
+    }
+
+    pub fn trap(&self, moment: Moment, step: Step) -> Trap {
+        self.link
+            .trap(moment, &dialect::patterns(self.family(), step))
+    }
+
+    /// The database's session at the far end of a link.
+    pub async fn session_of(&self, link: &Held) -> Option<u64> {
+        let query = dialect::session_at(self.family(), link.port());
+        self.books().await.run(&query).await.pop()?.parse().ok()
+    }
+
+    pub async fn crash_database(&self) {
+        off_thread(&self.store, Store::crash).await;
+    }
+
+    pub async fn start_database(&self) {
+        off_thread(&self.store, Store::start).await;
+    }
 }
 
 struct Node {
@@ -40,10 +88,12 @@ struct Node {
 }
 
 impl Node {
-    async fn start(db: &Database, database_link: &Proxy) -> Self {
+    async fn start(sites: &[Site]) -> Self {
         let flags = format!("{FLAGS} --pool-size {POOL_SIZE}");
-        let flags: Vec<&str> = flags.split(' ').collect();
-        let server = Server::start(&db.url_through(database_link.addr()), &flags, &[]).await;
+        let mut flags: Vec<&str> = flags.split(' ').collect();
+        let urls: Vec<String> = sites.iter().map(Site::url).collect();
+        flags.extend(urls[1..].iter().flat_map(|url| ["--database-url", url]));
+        let server = Server::start(&urls[0], &flags, &[]).await;
         let client_link = Proxy::to(server.addr(), Duration::ZERO).await;
         Self {
             server,
@@ -57,21 +107,20 @@ impl Node {
 }
 
 impl Topology {
-    pub async fn start() -> Self {
-        let cluster = Cluster::dedicated(&[]);
-        let db = Database::fresh_in(cluster.clone()).await;
-        db.run(dialect::SCHEMA).await;
-        let database_link = Proxy::to(cluster.addr(), Duration::ZERO).await;
-        let node = Node::start(&db, &database_link).await;
+    /// The first database holds the ledger.
+    pub async fn start(families: &[Family]) -> Self {
+        let mut sites = Vec::new();
+        for (number, family) in families.iter().enumerate() {
+            sites.push(Site::start(number, *family).await);
+        }
+        let node = Node::start(&sites).await;
         Self {
             client: Client::connect(&node.endpoint()).await.into(),
             node: Some(node).into(),
             line_changes: Cell::new(0),
             restarts: Cell::new(0),
             client_deaths: watch::Sender::new(()),
-            database_link,
-            db,
-            cluster,
+            sites,
         }
     }
 
@@ -80,28 +129,27 @@ impl Topology {
         self.client.borrow().clone()
     }
 
-    /// The data source that holds an account. Empty is the primary.
-    pub fn source_of(&self, _account: i64) -> &'static str {
-        ""
+    pub fn sites(&self) -> &[Site] {
+        &self.sites
     }
 
-    /// A direct connection to the accounts.
-    pub async fn books(&self) -> Direct {
-        self.db.connect().await
+    pub fn site_of(&self, account: i64) -> &Site {
+        &self.sites[account as usize % self.sites.len()]
     }
 
-    pub async fn workers(&self) -> Vec<pb::Worker> {
-        self.client().list_workers().await.expect("list workers")
+    /// Runs a query on each database, and gives all the rows.
+    pub async fn read_books(&self, query: &str) -> Vec<String> {
+        let mut rows = Vec::new();
+        for site in &self.sites {
+            rows.extend(site.books().await.run(query).await);
+        }
+        rows
     }
 
-    pub fn trap(&self, moment: Moment, patterns: &[String]) -> Trap {
-        self.database_link.trap(moment, patterns)
-    }
-
-    /// The database's session at the far end of a link.
-    pub async fn session_of(&self, link: &Held) -> Option<u64> {
-        let query = dialect::session_at(link.port());
-        self.books().await.run(&query).await.pop()?.parse().ok()
+    pub async fn workers(&self, site: &Site) -> Vec<pb::Worker> {
+        let mut workers = self.client().list_workers().await.expect("list workers");
+        workers.retain(|worker| worker.data_source == site.name);
+        workers
     }
 
     /// Names the clients' present connections, unless those are being broken.
@@ -128,17 +176,9 @@ impl Topology {
 
     pub async fn kill_coordinator(&self) {
         self.break_line().server.stop(Signal::SIGKILL).await;
-        let node = Node::start(&self.db, &self.database_link).await;
+        let node = Node::start(&self.sites).await;
         self.mend_line(node).await;
         self.restarts.update(|restarts| restarts + 1);
-    }
-
-    pub async fn crash_database(&self) {
-        on_cluster(&self.cluster, Cluster::crash).await;
-    }
-
-    pub async fn start_database(&self) {
-        on_cluster(&self.cluster, Cluster::start).await;
     }
 
     fn break_line(&self) -> Node {
@@ -154,8 +194,8 @@ impl Topology {
 }
 
 /// On another thread, so that proxies and callers go on meanwhile.
-pub async fn on_cluster(cluster: &Arc<Cluster>, action: fn(&Cluster)) {
-    let cluster = cluster.clone();
-    let done = spawn_blocking(move || action(&cluster)).await;
-    done.expect("the cluster obeys");
+pub async fn off_thread<T: Send + Sync + 'static>(database: &Arc<T>, action: fn(&T)) {
+    let database = database.clone();
+    let done = spawn_blocking(move || action(&database)).await;
+    done.expect("the database obeys");
 }

@@ -42,18 +42,23 @@ impl Transfer {
     pub fn program(&self, attempt: i64, topology: &Topology) -> pb::Program {
         let [from, to] = self.accounts;
         let enter = |part, account, amount| {
-            let entry = dialect::ENTER.with([int(attempt), text(part), int(account), int(amount)]);
-            entry.on(topology.source_of(account)).step()
+            let site = topology.site_of(account);
+            let values = [int(attempt), text(part), int(account), int(amount)];
+            dialect::enter(site.family())
+                .with(values)
+                .on(&site.name)
+                .step()
         };
         let post = |part, account, amount| {
-            let adjust = dialect::ADJUST.with([int(amount), int(account)]);
-            let adjust = adjust.on(topology.source_of(account)).expecting(1);
+            let site = topology.site_of(account);
+            let adjust = dialect::adjust(site.family()).with([int(amount), int(account)]);
+            let adjust = adjust.on(&site.name).expecting(1);
             vec![adjust.step(), enter(part, account, amount)]
         };
         // Nobody receives the fee, so money is lost if its rollback is.
         let mut fee = post("fee", from, -1);
         fee.push(match self.fee_fails_in_sql {
-            true => dialect::REFUSED.step(),
+            true => dialect::REFUSED.on(&topology.site_of(to).name).step(),
             false => raise(unchecked(&["FeeWaived"])),
         });
         let mut steps = post("debit", from, -self.amount);
