@@ -211,7 +211,11 @@ impl Coordinator {
                 "{worker} was lost: {}",
                 loss.why
             );
-            self.registry.lose_worker(lane, faults::worker_lost(&loss));
+
+            // With a doubt, its task is still to report, and may not be called a rollback.
+            if loss.doubt.is_none() {
+                self.registry.lose_worker(lane, faults::worker_lost(&loss));
+            }
         }
     }
 }

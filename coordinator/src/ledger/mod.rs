@@ -16,7 +16,7 @@ use std::sync::{Arc, OnceLock};
 
 use diesel::prelude::QueryDsl;
 use diesel_async::RunQueryDsl;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
 pub use self::{keys::KeyState, link::LedgerError};
 use self::{
@@ -36,6 +36,9 @@ pub struct Ledger {
     id: OnceLock<String>,
     /// Lets one caller at a time try to make it ready.
     preparing: Mutex<()>,
+    /// Questions that wait for a key get only some of the links. A prepared transaction may hold
+    /// that key, and its recovery needs a link too.
+    probes: Semaphore,
 }
 
 impl Ledger {
@@ -45,6 +48,7 @@ impl Ledger {
             lease_link: Links::new(sources, 1),
             id: OnceLock::new(),
             preparing: Mutex::new(()),
+            probes: Semaphore::new(MAX_LINKS / 2),
         }
     }
 
