@@ -1,0 +1,210 @@
+//! The client: its settings, and the session that new root scopes use.
+
+use std::{
+    fmt,
+    sync::{Arc, Mutex, OnceLock},
+};
+
+use txcoord_proto::v1::{self as pb, get_outcome_request::Subject};
+
+use crate::{
+    ClientBuilder, Definition, Error, Program, Reason, Result, Statement, Transaction,
+    ambient::Place,
+    backoff,
+    builder::{Settings, Timeouts},
+    lock, trace,
+    transport::{Answer, Operation, Session},
+};
+
+static DEFAULT: OnceLock<Client> = OnceLock::new();
+
+/// A link to txcoord. Clones share it. It needs a Tokio runtime, and connects on first use.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    settings: Arc<Settings>,
+    session: Mutex<Option<Arc<Session>>>,
+}
+
+/// How a transaction stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// Its work is durable.
+    Committed,
+    /// It did not commit, and never will.
+    RolledBack,
+    /// It is open, or left to an enclosing scope to decide.
+    Pending,
+    /// There was none: each statement committed by itself.
+    NoTransaction,
+    /// The server cannot say.
+    Unknown,
+}
+
+impl Outcome {
+    pub(crate) fn from_wire(outcome: i32) -> Self {
+        match outcome.try_into() {
+            Ok(pb::Outcome::Committed) => Self::Committed,
+            Ok(pb::Outcome::RolledBack) => Self::RolledBack,
+            Ok(pb::Outcome::Pending) => Self::Pending,
+            Ok(pb::Outcome::NoTransaction) => Self::NoTransaction,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+impl Client {
+    /// A client with the default options, for `HOST:PORT` or an `http://` or `https://` URL.
+    pub fn new(address: impl Into<String>) -> Result<Self> {
+        Self::builder(address).build()
+    }
+
+    /// For TLS, a token or other timeouts.
+    pub fn builder(address: impl Into<String>) -> ClientBuilder {
+        ClientBuilder::new(address.into())
+    }
+
+    /// Makes this the client of all code that has no other. A process can do so once.
+    pub fn set_default(&self) -> Result<()> {
+        DEFAULT.set(self.clone()).map_err(|_| {
+            Error::invalid("the process already has a default client; use Client::as_current")
+        })
+    }
+
+    /// The client of the innermost scope, [`as_current`](Self::as_current) or accepted request,
+    /// else the default.
+    pub fn current() -> Result<Self> {
+        Place::of(None).map(|place| place.client)
+    }
+
+    /// Runs `work` with this as the current client.
+    pub async fn as_current<F: Future>(&self, work: F) -> F::Output {
+        Place::of_client(self).enter(work).await
+    }
+
+    /// Like [`transaction`](crate::transaction()), on this client.
+    pub fn transaction<E>(&self, definition: impl Into<Definition>) -> Transaction<E> {
+        Transaction::new(Some(self.clone()), definition.into())
+    }
+
+    /// Like [`sql`](crate::sql), on this client.
+    pub fn sql(&self, text: impl Into<String>) -> Statement {
+        Statement::new(Some(self.clone()), text.into())
+    }
+
+    /// Like [`program`](crate::program()), on this client.
+    pub fn program(&self, definition: impl Into<Definition>) -> Program {
+        Program::new(Some(self.clone()), definition.into())
+    }
+
+    /// How the transaction with this id stands.
+    pub async fn outcome_of(&self, transaction_id: &str) -> Result<Outcome> {
+        let subject = Subject::TransactionId(transaction_id.into());
+        Ok(self.ask_outcome(subject).await?.0)
+    }
+
+    /// How the attempts under this idempotency key stand.
+    pub async fn outcome_of_key(&self, key: &str) -> Result<Outcome> {
+        Ok(self
+            .ask_outcome(Subject::IdempotencyKey(key.into()))
+            .await?
+            .0)
+    }
+
+    /// With the server's explanation.
+    pub(crate) async fn ask_outcome(&self, subject: Subject) -> Result<(Outcome, String)> {
+        let request = Operation::GetOutcome(pb::GetOutcomeRequest {
+            subject: Some(subject),
+        });
+        let traceparent = trace::traceparent(Place::of_client(self).trace.as_deref());
+        match self.session().call(request, traceparent).await? {
+            Answer::GetOutcome(reply) => Ok((Outcome::from_wire(reply.outcome), reply.reason)),
+            _ => Err(Error::unexpected_answer()),
+        }
+    }
+
+    pub(crate) fn with(settings: Settings) -> Self {
+        Self(Arc::new(Shared {
+            settings: Arc::new(settings),
+            session: Mutex::default(),
+        }))
+    }
+
+    pub(crate) fn process_default() -> Result<&'static Self> {
+        DEFAULT.get().ok_or_else(|| {
+            Error::invalid("there is no current client; call Client::set_default at start-up, or use Client::as_current")
+        })
+    }
+
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    pub(crate) fn timeouts(&self) -> Timeouts {
+        self.0.settings.timeouts
+    }
+
+    /// A session that is replaced closes when its last scope ends.
+    pub(crate) fn session(&self) -> Arc<Session> {
+        let mut slot = lock(&self.0.session);
+        match &*slot {
+            Some(session) if session.takes_new_roots() => Arc::clone(session),
+            _ => Arc::clone(slot.insert(Session::open(Arc::clone(&self.0.settings)))),
+        }
+    }
+
+    /// Sends an operation that opens a scope with no parent in this process, moving on from
+    /// servers that are draining.
+    pub(crate) async fn call_as_root(
+        &self,
+        operation: &Operation,
+        traceparent: &str,
+    ) -> Result<(Arc<Session>, Answer)> {
+        let call = || async {
+            let session = self.session();
+            let answer = session.call(operation.clone(), traceparent.into()).await;
+            if answer
+                .as_ref()
+                .is_err_and(|error| error.reason() == Reason::ShuttingDown)
+            {
+                self.forget(&session);
+            }
+            answer.map(|answer| (session, answer))
+        };
+        let refusal = match call().await {
+            Err(error) if error.reason() == Reason::ShuttingDown => error,
+            other => return other,
+        };
+        // Only the pauses are bounded here: an accepted operation may rightly run for longer.
+        let started = tokio::time::Instant::now();
+        let mut backoff = backoff::Backoff::starting_at(backoff::Backoff::FIRST);
+        while started.elapsed() < self.timeouts().connect {
+            match call().await {
+                Err(error) if nothing_ran(&error) => backoff.pause().await,
+                other => return other,
+            }
+        }
+        Err(refusal)
+    }
+
+    fn forget(&self, session: &Arc<Session>) {
+        lock(&self.0.session).take_if(|current| Arc::ptr_eq(current, session));
+    }
+}
+
+fn nothing_ran(error: &Error) -> bool {
+    matches!(
+        error.reason(),
+        Reason::ShuttingDown | Reason::ConnectionLost
+    ) && !error.is_unanswered()
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Client")
+            .field(self.0.settings.endpoint.uri())
+            .finish()
+    }
+}

@@ -1,0 +1,246 @@
+//! A diesel-async connection for PostgreSQL whose queries run in the current scope.
+
+mod binds;
+mod error;
+mod row;
+mod script;
+mod transactions;
+
+use std::{
+    fmt, iter,
+    sync::{Arc, Mutex},
+};
+
+use diesel::{
+    ConnectionError, ConnectionResult, QueryResult,
+    connection::{
+        CacheSize, Instrumentation, InstrumentationEvent, StrQueryHelper, TransactionManagerStatus,
+        get_default_instrumentation,
+    },
+    pg::Pg,
+    query_builder::{AsQuery, QueryFragment, QueryId},
+};
+use diesel_async::{AsyncConnection, AsyncConnectionCore, SimpleAsyncConnection};
+use futures_util::{
+    FutureExt, StreamExt, TryFutureExt,
+    future::BoxFuture,
+    stream::{self, BoxStream},
+};
+use txcoord_proto::v1 as pb;
+
+pub(crate) use self::binds::TypeIds;
+pub use self::error::cause;
+use self::{binds::Query, row::PgRow, transactions::Scopes};
+use crate::{Client, Error, Result, ambient::Place, lock, scope::OpenScope, statement};
+
+/// Runs Diesel's queries in the current scope. It holds no database connection, so make one
+/// wherever it is needed.
+pub struct Connection {
+    client: Option<Client>,
+    /// Opened by `begin_transaction`, which has no closure whose scope they could be.
+    begun: Vec<OpenScope>,
+    status: TransactionManagerStatus,
+    observer: Observer,
+}
+
+impl Connection {
+    /// On whichever client is current when a query runs.
+    pub fn new() -> Self {
+        Self {
+            client: None,
+            begun: Vec::new(),
+            status: TransactionManagerStatus::default(),
+            observer: Observer(Mutex::new(get_default_instrumentation())),
+        }
+    }
+
+    /// On this client.
+    pub fn with_client(client: &Client) -> Self {
+        Self {
+            client: Some(client.clone()),
+            ..Self::new()
+        }
+    }
+
+    /// The current scope, unless that lies outside what `begin_transaction` has opened.
+    fn place(&self) -> Result<Place> {
+        let Some(OpenScope { scope: begun, .. }) = self.begun.last() else {
+            return Place::of(self.client.as_ref());
+        };
+        let place = Place::of_client(&begun.outside.client);
+        let is_inside = iter::successors(place.parent.in_process(), |scope| {
+            scope.outside.parent.in_process()
+        })
+        .any(|scope| Arc::ptr_eq(scope, begun));
+        Ok(if is_inside { place } else { begun.inside() })
+    }
+
+    /// Serializes at once, because Diesel's queries need not be `Send`.
+    fn run(&self, source: &dyn QueryFragment<Pg>) -> BoxFuture<'_, QueryResult<pb::ResultSet>> {
+        self.observer
+            .tell(InstrumentationEvent::start_query(&diesel::debug_query::<
+                Pg,
+                _,
+            >(&source)));
+        let query = Query::new(source);
+        Box::pin(async move {
+            let sql = query
+                .as_ref()
+                .ok()
+                .filter(|_| self.observer.is_set())
+                .map(|query| query.sql.clone());
+            let result = async {
+                let place = self.place()?;
+                let statement = query?.into_statement(&place).await?;
+                let mut results = statement::execute(place, vec![statement]).await?;
+                Ok(results.pop().ok_or_else(Error::unexpected_answer)?)
+            };
+            self.observer.finish(&sql.unwrap_or_default(), result.await)
+        })
+    }
+
+    fn rows(&self, source: &dyn QueryFragment<Pg>) -> BoxFuture<'_, QueryResult<Rows>> {
+        let rows = |result| stream::iter(PgRow::all(result).map(Ok)).boxed();
+        self.run(source).map_ok(rows).boxed()
+    }
+
+    fn count(&self, source: &dyn QueryFragment<Pg>) -> BoxFuture<'_, QueryResult<usize>> {
+        let count = |result: pb::ResultSet| result.rows_affected.try_into().unwrap_or(usize::MAX);
+        self.run(source).map_ok(count).boxed()
+    }
+
+    async fn run_script(&self, script: &str) -> QueryResult<()> {
+        self.observer
+            .tell(InstrumentationEvent::start_query(&StrQueryHelper::new(
+                script,
+            )));
+        let mut statements = Vec::new();
+        for sql in script::split(script) {
+            statements.push(pb::Statement {
+                sql: sql.into(),
+                ..Default::default()
+            });
+        }
+        let result = async { statement::execute(self.place()?, statements).await };
+        self.observer
+            .finish(script, result.await.map(drop).map_err(Into::into))
+    }
+}
+
+type Rows = BoxStream<'static, QueryResult<PgRow>>;
+
+/// A shared reference is a connection too, which is how Diesel pipelines queries.
+macro_rules! run_queries {
+    ($connection:ty, $life:lifetime $(, $outer:lifetime)?) => {
+        impl<$($outer)?> SimpleAsyncConnection for $connection {
+            async fn batch_execute(&mut self, script: &str) -> QueryResult<()> {
+                self.run_script(script).await
+            }
+        }
+
+        impl<$($outer)?> AsyncConnectionCore for $connection {
+            type ExecuteFuture<'conn, 'query> = BoxFuture<$life, QueryResult<usize>>;
+            type LoadFuture<'conn, 'query> = BoxFuture<$life, QueryResult<Rows>>;
+            type Stream<'conn, 'query> = Rows;
+            type Row<'conn, 'query> = PgRow;
+            type Backend = Pg;
+
+            fn load<'conn, 'query, T>(&'conn mut self, source: T) -> Self::LoadFuture<'conn, 'query>
+            where
+                T: AsQuery + 'query,
+                T::Query: QueryFragment<Pg> + QueryId + 'query,
+            {
+                Connection::rows(self, &source.as_query())
+            }
+
+            fn execute_returning_count<'conn, 'query, T>(
+                &'conn mut self,
+                source: T,
+            ) -> Self::ExecuteFuture<'conn, 'query>
+            where
+                T: QueryFragment<Pg> + QueryId + 'query,
+            {
+                Connection::count(self, &source)
+            }
+        }
+    };
+}
+
+run_queries!(Connection, 'conn);
+run_queries!(&'shared Connection, 'shared, 'shared);
+
+impl AsyncConnection for Connection {
+    type TransactionManager = Scopes;
+
+    /// Takes txcoord's address, not the database's, and makes a client of its own.
+    async fn establish(address: &str) -> ConnectionResult<Self> {
+        let client = Client::new(address);
+        let client =
+            client.map_err(|error| ConnectionError::InvalidConnectionUrl(error.to_string()))?;
+        let reached = async {
+            OpenScope::begin(Place::of_client(&client), pb::Definition::default())
+                .await?
+                .commit()
+                .await
+        };
+        reached
+            .await
+            .map_err(|error| ConnectionError::BadConnection(error.to_string()))?;
+        Ok(Self::with_client(&client))
+    }
+
+    fn transaction_state(&mut self) -> &mut TransactionManagerStatus {
+        &mut self.status
+    }
+
+    fn instrumentation(&mut self) -> &mut dyn Instrumentation {
+        &mut self.observer
+    }
+
+    fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
+        self.observer = Observer(Mutex::new(Some(Box::new(instrumentation))));
+    }
+
+    /// The server's workers prepare and cache the statements.
+    fn set_prepared_statement_cache_size(&mut self, _: CacheSize) {}
+}
+
+impl Default for Connection {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connection")
+            .field("client", &self.client)
+            .finish_non_exhaustive()
+    }
+}
+
+struct Observer(Mutex<Option<Box<dyn Instrumentation>>>);
+
+impl Observer {
+    fn is_set(&self) -> bool {
+        lock(&self.0).is_some()
+    }
+
+    fn tell(&self, event: InstrumentationEvent<'_>) {
+        lock(&self.0).on_connection_event(event);
+    }
+
+    fn finish<T>(&self, sql: &str, result: QueryResult<T>) -> QueryResult<T> {
+        self.tell(InstrumentationEvent::finish_query(
+            &StrQueryHelper::new(sql),
+            result.as_ref().err(),
+        ));
+        result
+    }
+}
+
+impl Instrumentation for Observer {
+    fn on_connection_event(&mut self, event: InstrumentationEvent<'_>) {
+        self.tell(event);
+    }
+}

@@ -1,0 +1,183 @@
+//! Callbacks. Each scope keeps its own, and hands them to its parent if it leaves the outcome open.
+
+use std::{collections::VecDeque, mem, panic::AssertUnwindSafe};
+
+use futures_util::{FutureExt, future::BoxFuture};
+
+use super::{Scope, verdict_by_id};
+use crate::{
+    BoxError, Outcome, ScopeKind,
+    ambient::{Parent, Place},
+    backoff, lock,
+};
+
+pub(crate) type Callback = BoxFuture<'static, Result<(), BoxError>>;
+type Callbacks = Vec<(Moment, Callback)>;
+type Due = VecDeque<Callback>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Moment {
+    BeforeCommit,
+    AfterCommit,
+    AfterRollback,
+}
+
+#[derive(Default)]
+pub(super) struct Registered {
+    callbacks: Callbacks,
+    /// Each named savepoint, with how many callbacks came before it.
+    savepoints: Vec<(String, usize)>,
+    /// Set once the scope has ended, for children in other tasks that end later.
+    outcome: Option<Outcome>,
+}
+
+impl Registered {
+    pub fn mark(&mut self, name: &str) {
+        self.savepoints.push((name.into(), self.callbacks.len()));
+    }
+
+    pub fn release(&mut self, name: &str) {
+        if let Some(index) = self.find(name) {
+            self.savepoints.truncate(index);
+        }
+    }
+
+    pub fn roll_back_to(&mut self, name: &str) -> Due {
+        let Some(index) = self.find(name) else {
+            return Due::new();
+        };
+        self.savepoints.truncate(index + 1);
+        due_at(
+            Moment::AfterRollback,
+            self.callbacks.split_off(self.savepoints[index].1),
+        )
+    }
+
+    pub fn next_before_commit(&mut self) -> Option<Callback> {
+        let index = self
+            .callbacks
+            .iter()
+            .position(|(moment, _)| *moment == Moment::BeforeCommit)?;
+        for (_, earlier) in &mut self.savepoints {
+            *earlier -= usize::from(*earlier > index);
+        }
+        Some(self.callbacks.remove(index).1)
+    }
+
+    fn find(&self, name: &str) -> Option<usize> {
+        self.savepoints.iter().rposition(|(other, _)| other == name)
+    }
+}
+
+impl Scope {
+    pub fn register(&self, moment: Moment, callback: Callback) {
+        lock(&self.callbacks).callbacks.push((moment, callback));
+    }
+
+    /// Records the scope's end, and gives the callbacks to run now.
+    pub(super) fn conclude(&self, outcome: Outcome) -> Due {
+        let mut registered = lock(&self.callbacks);
+        registered.outcome = Some(outcome);
+        registered.savepoints.clear();
+        let callbacks = mem::take(&mut registered.callbacks);
+        drop(registered);
+        self.route(callbacks, outcome)
+    }
+
+    fn route(&self, mut callbacks: Callbacks, outcome: Outcome) -> Due {
+        match outcome {
+            _ if callbacks.is_empty() => Due::new(),
+            Outcome::Committed => due_at(Moment::AfterCommit, callbacks),
+            // It has only marked the transaction. The undoing is still to come.
+            Outcome::RolledBack if self.kind == ScopeKind::Joined => {
+                callbacks.retain(|(moment, _)| *moment == Moment::AfterRollback);
+                self.hand_up(callbacks)
+            }
+            Outcome::RolledBack => due_at(Moment::AfterRollback, callbacks),
+            Outcome::Pending => self.hand_up(callbacks),
+            Outcome::NoTransaction | Outcome::Unknown => {
+                warn_of_dropped(&self.transaction_id);
+                Due::new()
+            }
+        }
+    }
+
+    fn hand_up(&self, callbacks: Callbacks) -> Due {
+        if let Some(parent) = self.outside.parent.in_process() {
+            let mut registered = lock(&parent.callbacks);
+            if let Some(outcome) = registered.outcome {
+                drop(registered);
+                return parent.route(callbacks, outcome);
+            }
+            registered.callbacks.extend(callbacks);
+        } else if !callbacks.is_empty() {
+            let place = self.outside.under(Parent::None);
+            spawn(follow_owner(place, self.transaction_id.clone(), callbacks));
+        }
+        Due::new()
+    }
+}
+
+/// Waits for another service to end the transaction.
+async fn follow_owner(place: Place, id: String, callbacks: Callbacks) {
+    let client = &place.client;
+    let moment =
+        match backoff::poll(client.timeouts().callback, || verdict_by_id(client, &id)).await {
+            Some(verdict) if verdict.outcome == Outcome::Committed => Moment::AfterCommit,
+            Some(_) => Moment::AfterRollback,
+            None => return warn_of_dropped(&id),
+        };
+    run(place, &mut due_at(moment, callbacks)).await;
+}
+
+fn warn_of_dropped(transaction: &str) {
+    tracing::warn!(
+        transaction,
+        "the outcome is unknown, so no after-commit or after-rollback callback runs"
+    );
+}
+
+fn due_at(moment: Moment, callbacks: Callbacks) -> Due {
+    let due = callbacks.into_iter().filter(|(when, _)| *when == moment);
+    due.map(|(_, callback)| callback).collect()
+}
+
+/// Runs callbacks in the caller's task, or in the background if the caller is cancelled.
+pub(super) async fn fire(place: Place, due: Due) {
+    struct Rest(Place, Due);
+
+    impl Drop for Rest {
+        fn drop(&mut self) {
+            if !self.1.is_empty() {
+                let (place, mut due) = (self.0.under(Parent::None), mem::take(&mut self.1));
+                spawn(async move { run(place, &mut due).await });
+            }
+        }
+    }
+
+    let mut rest = Rest(place.clone(), due);
+    run(place, &mut rest.1).await;
+}
+
+pub(super) async fn run(place: Place, due: &mut Due) {
+    while let Some(callback) = due.front_mut() {
+        match AssertUnwindSafe(place.clone().enter(callback))
+            .catch_unwind()
+            .await
+        {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => {
+                tracing::error!(error = ?error.to_string(), "a transaction's callback failed")
+            }
+            Err(_) => tracing::error!("a transaction's callback panicked"),
+        }
+        due.pop_front();
+    }
+}
+
+/// Safe in a destructor, where the runtime may be gone.
+pub(super) fn spawn(work: impl Future<Output = ()> + Send + 'static) {
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(work);
+    }
+}

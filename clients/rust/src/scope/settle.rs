@@ -1,0 +1,190 @@
+//! Commits a scope, and finds out what happened when the answer does not say.
+
+use txcoord_proto::v1::get_outcome_request::Subject;
+
+use super::{Ending, Scope};
+use crate::{Client, Error, Outcome, Reason, Result, ScopeKind, backoff, transport::Answer};
+
+/// How a scope ended.
+pub(crate) struct Verdict {
+    pub outcome: Outcome,
+    pub error: Option<Error>,
+}
+
+impl Verdict {
+    fn of(outcome: Outcome) -> Self {
+        Self {
+            outcome,
+            error: None,
+        }
+    }
+
+    fn rolled_back(error: Error) -> Self {
+        Self {
+            outcome: Outcome::RolledBack,
+            error: Some(error),
+        }
+    }
+
+    /// The error is an answer that leaves the outcome open.
+    fn read(answer: Result<Answer>) -> Result<Self> {
+        let outcome = match answer {
+            Ok(Answer::Commit(reply)) => reply.outcome,
+            Ok(Answer::Fail(reply)) => reply.outcome,
+            Ok(Answer::Rollback(reply)) => reply.outcome,
+            Ok(_) => return Err(Error::unexpected_answer()),
+            Err(error) if proves_rollback(&error) => return Ok(Self::rolled_back(error)),
+            Err(error) => return Err(error),
+        };
+        match Outcome::from_wire(outcome) {
+            Outcome::Unknown => Err(Error::unexpected_answer()),
+            outcome => Ok(Self::of(outcome)),
+        }
+    }
+}
+
+fn proves_rollback(error: &Error) -> bool {
+    match error.reason() {
+        Reason::UnexpectedRollback
+        | Reason::SqlError
+        | Reason::TransactionTimedOut
+        | Reason::WorkerLost
+        | Reason::AlreadyCommitted => true,
+        Reason::ScopeEnded => error
+            .metadata("outcome")
+            .is_some_and(|name| name.ends_with("ROLLED_BACK")),
+        _ => false,
+    }
+}
+
+impl Scope {
+    pub(super) async fn commit(&self, ending: &Ending) -> Verdict {
+        let doubt = match Verdict::read(self.call(ending.of(self)).await) {
+            Ok(verdict) => return verdict,
+            Err(doubt) => doubt,
+        };
+        match doubt.reason() {
+            // Its statements have all committed, and there was nothing left to do.
+            Reason::ConnectionLost if self.kind == ScopeKind::NoTransaction => {
+                Verdict::of(Outcome::NoTransaction)
+            }
+            // The commit was never sent, or the one that counts never will be.
+            Reason::ConnectionLost
+                if !doubt.is_unanswered()
+                    || (self.kind != ScopeKind::New && self.is_decided_here()) =>
+            {
+                Verdict::rolled_back(doubt)
+            }
+            Reason::ConnectionLost | Reason::OutcomeUnknown => self.settle(ending, doubt).await,
+            // A refusal such as SCOPE_BUSY leaves the scope open.
+            _ => {
+                self.settle(&Ending::Rollback(doubt.to_string()), doubt)
+                    .await
+            }
+        }
+    }
+
+    /// Repeats an ending, which gets the first one's answer, and asks GetOutcome if that fails.
+    pub(super) async fn settle(&self, ending: &Ending, doubt: Error) -> Verdict {
+        let patience = self.outside.client.timeouts().outcome;
+        match backoff::poll(patience, || self.inquire(ending)).await {
+            // The refusal of the commit is what explains the rollback.
+            Some(Verdict {
+                outcome: Outcome::RolledBack | Outcome::NoTransaction,
+                ..
+            }) if !matches!(
+                doubt.reason(),
+                Reason::ConnectionLost | Reason::OutcomeUnknown
+            ) =>
+            {
+                Verdict::rolled_back(doubt)
+            }
+            Some(Verdict {
+                outcome: Outcome::RolledBack,
+                error: None,
+            }) => Verdict::rolled_back(lost_commit(doubt.message())),
+            Some(verdict) => verdict,
+            None => {
+                let what = format!("transaction {}", self.transaction_id);
+                let error = Error::outcome_unknown(&what, &doubt).about(&self.transaction_id);
+                Verdict {
+                    outcome: Outcome::Unknown,
+                    error: Some(error),
+                }
+            }
+        }
+    }
+
+    async fn inquire(&self, ending: &Ending) -> Option<Verdict> {
+        let client = &self.outside.client;
+        let repeat = client
+            .session()
+            .call(ending.of(self), self.outside.traceparent());
+        match Verdict::read(repeat.await) {
+            Ok(verdict) => return Some(verdict),
+            Err(error) if error.reason() == Reason::ConnectionLost => return None,
+            Err(error) if self.kind == ScopeKind::NoTransaction => {
+                return Some(Verdict {
+                    outcome: Outcome::NoTransaction,
+                    error: Some(error),
+                });
+            }
+            Err(_) => {}
+        }
+        if let Some(verdict) = verdict_by_id(client, &self.transaction_id).await {
+            // That the transaction committed does not prove that a part of it was kept.
+            let is_proof = self.kind == ScopeKind::New || verdict.outcome == Outcome::RolledBack;
+            return is_proof.then_some(verdict);
+        }
+        if self.idempotency_key.is_empty() {
+            return None;
+        }
+        match verdict_by_key(client, &self.idempotency_key).await? {
+            None => Some(Verdict::rolled_back(lost_commit(
+                "no attempt has committed under its key",
+            ))),
+            Some(winner) if winner.transaction_id()? == self.transaction_id => {
+                Some(Verdict::of(Outcome::Committed))
+            }
+            Some(winner) => Some(Verdict::rolled_back(winner)),
+        }
+    }
+}
+
+/// `None` while the transaction is open, or nobody can say.
+pub(crate) async fn verdict_by_id(client: &Client, id: &str) -> Option<Verdict> {
+    match client
+        .ask_outcome(Subject::TransactionId(id.into()))
+        .await
+        .ok()?
+    {
+        (Outcome::Committed, _) => Some(Verdict::of(Outcome::Committed)),
+        (Outcome::RolledBack, why) => Some(Verdict::rolled_back(lost_commit(&why))),
+        _ => None,
+    }
+}
+
+/// Once no attempt is open: `ALREADY_COMMITTED` naming the winner, or that there is none.
+pub(crate) async fn verdict_by_key(client: &Client, key: &str) -> Option<Option<Error>> {
+    match client
+        .ask_outcome(Subject::IdempotencyKey(key.into()))
+        .await
+        .ok()?
+    {
+        (Outcome::Committed, by) => {
+            let message = format!("the idempotency key has been committed {by}");
+            let winner = by.strip_prefix("by transaction ").unwrap_or_default();
+            Some(Some(
+                Error::new(Reason::AlreadyCommitted, message).about(winner),
+            ))
+        }
+        (Outcome::RolledBack, _) => Some(None),
+        _ => None,
+    }
+}
+
+fn lost_commit(why: &str) -> Error {
+    let message =
+        format!("the commit's answer was lost, and the transaction is rolled back: {why}");
+    Error::new(Reason::ConnectionLost, message)
+}
