@@ -1,0 +1,1 @@
+"""Generated messages. Private: they live in a descriptor pool of their own."""

@@ -1,0 +1,103 @@
+"""Middleware for WSGI and ASGI servers, and a hook for httpx."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping
+from typing import Any
+
+from ._ambient import CONTEXT_HEADER, TRACE_HEADER, Ambient, Position, read_headers
+from ._async_client import AsyncClient
+from ._client import Client
+from ._errors import InvalidRequest
+from ._outgoing import add_headers
+
+__all__ = ["ASGIMiddleware", "WSGIMiddleware", "httpx_hook"]
+
+_WSGI_KEYS = {CONTEXT_HEADER: "HTTP_TXCOORD_CONTEXT", TRACE_HEADER: "HTTP_TRACEPARENT"}
+
+
+class WSGIMiddleware:
+    """Lets callers' transactions in: a request's context parents its outermost scopes."""
+
+    def __init__(self, app: Callable[..., Iterable[bytes]], client: Client) -> None:
+        self._app = app
+        self._ambient = client._core.ambient
+
+    def __call__(
+        self, environ: dict[str, Any], start_response: Callable[..., object]
+    ) -> Iterable[bytes]:
+        try:
+            position = read_headers(
+                (name, environ[key]) for name, key in _WSGI_KEYS.items() if key in environ
+            )
+        except InvalidRequest as error:
+            start_response("400 Bad Request", [("Content-Type", "text/plain")])
+            return [error.message.encode()]
+        if position == Position():
+            return self._app(environ, start_response)
+        with self._ambient.at(position):
+            body = self._app(environ, start_response)
+        return body if type(body) in (list, tuple) else _Body(body, self._ambient, position)
+
+
+class _Body:
+    """A body that is made as it is read, in the request's context."""
+
+    def __init__(self, body: Iterable[bytes], ambient: Ambient, position: Position) -> None:
+        self._body = body
+        self._steps = ambient.steps(position, lambda: body)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._steps
+
+    def close(self) -> None:
+        self._steps.close()
+        if hasattr(self._body, "close"):
+            self._body.close()
+
+
+class ASGIMiddleware:
+    """Lets callers' transactions in: a request's context parents its outermost scopes.
+
+    Frameworks run handlers in tasks and threads of their own, so these see the context too. It
+    lapses with the end of the response, before background tasks start.
+    """
+
+    def __init__(self, app: Callable[..., Awaitable[None]], client: Client | AsyncClient) -> None:
+        self._app = app
+        self._ambient = client._core.ambient
+
+    async def __call__(
+        self,
+        scope: MutableMapping[str, Any],
+        receive: Callable[[], Awaitable[Any]],
+        send: Callable[[Any], Awaitable[None]],
+    ) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        try:
+            position = read_headers((name.decode("latin-1"), v) for name, v in scope["headers"])
+        except InvalidRequest as error:
+            headers = [(b"content-type", b"text/plain")]
+            await send({"type": "http.response.start", "status": 400, "headers": headers})
+            return await send({"type": "http.response.body", "body": error.message.encode()})
+
+        with self._ambient.at(position, shared=True) as frame:
+
+            async def send_and_lapse(message: MutableMapping[str, Any]) -> None:
+                if message["type"] == "http.response.body" and not message.get("more_body"):
+                    frame.closed = True
+                await send(message)
+
+            await self._app(scope, receive, send_and_lapse)
+
+
+def httpx_hook(client: Client | AsyncClient) -> Callable[[Any], Any]:
+    """A request hook: for httpx.Client given a Client, for httpx.AsyncClient given the other."""
+    if isinstance(client, Client):
+        return lambda request: add_headers(request.headers, client.headers())
+
+    async def hook(request: Any) -> None:
+        add_headers(request.headers, await client.headers())
+
+    return hook

@@ -1,0 +1,127 @@
+import contextlib
+
+import pytest
+from harness import INSERT, until
+
+import txcoord
+from txcoord import Propagation
+
+
+def watch(db, log, name):
+    db.before_commit(lambda: log.append(f"{name} before"))
+    db.after_commit(lambda: log.append(f"{name} committed"))
+    db.after_rollback(lambda: log.append(f"{name} undone"))
+
+
+def test_callbacks_wait_for_the_transaction_not_the_scope(db, audit):
+    log = []
+    with db.transaction():
+        with db.transaction():
+            watch(db, log, "joined")
+            db.before_commit(lambda: db.execute(INSERT, 1))
+            db.after_commit(lambda: log.append((db.current_scope, audit.items())))
+        with db.transaction(propagation=Propagation.REQUIRES_NEW):
+            watch(db, log, "new")
+        assert log == ["new before", "new committed"]
+    assert log[2:] == ["joined before", "joined committed", (None, [1])]
+
+
+def test_an_error_before_commit_rolls_back_whatever_the_rules(db, audit):
+    log = []
+    with pytest.raises(ZeroDivisionError), db.transaction(no_rollback_for=Exception):
+        db.execute(INSERT, 1)
+        db.before_commit(lambda: 1 / 0)
+        watch(db, log, "a")
+    assert (log, audit.items()) == (["a undone"], [])
+
+
+def test_an_error_after_commit_is_only_logged(db, caplog):
+    log = []
+    with db.transaction():
+        db.after_commit(lambda: 1 / 0)
+        watch(db, log, "a")
+    assert log == ["a before", "a committed"]
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_an_error_that_commits_fires_the_commit_callbacks(db):
+    log = []
+    with pytest.raises(txcoord.Checked), db.transaction():
+        watch(db, log, "a")
+        raise txcoord.Checked
+    assert log == ["a before", "a committed"]
+
+
+def test_a_savepoint_rollback_settles_the_callbacks_inside_it(db):
+    log = []
+    with db.transaction():
+        watch(db, log, "outer")
+        with db.transaction(propagation=Propagation.NESTED):
+            with db.transaction():
+                watch(db, log, "nested")
+            db.set_rollback_only()
+        db.create_savepoint("s")
+        with db.transaction(propagation=Propagation.NESTED):
+            watch(db, log, "named")
+        db.rollback_to_savepoint("s")
+        assert log == ["nested undone", "named undone"]
+    assert log[2:] == ["outer before", "outer committed"]
+
+
+def test_a_doomed_transaction_fires_only_after_rollback(db):
+    log = []
+    with pytest.raises(txcoord.UnexpectedRollback), db.transaction():
+        with contextlib.suppress(KeyError), db.transaction():
+            watch(db, log, "a")
+            raise KeyError
+        assert log == []
+    assert log == ["a undone"]
+
+
+def test_a_carried_threads_callbacks_join_the_transaction(db, threads):
+    log = []
+    with db.transaction():
+        threads.submit(db.carry(db.transactional(watch)), db, log, "a").result()
+        assert log == []
+    assert log == ["a before", "a committed"]
+
+
+def test_a_callback_needs_a_transaction(db):
+    with pytest.raises(txcoord.UsageError):
+        db.after_commit(print)
+    with db.transaction(propagation=Propagation.SUPPORTS), pytest.raises(txcoord.UsageError):
+        db.after_commit(print)
+
+
+@pytest.mark.parametrize("ending", ["committed", "undone"])
+def test_a_callee_hears_how_the_owner_ended(db, connect, ending):
+    callee, log = connect(), []
+    with db.transaction():
+        with callee.accept(db.headers()), callee.transaction():
+            watch(callee, log, "a")
+        assert log == ["a before"]
+        if ending == "undone":
+            db.set_rollback_only()
+    until(lambda: len(log) == 2)
+    assert log[1] == f"a {ending}"
+
+
+def test_a_failed_callee_never_hears_of_a_commit(db, connect):
+    callee, log = connect(), []
+    with db.transaction():
+        db.create_savepoint("s")
+        with contextlib.suppress(KeyError), callee.accept(db.headers()), callee.transaction():
+            watch(callee, log, "a")
+            raise KeyError
+        db.rollback_to_savepoint("s")
+    until(lambda: log)
+    assert log == ["a undone"]
+
+
+def test_a_callee_stops_waiting_for_its_owner(db, connect, caplog):
+    callee, log = connect(callback_timeout=0.05), []
+    with db.transaction():
+        with callee.accept(db.headers()), callee.transaction():
+            watch(callee, log, "a")
+        until(lambda: "callbacks are dropped" in caplog.text)
+    assert log == ["a before"]
