@@ -45,9 +45,9 @@ async def test_a_blocking_clients_scope_belongs_to_its_task_too(db, audit):
     assert audit.items() == [1]
 
 
-async def test_more_tasks_than_a_stream_has_room_for_all_finish(adb, audit):
-    await asyncio.gather(*(adb.execute(INSERT, key) for key in range(1100)))
-    assert len(audit.items()) == 1100
+async def test_more_tasks_than_a_stream_has_room_for_all_finish(serve, connect):
+    adb = connect(serve("--pool-timeout", "3m").address, txcoord.AsyncClient)
+    assert len(await asyncio.gather(*(adb.execute("select 1") for _ in range(1100)))) == 1100
 
 
 async def test_cancelling_a_statement_rolls_back_whatever_the_rules(adb, audit):

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 import time
 import uuid
 
@@ -51,7 +52,7 @@ def test_a_lost_commit_request_commits_exactly_once_with_retry(connect, proxy, a
         db.execute(INSERT, len(attempts))
         if len(attempts) == 1:
             proxy.lose_requests()
-            threads.submit(lambda: (proxy.swallowed.wait(), proxy.cut()))
+            threads.submit(lambda: (proxy.swallowed.wait(60), proxy.cut()))
 
     work()
     assert audit.items() == [len(attempts)]
@@ -99,7 +100,7 @@ def test_a_key_committed_by_a_rival_is_not_taken_for_ones_own(
     db = connect(proxy.address)
 
     def overtake():
-        proxy.swallowed.wait()
+        proxy.swallowed.wait(60)
         doomed.process.send_signal(signal.SIGSTOP)
         audit.run("select pg_terminate_backend(pid) from pg_stat_activity where state ~ 'in trans'")
         with rival.transaction(idempotency_key=key):
@@ -115,26 +116,19 @@ def test_a_key_committed_by_a_rival_is_not_taken_for_ones_own(
 
 
 def test_a_callee_repeats_a_commit_whose_reply_was_lost(db, connect, proxy, audit, threads):
-    callee, ended = connect(proxy.address), []
-
-    def savepoint_was_made():
-        return ended
-
-    def wait_for_the_callee():
-        # A savepoint waits for the children of its scope.
-        db.create_savepoint("after")
-        ended.append(True)
+    callee, ended = connect(proxy.address), threading.Event()
 
     def call(headers):
         with callee.accept(headers), callee.transaction() as scope:
             callee.execute(INSERT, 1)
-            lose_the_reply(proxy, threads, savepoint_was_made)
+            lose_the_reply(proxy, threads, ended.is_set)
         return scope.outcome
 
     with db.transaction():
         outcome = threads.submit(call, db.headers())
         until(lambda: db.execute("select from item").rows)
-        wait_for_the_callee()
+        db.create_savepoint("which waits for the callee's scope to end")
+        ended.set()
         assert outcome.result() is Outcome.PENDING
     assert audit.items() == [1]
 
@@ -223,10 +217,10 @@ def test_trying_a_draining_server_is_bounded(serve, connect):
 
 
 def test_a_quiet_scope_outlasts_the_idle_timeout(serve, connect, audit):
-    db = connect(serve("--idle-timeout", "900ms").address)
+    db = connect(serve("--idle-timeout", "2s").address)
     with db.transaction():
         db.execute(INSERT, 1)
-        time.sleep(2)
+        time.sleep(3)
     assert audit.items() == [1]
 
 

@@ -7,6 +7,7 @@ import os
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
@@ -21,10 +22,14 @@ from ._runtime import start_thread
 
 _SERVICE = "/txcoord.v1.TransactionService/"
 # A message that the server refuses to read ends the stream, and every scope on it. So a large one
-# is a call of its own, and so is whatever would pass the stream's limit of 1,000 operations.
+# is a call of its own.
 _MAX_STREAMED_BYTES = 60_000
-_MAX_STREAMED_OPERATIONS = 900
-_MAX_KEEP_ALIVES_AT_ONCE = 256
+# The stream takes 1,000 operations at once. Past the first figure they become calls of their own,
+# except Begin, which ties its scope to the stream and so waits for room under the second.
+_CROWDED = 700
+_FULL = 850
+# Unanswered ones. With no bound they pile up at a slow server, until it drops the connection.
+_MAX_KEEP_ALIVES = 32
 # Until a KeepAlive has told the server's idle timeout.
 _FIRST_QUIET_SECONDS = 0.1
 
@@ -66,6 +71,9 @@ class Link:
         self._ids = itertools.count(1)
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._pending: dict[int, Answer] = {}
+        self._waiting_begins: deque[bytes] = deque()
+        self._due: deque[Hold] = deque()
+        self._keep_alives: set[int] = set()
         self._holds: set[Hold] = set()
         self._in_use = threading.Event()
         self._ended = threading.Event()
@@ -109,12 +117,15 @@ class Link:
         with self._lock:
             if self.why_closed is not None:
                 raise self.failure()
-            crowded = len(self._pending) >= _MAX_STREAMED_OPERATIONS and operation != "begin"
-            large = len(encoded) > _MAX_STREAMED_BYTES and operation != "begin"
             # A program can be nested too deeply for the server to read.
-            if not (crowded or large or operation == "run"):
+            fits = len(encoded) <= _MAX_STREAMED_BYTES and operation != "run"
+            if operation == "begin" or (fits and self._running() < _CROWDED):
                 self._pending[number] = answer
-                self._outbox.put(encoded)
+                if operation == "begin":
+                    self._waiting_begins.append(encoded)
+                    self._send_what_fits()
+                else:
+                    self._outbox.put(encoded)
                 return answer, lambda: self.post(pb.SessionRequest(id=number, cancel=pb.Cancel()))
             call = self._call(operation, request)
         call.add_done_callback(lambda _: answer.set_result(self._answer_of(operation, call)))
@@ -162,6 +173,20 @@ class Link:
                 self.why_closed = why
         self._stream.cancel()
 
+    def _running(self) -> int:
+        return len(self._pending) - len(self._waiting_begins)
+
+    def _send_what_fits(self) -> None:
+        """Needs the lock."""
+        while self._waiting_begins and self._running() < _FULL:
+            self._outbox.put(self._waiting_begins.popleft())
+        while self._due and len(self._keep_alives) < _MAX_KEEP_ALIVES:
+            hold = self._due.popleft()
+            hold.last_used = time.monotonic()
+            request = pb.SessionRequest(keep_alive=pb.KeepAliveRequest(handle=hold.handle))
+            self.post(request)
+            self._keep_alives.add(request.id)
+
     def _metadata_with(self, traceparent: str) -> Metadata:
         return (*self._metadata, ("traceparent", traceparent)) if traceparent else self._metadata
 
@@ -184,10 +209,14 @@ class Link:
         why = "the server closed it"
         try:
             for response in self._stream:
-                if answer := self._pending.pop(response.id, None):
+                with self._lock:
+                    answer = self._pending.pop(response.id, None)
+                    self._keep_alives.discard(response.id)
+                    if idle_ms := response.keep_alive.idle_timeout_ms:
+                        self._quiet_seconds = idle_ms / 1000 / 4
+                    self._send_what_fits()
+                if answer is not None:
                     answer.set_result(response)
-                elif response.keep_alive.idle_timeout_ms:
-                    self._quiet_seconds = response.keep_alive.idle_timeout_ms / 1000 / 4
         except grpc.RpcError as error:
             why = _describe(error)
             if not self.greeting.done():
@@ -211,12 +240,10 @@ class Link:
                     self._in_use.clear()
                     if self.retired or self._ended.is_set():
                         self._in_use.set()
-            now = time.monotonic()
-            due = [h for h in holds if h.handle and now - h.last_used >= self._quiet_seconds]
-            due.sort(key=lambda hold: hold.last_used)
-            for hold in due[:_MAX_KEEP_ALIVES_AT_ONCE]:
-                hold.last_used = now
-                self.post(pb.SessionRequest(keep_alive=pb.KeepAliveRequest(handle=hold.handle)))
+                quiet_since = time.monotonic() - self._quiet_seconds
+                due = (hold for hold in holds if hold.handle and hold.last_used <= quiet_since)
+                self._due = deque(sorted(due, key=lambda hold: hold.last_used))
+                self._send_what_fits()
 
 
 def _describe(call: Any) -> str:
