@@ -57,7 +57,9 @@ pub use crate::{
 /// What `#[transactional]` expands to. It may change in any release.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::transaction::{Attempts, Fallible, function_path, transaction_returning};
+    pub use crate::transaction::{
+        Attempts, Fallible, function_path, none_of, transaction_returning,
+    };
 }
 
 /// No critical section in this crate can be left half done by a panic.

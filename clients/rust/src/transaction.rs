@@ -1,6 +1,6 @@
 //! Runs a function in a scope: the closure form, which the attribute also expands to.
 
-use std::{any::type_name, fmt};
+use std::{any::type_name, fmt, marker::PhantomData};
 
 use txcoord_proto::v1 as pb;
 
@@ -200,10 +200,16 @@ impl<T, E> Fallible for Result<T, E> {
 
 /// Fixes the error type early, so that rules can call its methods.
 pub fn transaction_returning<R: Fallible>(
+    _returned: PhantomData<fn() -> R>,
     definition: Definition,
     client: Option<&Client>,
 ) -> Transaction<R::Error> {
     Transaction::new(client.cloned(), definition)
+}
+
+/// Lets a body name its return type, which may be opaque.
+pub fn none_of<R>(_returned: PhantomData<fn() -> R>) -> Option<R> {
+    None
 }
 
 /// The path of the function that declares `marker`.

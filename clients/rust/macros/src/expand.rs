@@ -65,26 +65,29 @@ fn wrap(
         .map_or(quote!(None), |client| quote!(Some(&#client)));
     let statements = &block.stmts;
     let transaction = quote_spanned! {returned.span()=>
-        ::txcoord_client::__private::transaction_returning::<#returned>
+        ::txcoord_client::__private::transaction_returning
     };
     let transaction = quote! {
         #transaction(
+            __returned,
             ::txcoord_client::Definition::new().name(#name) #settings,
             ::core::option::Option::#client,
         ) #rules
     };
     // The first `return` gives the block the function's type, for `?` and for coercions.
     let body = quote! {{
-        if let ::core::option::Option::Some(__never) = ::core::option::Option::None::<#returned> {
+        if let ::core::option::Option::Some(__never) = ::txcoord_client::__private::none_of(__returned) {
             return __never;
         }
         #(#statements)*
     }};
+    let return_type = quote!(let __returned = ::core::marker::PhantomData::<fn() -> #returned>;);
     let Some(retry) = retry else {
-        return Ok(parse_quote!({ #transaction.run(move || async move #body).await }));
+        return Ok(parse_quote!({ #return_type #transaction.run(move || async move #body).await }));
     };
     let copies = copy_parameters(signature)?;
     Ok(parse_quote!({
+        #return_type
         let mut __attempts = ::txcoord_client::__private::Attempts::new(#transaction, #retry);
         loop {
             #copies
