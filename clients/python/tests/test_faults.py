@@ -271,3 +271,18 @@ def test_mutual_tls_and_tokens(serve, connect, tmp_path):
     with pytest.raises(ValueError, match="printable") as raised:
         connect(address, token=token + "\n")
     assert token not in str(raised.value)
+
+
+def test_an_unknown_reason_for_a_commit_is_not_taken_for_a_rollback(db, audit, monkeypatch):
+    send = db._core.send
+
+    async def newer_server(link, request, **options):
+        response = await send(link, request, **options)
+        if request.HasField("commit"):
+            raise txcoord.Error("committed, with a remark", reason="NOT_YET_INVENTED")
+        return response
+
+    monkeypatch.setattr(db._core, "send", newer_server)
+    with db.transaction() as scope:
+        db.execute(INSERT, 1)
+    assert (scope.outcome, audit.items()) == (Outcome.COMMITTED, [1])

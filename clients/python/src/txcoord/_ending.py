@@ -7,7 +7,14 @@ from collections.abc import Callable
 from ._callbacks import fire_after_end, fire_before_commit, log
 from ._core import AnswerLost, Core
 from ._definition import commits_despite, failure_of
-from ._errors import ConnectionLost, Error, OutcomeUnknown, UnexpectedRollback, UsageError
+from ._errors import (
+    Cancelled,
+    ConnectionLost,
+    Error,
+    OutcomeUnknown,
+    UnexpectedRollback,
+    UsageError,
+)
 from ._proto import transaction_pb2 as pb
 from ._scope import Outcome, ScopeKind, ScopeState, rollback_request
 from ._settle import outcome_in, settle
@@ -126,6 +133,11 @@ async def _commit(
     except Error as refusal:
         if scope.kind is ScopeKind.NONE and isinstance(refusal, ConnectionLost):
             return Outcome.NO_TRANSACTION, None
+        if type(refusal) in (Error, Cancelled):
+            # Neither this nor a reason newer than the client shows that nothing committed.
+            undo = rollback_request(scope.info.handle, refusal.reason)
+            outcome, failure = await _settled(core, scope, undo)
+            return outcome, refusal if outcome is Outcome.ROLLED_BACK else failure
         # Some refusals, such as SCOPE_BUSY, leave the scope open.
         if not isinstance(refusal, UnexpectedRollback):
             await _roll_back(core, scope, rollback_request(scope.info.handle, refusal.reason))

@@ -83,7 +83,9 @@ async def settle(core: Core, scope: ScopeState, ending: pb.SessionRequest) -> Ou
 
     async def probe(ask: Ask) -> Outcome | errors.Error | None:
         try:
-            return outcome_in(await ask(ending))
+            outcome = outcome_in(await ask(ending))
+            if outcome is not Outcome.UNKNOWN:
+                return outcome
         except _ROLLED_BACK as error:
             return error
         except errors.Error:
