@@ -96,7 +96,9 @@ impl Session {
         let answer = response
             .result
             .unwrap_or(Answer::Query(pb::QueryResponse::default()));
-        if let Some(Err(unwanted)) = waiter.map(|waiter| waiter.send(answer)) {
+        if let Some(waiter) = waiter
+            && let Err(unwanted) = waiter.send(answer)
+        {
             self.discard(unwanted);
         }
     }

@@ -114,7 +114,7 @@ async fn only_a_retryable_error_that_rolled_back_is_retried() {
             runs_of(transaction(Required).no_rollback_for(|_| true), elsewhere).await,
             1
         );
-        let swallowed = async || Ok(drop(raise(CONFLICT).await));
+        let swallowed = async || raise(CONFLICT).await.or(Ok(()));
         assert_eq!(
             runs_of(transaction(Required), swallowed).await,
             2,
