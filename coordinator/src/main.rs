@@ -10,6 +10,7 @@
 
 mod access;
 mod actor;
+mod bench;
 mod cli;
 mod cluster;
 mod config;
@@ -36,6 +37,9 @@ use crate::{
     telemetry::{LogFormat, Telemetry},
 };
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     match run() {
         Ok(()) => ExitCode::SUCCESS,
@@ -55,6 +59,7 @@ fn run() -> anyhow::Result<()> {
             with_telemetry(flags.server.log_format, |tracing| dev::run(flags, tracing))
         }
         Command::Migrate(flags) => block_on(cli::migrate::run(flags)),
+        Command::Bench(flags) => block_on(bench::run(flags)),
         Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None)),
         Command::DemoInventory(flags) => block_on(demo::serve_inventory(&flags.endpoint)),
     }

@@ -82,6 +82,11 @@ impl Cluster {
         (Ipv4Addr::LOCALHOST, self.port).into()
     }
 
+    /// One of PostgreSQL's programs.
+    pub fn program(&self, name: &str) -> PathBuf {
+        self.tools.bin.join(name)
+    }
+
     /// The password of the superuser, `postgres`.
     pub fn password(&self) -> &str {
         &self.password

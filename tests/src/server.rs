@@ -143,11 +143,19 @@ impl Server {
 
     /// The most resident memory that the process has ever had, in bytes. Linux only.
     pub fn peak_rss(&self) -> u64 {
+        self.memory("VmHWM:")
+    }
+
+    pub fn rss(&self) -> u64 {
+        self.memory("VmRSS:")
+    }
+
+    fn memory(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()));
         let status = status.expect("read the process status");
-        let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let field = status.lines().find_map(|line| line.strip_prefix(field));
         let kib = field.and_then(|field| field.split_whitespace().next()?.parse::<u64>().ok());
-        kib.expect("a VmHWM field") * 1024
+        kib.expect("a memory field") * 1024
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -8,7 +8,7 @@ pub mod migrate;
 pub mod serve;
 pub mod signals;
 pub mod usage;
-mod values;
+pub mod values;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
@@ -43,6 +43,8 @@ pub enum Command {
     Dev(DevFlags),
     /// Create or upgrade the ledger, as a database user who may
     Migrate(MigrateFlags),
+    /// Measure a running coordinator with pgbench's TPC-B transaction
+    Bench(crate::bench::BenchFlags),
     /// Play the shop demo against a running coordinator, in the schema txcoord_demo
     Demo(DemoFlags),
     /// The demo's second process

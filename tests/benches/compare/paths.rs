@@ -1,0 +1,128 @@
+//! The programs that make the load.
+
+use std::{ffi::OsString, fs, path::PathBuf};
+
+use tempfile::TempDir;
+use tokio::process::Command;
+use txcoord_tests::{
+    cluster::Cluster,
+    server::{Server, binary},
+};
+
+const PIPELINED: &str = r"
+\set aid random(1, 100000 * :scale)
+\set bid random(1, 1 * :scale)
+\set tid random(1, 10 * :scale)
+\set delta random(-5000, 5000)
+\startpipeline
+BEGIN;
+UPDATE pgbench_accounts SET abalance = abalance + :delta WHERE aid = :aid;
+SELECT abalance FROM pgbench_accounts WHERE aid = :aid;
+UPDATE pgbench_tellers SET tbalance = tbalance + :delta WHERE tid = :tid;
+UPDATE pgbench_branches SET bbalance = bbalance + :delta WHERE bid = :bid;
+INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, CURRENT_TIMESTAMP);
+END;
+\endpipeline
+";
+
+#[derive(Clone, Copy)]
+pub struct Figures {
+    pub tps: f64,
+    /// The median and the 99th percentile.
+    pub latencies_ms: Option<(f64, f64)>,
+}
+
+pub enum Path {
+    Pgbench(PathBuf, Vec<OsString>),
+    Txcoord(String),
+}
+
+pub struct Pgbench {
+    program: PathBuf,
+    scripts: TempDir,
+}
+
+impl Pgbench {
+    pub fn new(cluster: &Cluster) -> Self {
+        let scripts = TempDir::new().expect("make a folder");
+        fs::write(scripts.path().join("pipelined.sql"), PIPELINED).expect("write the script");
+        Self {
+            program: cluster.program("pgbench"),
+            scripts,
+        }
+    }
+
+    pub async fn initialize(&self, url: &str, scale: &str) {
+        output_of(Command::new(&self.program).args(["-i", "-q", "-s", scale, url])).await;
+    }
+
+    pub fn sequential(&self, url: &str) -> Path {
+        Path::Pgbench(self.program.clone(), vec![url.into()])
+    }
+
+    pub fn pipelined(&self, url: &str) -> Path {
+        let script = self.scripts.path().join("pipelined.sql");
+        Path::Pgbench(
+            self.program.clone(),
+            vec![
+                "-s".into(),
+                crate::SCALE.into(),
+                "-f".into(),
+                script.into(),
+                url.into(),
+            ],
+        )
+    }
+}
+
+impl Path {
+    pub fn txcoord(server: &Server, flags: &str) -> Self {
+        Self::Txcoord(format!(
+            "bench --json --endpoint {} {flags}",
+            server.endpoint()
+        ))
+    }
+
+    pub async fn measure(&self, seconds: u64) -> Figures {
+        match self {
+            Self::Pgbench(program, args) => {
+                let flags = format!("-n -M prepared -c 8 -j 2 -T {seconds}");
+                let report =
+                    output_of(Command::new(program).args(flags.split(' ')).args(args)).await;
+                let tps = report
+                    .split_once("tps = ")
+                    .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
+                Figures {
+                    tps: tps.expect("pgbench gives its tps"),
+                    latencies_ms: None,
+                }
+            }
+            Self::Txcoord(flags) => {
+                let flags = format!("{flags} --duration {seconds}s");
+                let report = output_of(Command::new(binary()).args(flags.split(' '))).await;
+                let report: serde_json::Value =
+                    serde_json::from_str(&report).expect("a JSON report");
+                let number = |key: &str| report[key].as_f64().expect("a number");
+                assert_eq!(number("failed"), 0.0, "{report}");
+                Figures {
+                    tps: number("tps"),
+                    latencies_ms: Some((number("p50_ms"), number("p99_ms"))),
+                }
+            }
+        }
+    }
+}
+
+async fn output_of(command: &mut Command) -> String {
+    let output = command
+        .kill_on_drop(true)
+        .output()
+        .await
+        .expect("start the program");
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}

@@ -1,0 +1,69 @@
+//! A private PgBouncer, pooling by session: before 1.21 only that mode takes prepared statements.
+
+use std::{
+    env, fs,
+    net::{Ipv4Addr, SocketAddr, TcpStream},
+    os::unix::fs::PermissionsExt,
+    process::Stdio,
+};
+
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+use txcoord_tests::{cluster::unused_port, prelude::*};
+
+pub struct PgBouncer {
+    addr: SocketAddr,
+    _process: Child,
+    _home: TempDir,
+}
+
+impl PgBouncer {
+    pub async fn start(db: &Database, link: SocketAddr) -> Self {
+        let (home, port) = (TempDir::new().expect("make a folder"), unused_port());
+        let users = home.path().join("users");
+        fs::write(
+            &users,
+            format!(r#""postgres" "{}""#, db.cluster().password()),
+        )
+        .expect("write the users");
+        let settings = format!(
+            "[databases]\n* = host={} port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\npool_mode = session\nauth_type = plain\nauth_file = {}\n",
+            link.ip(),
+            link.port(),
+            users.display()
+        );
+        let file = home.path().join("pgbouncer.ini");
+        fs::write(&file, settings).expect("write the settings");
+        let mut command = Command::new("pgbouncer");
+        command.env(
+            "PATH",
+            format!("{}:/usr/sbin", env::var("PATH").unwrap_or_default()),
+        );
+        if nix::unistd::Uid::effective().is_root() {
+            fs::set_permissions(home.path(), fs::Permissions::from_mode(0o755))
+                .expect("open the folder");
+            command.args(["-u", "nobody"]);
+        }
+        let process = command
+            .arg(file)
+            .stderr(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()
+            .expect("start pgbouncer");
+        let addr = (Ipv4Addr::LOCALHOST, port).into();
+        eventually("PgBouncer listens", async || {
+            TcpStream::connect(addr).is_ok()
+        })
+        .await;
+        Self {
+            addr,
+            _process: process,
+            _home: home,
+        }
+    }
+
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+}
