@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, Mutex, OnceLock},
 };
 
-use txcoord_proto::v1::{self as pb, get_outcome_request::Subject};
+use txcoord_proto::v1::{self as pb, execute_request::Target, get_outcome_request::Subject};
 
 use crate::{
     ClientBuilder, Definition, Error, Program, Reason, Result, Statement, Transaction,
@@ -156,25 +156,31 @@ impl Client {
     }
 
     /// Sends an operation that opens a scope with no parent in this process, moving on from
-    /// servers that are draining.
+    /// servers that are draining or have lost their place in a cluster.
     pub(crate) async fn call_as_root(
         &self,
         operation: &Operation,
         traceparent: &str,
     ) -> Result<(Arc<Session>, Answer)> {
+        let is_unfit = |error: &Error| match error.reason() {
+            Reason::NodeLost => error.is_retryable() && has_no_parent(operation),
+            reason => reason == Reason::ShuttingDown,
+        };
+        // A program that lost its node may have begun, and parts of it commit by themselves.
+        let may_resend = |error: &Error| match operation {
+            Operation::Run(_) => error.reason() == Reason::ShuttingDown,
+            _ => is_unfit(error),
+        };
         let call = || async {
             let session = self.session();
             let answer = session.call(operation.clone(), traceparent.into()).await;
-            if answer
-                .as_ref()
-                .is_err_and(|error| error.reason() == Reason::ShuttingDown)
-            {
+            if answer.as_ref().is_err_and(is_unfit) {
                 self.forget(&session);
             }
             answer.map(|answer| (session, answer))
         };
         let refusal = match call().await {
-            Err(error) if error.reason() == Reason::ShuttingDown => error,
+            Err(error) if may_resend(&error) => error,
             other => return other,
         };
         // Only the pauses are bounded here: an accepted operation may rightly run for longer.
@@ -182,7 +188,7 @@ impl Client {
         let mut backoff = backoff::Backoff::starting_at(backoff::Backoff::FIRST);
         while started.elapsed() < self.timeouts().connect {
             match call().await {
-                Err(error) if nothing_ran(&error) => backoff.pause().await,
+                Err(error) if may_resend(&error) || was_not_sent(&error) => backoff.pause().await,
                 other => return other,
             }
         }
@@ -194,11 +200,20 @@ impl Client {
     }
 }
 
-fn nothing_ran(error: &Error) -> bool {
-    matches!(
-        error.reason(),
-        Reason::ShuttingDown | Reason::ConnectionLost
-    ) && !error.is_unanswered()
+fn was_not_sent(error: &Error) -> bool {
+    error.reason() == Reason::ConnectionLost && !error.is_unanswered()
+}
+
+fn has_no_parent(operation: &Operation) -> bool {
+    match operation {
+        Operation::Begin(begin)
+        | Operation::Execute(pb::ExecuteRequest {
+            target: Some(Target::Begin(begin)),
+            ..
+        }) => begin.parent_context.is_empty(),
+        Operation::Run(run) => run.parent_context.is_empty(),
+        _ => false,
+    }
 }
 
 impl fmt::Debug for Client {

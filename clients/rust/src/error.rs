@@ -69,6 +69,8 @@ reasons! {
     TransactionTimedOut = "TRANSACTION_TIMED_OUT",
     /// The server lost its database connection, and the transaction is rolled back.
     WorkerLost = "WORKER_LOST",
+    /// In a cluster, the node that held the scope, or was to begin it, is gone or out of reach.
+    NodeLost = "NODE_LOST",
     /// Every database connection is held by a transaction that waits for another.
     PoolDeadlock = "POOL_DEADLOCK",
     /// A statement waits for a lock of a transaction that is suspended for it.

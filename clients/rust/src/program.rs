@@ -6,7 +6,7 @@ use txcoord_proto::v1::{self as pb, step::Action, step_result};
 
 use crate::{
     Client, Definition, Error, Outcome, Reason, Result, ResultSet, Retry, Statement,
-    ambient::Place,
+    ambient::{Parent, Place},
     backoff::{self, Backoff},
     definition::milliseconds,
     scope::{verdict_by_id, verdict_by_key},
@@ -79,6 +79,7 @@ impl Program {
     }
 
     /// Has the server rerun it after a serialization failure, a deadlock or a row count mismatch.
+    /// Inside another scope it runs once.
     pub async fn run_with_retry(self, retry: Retry) -> Result<Report> {
         let retry = pb::Retry {
             max_attempts: retry.attempts.max(1),
@@ -112,10 +113,11 @@ impl Program {
     async fn send(self, retry: Option<pb::Retry>) -> Result<Report> {
         let place = Place::of(self.client.as_ref())?;
         let key = self.definition.idempotency_key.clone();
+        let context = place.parent.context()?;
         let request = pb::RunRequest {
-            parent_context: place.parent.context()?.into(),
+            parent_context: context.into(),
             program: Some(self.into_wire()),
-            retry,
+            retry: retry.filter(|_| context.is_empty()),
         };
         let spare = (!key.is_empty()).then(|| request.clone());
         let doubt = match send(&place, request).await {
@@ -134,7 +136,12 @@ impl Program {
 }
 
 async fn send(place: &Place, request: pb::RunRequest) -> Result<Report> {
-    match place.open(Operation::Run(request)).await?.1 {
+    let running = place.open(Operation::Run(request));
+    let (_, answer) = match &place.parent {
+        Parent::Own(scope) => scope.watch(running).await?,
+        _ => running.await?,
+    };
+    match answer {
         Answer::Run(reply) => Ok(Report::from_wire(reply)),
         _ => Err(Error::unexpected_answer()),
     }

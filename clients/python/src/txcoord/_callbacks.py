@@ -9,7 +9,7 @@ from collections.abc import Callable
 from ._core import Core
 from ._errors import UsageError
 from ._scope import Callback, Outcome, Phase, ScopeKind, ScopeState
-from ._settle import await_owner
+from ._settle import await_outcome
 
 log = logging.getLogger("txcoord")
 
@@ -78,7 +78,9 @@ async def fire_after_end(core: Core, scope: ScopeState) -> None:
 
 def _follow_owner(core: Core, scope: ScopeState, callbacks: list[Callback]) -> None:
     async def follow() -> None:
-        outcome = await await_owner(core, scope)
+        outcome = await await_outcome(
+            core, scope.link, scope.info.transaction_id, core.callback_timeout
+        )
         if outcome is Outcome.UNKNOWN:
             log.warning(
                 "the end of transaction %s was not seen, so its callbacks are dropped",

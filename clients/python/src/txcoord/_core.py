@@ -12,6 +12,7 @@ from ._definition import copy_of, pauses
 from ._errors import (
     ConnectionLost,
     Error,
+    NodeLost,
     ShuttingDown,
     UsageError,
     from_message,
@@ -26,6 +27,7 @@ from ._transport import Transport
 T = TypeVar("T")
 
 INTERRUPTED = "a statement was interrupted"
+NODE_LOST = "a call in it got NODE_LOST, and may or may not have run"
 _INDEPENDENT = (pb.PROPAGATION_REQUIRES_NEW, pb.PROPAGATION_NOT_SUPPORTED, pb.PROPAGATION_NEVER)
 _STARTING = (pb.PROPAGATION_UNSPECIFIED, pb.PROPAGATION_REQUIRED, pb.PROPAGATION_NESTED)
 
@@ -108,21 +110,30 @@ class Core:
         return link
 
     async def on_a_server(
-        self, parent: ScopeState | None, action: Callable[[Link], Awaitable[T]]
+        self,
+        parent: ScopeState | None,
+        action: Callable[[Link], Awaitable[T]],
+        *,
+        any_node: bool = False,
     ) -> T:
-        """Runs an action for which ConnectionLost means that it has left nothing behind."""
+        """Runs an action for which ConnectionLost means that it has left nothing behind.
+
+        With `any_node` a retryable NodeLost means so too, and another node can take the action.
+        """
         if parent is not None:
             return await action(parent.link)
-        deadline, waits, draining = time.monotonic() + self.connect_timeout, pauses(), False
+        deadline, waits, refused = time.monotonic() + self.connect_timeout, pauses(), False
         while True:
             link = self.transport.link()
             may_be_stale = link.was_connected()
             try:
                 return await action(await self.connected(link))
-            except (ShuttingDown, ConnectionLost) as error:
+            except (ShuttingDown, ConnectionLost, NodeLost) as error:
+                if isinstance(error, NodeLost) and not (any_node and error.retryable):
+                    raise
                 link.retire()
-                draining = draining or isinstance(error, ShuttingDown)
-                if not (draining or may_be_stale) or time.monotonic() >= deadline:
+                refused = refused or not isinstance(error, ConnectionLost)
+                if not (refused or may_be_stale) or time.monotonic() >= deadline:
                     raise
             await self.runtime.sleep(next(waits))
 
@@ -147,7 +158,9 @@ class Core:
         definition, stands_in = self.plan_for_test(definition, parent)
         await self.flush(position.own_scope)
         request = pb.BeginRequest(definition=definition, parent_context=context)
-        link, hold, info = await self.on_a_server(parent, lambda link: self._open(link, request))
+        link, hold, info = await self.on_a_server(
+            parent, lambda link: self._open(link, request), any_node=not context
+        )
         local_parent = None if stands_in else parent
         spawn = self.runtime.spawner()
         scope = ScopeState(info, definition, link, hold, spawn, local_parent, position.carried)
@@ -188,6 +201,9 @@ class Core:
             return await self.send(scope.link, request)
         except AnswerLost:
             raise lost_in(scope) from None
+        except NodeLost:
+            scope.condemn(NODE_LOST)
+            raise
         except Error:
             raise
         except BaseException:

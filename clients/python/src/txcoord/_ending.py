@@ -5,19 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ._callbacks import fire_after_end, fire_before_commit, log
-from ._core import AnswerLost, Core
+from ._core import NODE_LOST, AnswerLost, Core
 from ._definition import commits_despite, failure_of
 from ._errors import (
     Cancelled,
     ConnectionLost,
     Error,
+    NodeLost,
     OutcomeUnknown,
     UnexpectedRollback,
     UsageError,
 )
 from ._proto import transaction_pb2 as pb
 from ._scope import Outcome, ScopeKind, ScopeState, rollback_request
-from ._settle import outcome_in, settle
+from ._settle import outcome_in, proves_rollback, settle
+
+# These need not mean that nothing committed. A plain Error has a reason newer than the client.
+_INCONCLUSIVE = (Error, Cancelled, NodeLost)
 
 
 async def end(
@@ -131,10 +135,12 @@ async def _commit(
     except UsageError as forked:
         return Outcome.UNKNOWN, forked
     except Error as refusal:
-        if scope.kind is ScopeKind.NONE and isinstance(refusal, ConnectionLost):
+        if scope.kind is ScopeKind.NONE and isinstance(refusal, ConnectionLost | NodeLost):
             return Outcome.NO_TRANSACTION, None
-        if type(refusal) in (Error, Cancelled):
-            # Neither this nor a reason newer than the client shows that nothing committed.
+        if isinstance(refusal, NodeLost) and scope.outer and not scope.owns_resources:
+            # Whatever became of this scope, its work now goes with its parent's.
+            scope.outer.condemn(NODE_LOST)
+        elif type(refusal) in _INCONCLUSIVE and not proves_rollback(scope, request, refusal):
             undo = rollback_request(scope.info.handle, refusal.reason)
             outcome, failure = await _settled(core, scope, undo)
             return outcome, refusal if outcome is Outcome.ROLLED_BACK else failure

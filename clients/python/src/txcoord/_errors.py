@@ -123,6 +123,12 @@ class WorkerLost(Error):
     reason = "WORKER_LOST"
 
 
+class NodeLost(Error):
+    """In a cluster, the node that held the scope, or was to begin it, is gone or out of reach."""
+
+    reason = "NODE_LOST"
+
+
 class PoolDeadlock(Error):
     """Every connection is held by a transaction that waits for another."""
 

@@ -7,9 +7,9 @@ from typing import Any
 import grpc
 
 from . import _callbacks
-from ._core import INTERRUPTED, Core, lost_in
+from ._core import INTERRUPTED, NODE_LOST, Core, lost_in
 from ._ending import end, roll_back
-from ._errors import UsageError, from_message
+from ._errors import NodeLost, UsageError, from_message
 from ._proto import transaction_pb2 as pb
 from ._rows import Row, rows_of
 from ._scope import Outcome, Savepoint, ScopeState
@@ -145,6 +145,8 @@ class RowStream:
         except grpc.RpcError as failed:
             self._finished = True
             error = self._scope.link.error_of(failed)
+            if error is not None and error.reason == NodeLost.reason:
+                self._scope.condemn(NODE_LOST)
             raise (lost_in(self._scope) if error is None else from_message(error)) from None
         self._finished = chunk is None
         if chunk is not None and chunk.columns:

@@ -10,13 +10,22 @@ from dataclasses import KW_ONLY, dataclass
 
 from typing_extensions import Unpack
 
-from ._core import AnswerLost, Core
+from ._core import NODE_LOST, AnswerLost, Core
 from ._definition import Options, Retry, define, failure_of, pauses
-from ._errors import AlreadyCommitted, Error, OutcomeUnknown, from_message, outcome_unknown
+from ._errors import (
+    AlreadyCommitted,
+    Error,
+    NodeLost,
+    OutcomeUnknown,
+    connection_lost,
+    from_message,
+    outcome_unknown,
+)
 from ._link import Link
 from ._proto import transaction_pb2 as pb
 from ._rows import Result, result_of
 from ._scope import Outcome, ScopeState
+from ._settle import await_outcome
 from ._statement import Statement
 
 
@@ -112,8 +121,13 @@ async def run(core: Core, program: Program, retry: Retry | None) -> RunResult:
         reply = await _send(core, parent, request)
     except OutcomeUnknown as unknown:
         if parent is not None or not definition.idempotency_key:
+            await _settle_by_id(core, unknown)
             raise
         reply = await _resend(core, request, unknown)
+    except NodeLost:
+        if position.own_scope is not None:
+            position.own_scope.condemn(NODE_LOST)
+        raise
     except BaseException as error:
         if position.own_scope is not None and not isinstance(error, Exception):
             position.own_scope.condemn("a program was interrupted")
@@ -142,10 +156,30 @@ async def _send(core: Core, parent: ScopeState | None, request: pb.RunRequest) -
                 "the connection to txcoord ended while the program ran, so it may have committed; "
                 "only a program with an idempotency key is safe to run again"
             ) from None
+        except NodeLost:
+            # It is not resent, since it may have begun, and parts of it commit by themselves.
+            if not request.parent_context:
+                link.retire()
+            raise
         finally:
             link.release(hold)
 
     return await core.on_a_server(parent, send)
+
+
+async def _settle_by_id(core: Core, unknown: OutcomeUnknown) -> None:
+    """Raises how the program ended, if that can be found out."""
+    # Otherwise the doubt is about a child's transaction, or a statement that had none.
+    if not unknown.transaction_id or not unknown.metadata.get("outcome", "").endswith("UNKNOWN"):
+        return
+    outcome = await await_outcome(core, None, unknown.transaction_id, core.outcome_timeout)
+    if outcome is Outcome.ROLLED_BACK:
+        raise connection_lost("the commit's answer was lost, and it has rolled back")
+    if outcome is Outcome.COMMITTED:
+        raise AlreadyCommitted(
+            "the program has committed, but its results were lost",
+            metadata={"transaction_id": unknown.transaction_id, "retryable": "false"},
+        )
 
 
 async def _resend(core: Core, request: pb.RunRequest, unknown: OutcomeUnknown) -> pb.RunResponse:

@@ -10,16 +10,15 @@ from typing import TypeVar
 from . import _errors as errors
 from ._core import AnswerLost, Core
 from ._definition import pauses
+from ._link import Link
 from ._proto import transaction_pb2 as pb
 from ._scope import Outcome, ScopeKind, ScopeState
 
 T = TypeVar("T")
 Ask = Callable[[pb.SessionRequest], Awaitable[pb.SessionResponse]]
 
-# As the answer to a repeated Commit, only these show that the first did not commit.
 _ROLLED_BACK = (
     errors.AlreadyCommitted,
-    errors.ScopeEnded,
     errors.SqlError,
     errors.TransactionTimedOut,
     errors.UnexpectedRollback,
@@ -28,15 +27,25 @@ _ROLLED_BACK = (
 _FINAL = (Outcome.COMMITTED, Outcome.ROLLED_BACK)
 
 
+def proves_rollback(scope: ScopeState, ending: pb.SessionRequest, error: errors.Error) -> bool:
+    """Whether this answer to an ending, which may be a repeat, shows that nothing committed."""
+    if isinstance(error, errors.NodeLost):
+        # The server promises so only for a transaction's commit.
+        return scope.kind is ScopeKind.NEW and not ending.HasField("rollback")
+    if isinstance(error, errors.ScopeEnded):
+        return error.metadata.get("outcome", "").endswith("ROLLED_BACK")
+    return isinstance(error, _ROLLED_BACK)
+
+
 async def _poll(
-    core: Core, scope: ScopeState, seconds: float, probe: Callable[[Ask], Awaitable[T | None]]
+    core: Core, own: Link | None, seconds: float, probe: Callable[[Ask], Awaitable[T | None]]
 ) -> T | None:
     deadline, waits = time.monotonic() + seconds, pauses()
 
     async def ask(request: pb.SessionRequest) -> pb.SessionResponse:
         left = max(deadline - time.monotonic(), 0.001)
         # The scope's own link leads to the server that knows most.
-        link = scope.link if scope.link.why_closed is None else core.transport.link()
+        link = own if own is not None and own.why_closed is None else core.transport.link()
         return await core.send(await core.connected(link, left), request, timeout=left)
 
     while True:
@@ -51,8 +60,8 @@ async def _poll(
         await core.runtime.sleep(min(next(waits), left))
 
 
-async def _by_id(ask: Ask, scope: ScopeState) -> Outcome | None:
-    subject = pb.GetOutcomeRequest(transaction_id=scope.info.transaction_id)
+async def _by_id(ask: Ask, transaction_id: str) -> Outcome | None:
+    subject = pb.GetOutcomeRequest(transaction_id=transaction_id)
     outcome = Outcome((await ask(pb.SessionRequest(get_outcome=subject))).get_outcome.outcome)
     return outcome if outcome in _FINAL else None
 
@@ -86,19 +95,22 @@ async def settle(core: Core, scope: ScopeState, ending: pb.SessionRequest) -> Ou
             outcome = outcome_in(await ask(ending))
             if outcome is not Outcome.UNKNOWN:
                 return outcome
-        except _ROLLED_BACK as error:
-            return error
-        except errors.Error:
-            if scope.kind is not ScopeKind.NEW:
-                raise
-        found: Outcome | errors.Error | None = await _by_id(ask, scope)
+        except errors.Error as error:
+            if proves_rollback(scope, ending, error):
+                return error
+        found: Outcome | errors.Error | None = await _by_id(ask, scope.info.transaction_id)
+        if found is Outcome.COMMITTED and scope.kind is not ScopeKind.NEW:
+            # That the transaction committed does not prove that a part of it was kept.
+            return None
         if found is None and scope.definition.idempotency_key:
             found = await _by_key(ask, scope)
         if found is Outcome.ROLLED_BACK and not scope.rollback_only:
             return errors.connection_lost("the commit's answer was lost, and it has rolled back")
         return found
 
-    found: Outcome | errors.Error | None = await _poll(core, scope, core.outcome_timeout, probe)
+    found: Outcome | errors.Error | None = await _poll(
+        core, scope.link, core.outcome_timeout, probe
+    )
     if isinstance(found, Outcome):
         return found
     raise found or errors.outcome_unknown(
@@ -108,7 +120,9 @@ async def settle(core: Core, scope: ScopeState, ending: pb.SessionRequest) -> Ou
     )
 
 
-async def await_owner(core: Core, scope: ScopeState) -> Outcome:
-    """How another process ends the transaction that this scope joined."""
-    found = await _poll(core, scope, core.callback_timeout, lambda ask: _by_id(ask, scope))
+async def await_outcome(
+    core: Core, link: Link | None, transaction_id: str, seconds: float
+) -> Outcome:
+    """How a transaction ends that this process has no handle to."""
+    found = await _poll(core, link, seconds, lambda ask: _by_id(ask, transaction_id))
     return found or Outcome.UNKNOWN

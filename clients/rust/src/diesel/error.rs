@@ -17,7 +17,9 @@ impl From<Error> for DieselError {
     fn from(error: Error) -> Self {
         let kind = match error.reason() {
             Reason::SqlError => kind_of(error.sqlstate().unwrap_or_default()),
-            Reason::ConnectionLost | Reason::WorkerLost => DatabaseErrorKind::ClosedConnection,
+            Reason::ConnectionLost | Reason::WorkerLost | Reason::NodeLost => {
+                DatabaseErrorKind::ClosedConnection
+            }
             // A `DatabaseError` cannot be downcast, and callers need these reasons.
             _ => return Self::QueryBuilderError(Box::new(error)),
         };

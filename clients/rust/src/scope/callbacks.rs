@@ -91,10 +91,10 @@ impl Scope {
             // It has only marked the transaction. The undoing is still to come.
             Outcome::RolledBack if self.kind == ScopeKind::Joined => {
                 callbacks.retain(|(moment, _)| *moment == Moment::AfterRollback);
-                self.hand_up(callbacks)
+                self.hand_up(callbacks, true)
             }
             Outcome::RolledBack => due_at(Moment::AfterRollback, callbacks),
-            Outcome::Pending => self.hand_up(callbacks),
+            Outcome::Pending => self.hand_up(callbacks, false),
             Outcome::NoTransaction | Outcome::Unknown => {
                 warn_of_dropped(&self.transaction_id);
                 Due::new()
@@ -102,7 +102,7 @@ impl Scope {
         }
     }
 
-    fn hand_up(&self, callbacks: Callbacks) -> Due {
+    fn hand_up(&self, callbacks: Callbacks, is_undone: bool) -> Due {
         if let Some(parent) = self.outside.parent.in_process() {
             let mut registered = lock(&parent.callbacks);
             if let Some(outcome) = registered.outcome {
@@ -112,21 +112,28 @@ impl Scope {
             registered.callbacks.extend(callbacks);
         } else if !callbacks.is_empty() {
             let place = self.outside.under(Parent::None);
-            spawn(follow_owner(place, self.transaction_id.clone(), callbacks));
+            spawn(follow_owner(
+                place,
+                self.transaction_id.clone(),
+                callbacks,
+                is_undone,
+            ));
         }
         Due::new()
     }
 }
 
-/// Waits for another service to end the transaction.
-async fn follow_owner(place: Place, id: String, callbacks: Callbacks) {
+/// Waits for another service to end the transaction. If the work here has failed, that service can
+/// commit only by undoing it with a savepoint.
+async fn follow_owner(place: Place, id: String, callbacks: Callbacks, is_undone: bool) {
     let client = &place.client;
-    let moment =
-        match backoff::poll(client.timeouts().callback, || verdict_by_id(client, &id)).await {
-            Some(verdict) if verdict.outcome == Outcome::Committed => Moment::AfterCommit,
-            Some(_) => Moment::AfterRollback,
-            None => return warn_of_dropped(&id),
-        };
+    let moment = match backoff::poll(client.timeouts().callback, || verdict_by_id(client, &id))
+        .await
+    {
+        Some(verdict) if verdict.outcome == Outcome::Committed && !is_undone => Moment::AfterCommit,
+        Some(_) => Moment::AfterRollback,
+        None => return warn_of_dropped(&id),
+    };
     run(place, &mut due_at(moment, callbacks)).await;
 }
 

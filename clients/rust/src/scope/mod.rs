@@ -6,10 +6,7 @@ mod callbacks;
 mod open;
 mod settle;
 
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicBool, Ordering},
-};
+use std::sync::{Arc, Mutex};
 
 use txcoord_proto::v1 as pb;
 
@@ -19,11 +16,13 @@ pub(crate) use self::{
     settle::{Verdict, verdict_by_id, verdict_by_key},
 };
 use crate::{
-    Error, Result, ScopeKind,
+    Error, Reason, Result, ScopeKind,
     ambient::{Parent, Place},
     lock,
     transport::{Answer, Call, Operation, Session},
 };
+
+const NODE_LOST: &str = "a call in it got NODE_LOST, and may or may not have run";
 
 pub(crate) struct Scope {
     /// Where it was opened.
@@ -38,7 +37,8 @@ pub(crate) struct Scope {
     idempotency_key: String,
     /// Whether there is, or may be, a transaction around it, suspended or not.
     pub is_enclosed: bool,
-    is_in_doubt: AtomicBool,
+    /// Why it must not commit, for a cause that the server cannot see.
+    doom: Mutex<Option<&'static str>>,
     rollback_only: Mutex<Option<String>>,
     callbacks: Mutex<callbacks::Registered>,
     #[cfg(feature = "diesel")]
@@ -56,13 +56,44 @@ impl Scope {
 
     /// Sends an operation that runs SQL.
     pub async fn work(&self, operation: Operation) -> Result<Answer> {
-        self.call(operation)
+        self.watch(self.call(operation))
             .await
             .map_err(|error| self.of_work(error))
     }
 
+    /// Dooms the scope if `work` is dropped, or lost on its way between nodes. The server marks
+    /// the transaction only for a statement that it was still running.
+    pub async fn watch<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let doubt = Doubt(self);
+        let answer = work.await;
+        std::mem::forget(doubt);
+        answer.inspect_err(|error| self.note(error))
+    }
+
+    fn note(&self, error: &Error) {
+        if error.reason() == Reason::NodeLost {
+            self.condemn(NODE_LOST);
+        }
+    }
+
+    fn condemn(&self, why: &'static str) {
+        if self.kind != ScopeKind::NoTransaction {
+            lock(&self.doom).get_or_insert(why);
+        }
+    }
+
+    fn refuse_if_doomed(&self, reason: Reason) -> Result<()> {
+        lock(&self.doom).map_or(Ok(()), |why| {
+            Err(Error::new(
+                reason,
+                format!("the scope cannot commit, because {why}"),
+            ))
+        })
+    }
+
     /// With no transaction, nothing undoes a statement whose answer was lost.
     pub fn of_work(&self, error: Error) -> Error {
+        self.note(&error);
         if self.kind == ScopeKind::NoTransaction && error.is_unanswered() {
             Error::outcome_unknown("the statement had no transaction, and", &error)
         } else {
@@ -76,11 +107,14 @@ impl Scope {
     }
 
     pub async fn create_savepoint(&self, name: &str) -> Result<()> {
+        // So every savepoint is older than the doom, and a rollback to any of them lifts it.
+        self.refuse_if_doomed(Reason::RollbackOnly)?;
         let request = pb::CreateSavepointRequest {
             handle: self.handle(),
             name: name.into(),
         };
-        self.call(Operation::CreateSavepoint(request)).await?;
+        self.watch(self.call(Operation::CreateSavepoint(request)))
+            .await?;
         lock(&self.callbacks).mark(name);
         Ok(())
     }
@@ -90,10 +124,9 @@ impl Scope {
             handle: self.handle(),
             name: name.into(),
         };
-        let doubt = Doubt(self);
-        let answer = self.call(Operation::RollbackToSavepoint(request)).await;
-        std::mem::forget(doubt);
-        answer?;
+        self.watch(self.call(Operation::RollbackToSavepoint(request)))
+            .await?;
+        *lock(&self.doom) = None;
         let due = lock(&self.callbacks).roll_back_to(name);
         callbacks::fire(self.inside(), due).await;
         Ok(())
@@ -104,7 +137,8 @@ impl Scope {
             handle: self.handle(),
             name: name.into(),
         };
-        self.call(Operation::ReleaseSavepoint(request)).await?;
+        self.watch(self.call(Operation::ReleaseSavepoint(request)))
+            .await?;
         lock(&self.callbacks).release(name);
         Ok(())
     }
@@ -127,11 +161,11 @@ impl Scope {
     }
 }
 
-/// Dooms a scope that gave up on a savepoint's rollback, and so cannot know what it would commit.
+/// Dooms a scope that gave up on a call, and so cannot know what it would commit.
 struct Doubt<'a>(&'a Scope);
 
 impl Drop for Doubt<'_> {
     fn drop(&mut self) {
-        self.0.is_in_doubt.store(true, Ordering::Relaxed);
+        self.0.condemn("a call in it was dropped before its answer");
     }
 }

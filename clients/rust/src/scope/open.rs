@@ -1,9 +1,6 @@
 //! A scope's life, from Begin to exactly one ending.
 
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicBool, Ordering},
-};
+use std::sync::{Arc, Mutex};
 
 use txcoord_proto::v1::{self as pb, execute_request::Target};
 
@@ -114,7 +111,7 @@ impl OpenScope {
             warnings: wire.warnings,
             idempotency_key,
             is_enclosed,
-            is_in_doubt: AtomicBool::new(false),
+            doom: Mutex::default(),
             rollback_only: Mutex::default(),
             callbacks: Mutex::default(),
             #[cfg(feature = "diesel")]
@@ -166,7 +163,7 @@ impl OpenScope {
 }
 
 impl Ending {
-    fn commits(&self) -> bool {
+    pub(super) fn commits(&self) -> bool {
         matches!(
             self,
             Self::Commit | Self::Fail(pb::Failure { checked: true, .. })
@@ -202,16 +199,11 @@ impl Scope {
                 .await
                 .map_err(Error::of_callback)?;
         }
-        if self.is_in_doubt.load(Ordering::Relaxed) {
-            let message =
-                "a rollback to a savepoint was cancelled, so the whole scope is rolled back";
-            return Err(Error::new(Reason::UnexpectedRollback, message));
-        }
-        Ok(())
+        self.refuse_if_doomed(Reason::UnexpectedRollback)
     }
 
     /// Even if this fails, the scope cannot commit: nobody else has its handle.
-    async fn undo(&self, ending: &Ending) {
+    pub(super) async fn undo(&self, ending: &Ending) {
         if let Err(error) = self.call(ending.of(self)).await {
             tracing::warn!(transaction = self.transaction_id, error = ?error.to_string(), "a rollback failed");
             drop(self.call(Ending::Rollback("its ending failed".into()).of(self)));
@@ -237,6 +229,9 @@ impl Drop for OpenScope {
         let rollback = scope.call(ending.of(&scope));
         let detached = scope.outside.under(Parent::None);
         if self.stage == Stage::Committing {
+            if let Some(parent) = scope.sharing_parent() {
+                parent.condemn("an inner scope was dropped as it committed");
+            }
             // The commit may have won the race, and the callbacks must follow what really happened.
             callbacks::spawn(async move {
                 let _ = rollback.await;

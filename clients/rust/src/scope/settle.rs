@@ -2,7 +2,7 @@
 
 use txcoord_proto::v1::get_outcome_request::Subject;
 
-use super::{Ending, Scope};
+use super::{Ending, NODE_LOST, Scope};
 use crate::{Client, Error, Outcome, Reason, Result, ScopeKind, backoff, transport::Answer};
 
 /// How a scope ended.
@@ -58,14 +58,34 @@ fn proves_rollback(error: &Error) -> bool {
 }
 
 impl Scope {
+    /// The server answers `NODE_LOST` to a transaction's commit only if it rolled back. To any
+    /// other ending, that says nothing of what the node did before.
+    fn read(&self, ending: &Ending, answer: Result<Answer>) -> Result<Verdict> {
+        let is_decisive = self.kind == ScopeKind::New && ending.commits();
+        match Verdict::read(answer) {
+            Err(error) if is_decisive && error.reason() == Reason::NodeLost => {
+                Ok(Verdict::rolled_back(error))
+            }
+            other => other,
+        }
+    }
+
     pub(super) async fn commit(&self, ending: &Ending) -> Verdict {
-        let doubt = match Verdict::read(self.call(ending.of(self)).await) {
+        let doubt = match self.read(ending, self.call(ending.of(self)).await) {
             Ok(verdict) => return verdict,
             Err(doubt) => doubt,
         };
+        if doubt.reason() == Reason::NodeLost
+            && let Some(parent) = self.sharing_parent()
+        {
+            // Whatever became of this scope, its work now goes with its parent's.
+            parent.condemn(NODE_LOST);
+            self.undo(&Ending::Rollback(doubt.to_string())).await;
+            return Verdict::rolled_back(doubt);
+        }
         match doubt.reason() {
             // Its statements have all committed, and there was nothing left to do.
-            Reason::ConnectionLost if self.kind == ScopeKind::NoTransaction => {
+            Reason::ConnectionLost | Reason::NodeLost if self.kind == ScopeKind::NoTransaction => {
                 Verdict::of(Outcome::NoTransaction)
             }
             // The commit was never sent, or the one that counts never will be.
@@ -120,7 +140,7 @@ impl Scope {
         let repeat = client
             .session()
             .call(ending.of(self), self.outside.traceparent());
-        match Verdict::read(repeat.await) {
+        match self.read(ending, repeat.await) {
             Ok(verdict) => return Some(verdict),
             Err(error) if error.reason() == Reason::ConnectionLost => return None,
             Err(error) if self.kind == ScopeKind::NoTransaction => {

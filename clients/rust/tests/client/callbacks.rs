@@ -146,3 +146,23 @@ async fn they_need_a_transaction() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_failed_callee_hears_of_its_rollback_though_the_owner_commits() {
+    with_client(&[], async |_| {
+        let log = Log::default();
+        let failing = async || {
+            log.watch("callee")?;
+            raise("22000").await
+        };
+        scope(Required, async || {
+            let call = scope(Nested, || as_callee(scope(Required, failing)));
+            refused(call.await, Reason::SqlError);
+            Ok(())
+        })
+        .await?;
+        log.until(&["callee rolled back"]).await;
+        Ok(())
+    })
+    .await;
+}

@@ -136,3 +136,51 @@ async fn giving_up_on_a_rollback_to_a_savepoint_dooms_the_scope() {
     })
     .await;
 }
+
+/// Sends an insert, lets it finish on the server, and drops it with its answer unread.
+async fn abandon_insert(key: i64) -> Result<()> {
+    let mut abandoned = Box::pin(insert(key));
+    assert!((&mut abandoned).now_or_never().is_none());
+    sql("select 1").execute().await.map(drop)
+}
+
+#[tokio::test]
+async fn a_statement_that_is_dropped_too_late_to_cancel_still_does_not_commit() {
+    with_client(&[], async |env| {
+        let work = scope(Required, async || {
+            abandon_insert(1).await?;
+            refused(create_savepoint("late").await, Reason::RollbackOnly);
+            Ok(())
+        });
+        refused(work.await, Reason::UnexpectedRollback);
+        scope(Required, async || {
+            create_savepoint("before").await?;
+            abandon_insert(2).await?;
+            rollback_to_savepoint("before").await?;
+            insert(3).await
+        })
+        .await?;
+        env.db.assert_items(&[3]).await;
+        Ok(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn an_inner_scope_that_is_dropped_as_it_commits_dooms_its_parent() {
+    with_client(&[], async |env| {
+        let sent = tokio::sync::Notify::new();
+        let work = scope(Required, async || {
+            let inner = scope(Nested, async || insert(1).await.map(|()| sent.notify_one()));
+            tokio::select! {
+                biased;
+                () = sent.notified() => Ok(()),
+                result = inner => panic!("{result:?}"),
+            }
+        });
+        refused(work.await, Reason::UnexpectedRollback);
+        env.db.assert_items(&[]).await;
+        Ok(())
+    })
+    .await;
+}

@@ -50,6 +50,12 @@ pub async fn scope<T, F: Future<Output = Result<T>>>(
     transaction(definition).run(body).await
 }
 
+/// Runs `work` as another service would, with only the current scope's context.
+pub async fn as_callee<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let (_, context) = middleware::outgoing_headers().remove(0);
+    middleware::accept(&Client::current()?, Some(&context), None, work).await
+}
+
 pub fn kind() -> Option<ScopeKind> {
     current_scope().map(|scope| scope.kind)
 }

@@ -8,6 +8,7 @@ mod conformance;
 mod failures;
 mod fixture;
 mod middleware;
+mod node_lost;
 mod orm;
 mod programs;
 mod retry;

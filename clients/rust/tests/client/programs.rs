@@ -76,3 +76,15 @@ async fn a_lost_program_is_resent_only_under_a_key() {
     }
     env.db.assert_items(&[2, 3]).await;
 }
+
+#[tokio::test]
+async fn a_program_inside_a_scope_is_not_retried() {
+    with_client(&[], async |_| {
+        let losing = program(RequiresNew).statement(sql("select 1").expect_rows(2));
+        let work = scope(Required, || losing.run_with_retry(Retry::attempts(3)));
+        let error = refused(work.await, Reason::RowCountMismatch);
+        assert_eq!(error.metadata("attempts"), Some("1"));
+        Ok(())
+    })
+    .await;
+}
