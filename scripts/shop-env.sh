@@ -1,0 +1,9 @@
+# shellcheck shell=bash
+# Sourced after prerequisites.sh. Builds and installs what the example shop needs.
+
+# shellcheck source=scripts/python-env.sh
+source scripts/python-env.sh
+
+cargo build --workspace --locked --bin txcoord --bin orders
+built=$(target_dir)/debug
+export TXCOORD_BIN=${TXCOORD_BIN:-$built/txcoord} ORDERS_BIN=$built/orders
