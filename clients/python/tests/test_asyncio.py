@@ -46,7 +46,9 @@ async def test_a_blocking_clients_scope_belongs_to_its_task_too(db, audit):
 
 
 async def test_more_tasks_than_a_stream_has_room_for_all_finish(serve, connect):
-    adb = connect(serve("--pool-timeout", "3m").address, txcoord.AsyncClient)
+    adb = connect(serve("--pool-timeout", "3m", "--pool-size", 1).address, txcoord.AsyncClient)
+    # Connects the worker first: in the rush, a loaded machine can miss its connect timeout.
+    await adb.execute("select 1")
     assert len(await asyncio.gather(*(adb.execute("select 1") for _ in range(1100)))) == 1100
 
 

@@ -72,8 +72,7 @@ def test_an_unsettled_commit_is_unknown_and_fires_nothing(connect, proxy, audit,
     with pytest.raises(txcoord.OutcomeUnknown) as raised:
         work()
     assert (log, raised.value.retryable) == ([], False)
-    proxy.refusing = False
-    assert db.get_outcome(raised.value.transaction_id) is Outcome.COMMITTED
+    assert connect().get_outcome(raised.value.transaction_id) is Outcome.COMMITTED
 
 
 @pytest.mark.parametrize("keyed", [True, False])
