@@ -4,6 +4,7 @@
 //! than the others, by the ledger's, give it up.
 
 use std::{
+    cell::Cell,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -54,7 +55,7 @@ impl Lease {
     /// Runs until it is dropped.
     pub async fn keep(&mut self) {
         let (cluster, sources) = (Arc::clone(&self.cluster), Arc::clone(&self.sources));
-        let settled_since = std::cell::Cell::new(None);
+        let term = Cell::new(self.term);
         let renewing = async {
             loop {
                 sleep((cluster.settings.lease / 8).min(LONGEST_TICK)).await;
@@ -63,13 +64,13 @@ impl Lease {
                         "this node's lease ran out, so it has rolled back what was open; it will join again"
                     );
                     self.term = None;
-                    settled_since.set(None);
+                    cluster.lapses.fetch_add(1, Ordering::Relaxed);
                     sleep(QUARANTINE).await;
                 }
                 if let Err(error) = self.renew_if_due().await {
                     tracing::debug!("cannot renew the lease: {error}");
                 }
-                settled_since.set(self.term.map(|(start, _)| start));
+                term.set(self.term);
             }
         };
         let watching = async {
@@ -77,10 +78,9 @@ impl Lease {
                 sleep((cluster.settings.lease / RENEWALS_PER_LEASE).min(Duration::from_secs(1)))
                     .await;
                 // When the ledger has been down, every lease has expired, and nobody is to blame.
-                let may_judge = settled_since
-                    .get()
-                    .is_some_and(|start| start.elapsed() > cluster.settings.lease);
-                if cluster.refresh().await.is_ok() && may_judge {
+                let may_judge =
+                    |(start, end)| (start + cluster.settings.lease..end).contains(&Instant::now());
+                if cluster.refresh().await.is_ok() && term.get().is_some_and(may_judge) {
                     let lost = cluster
                         .members()
                         .into_iter()
@@ -141,18 +141,18 @@ impl Lease {
 
 /// A node that is paused, or whose machine is gone, would keep its locks.
 async fn clear_up_after(lost: Member, cluster: &Cluster, sources: &Sources) {
-    let mut all_ended = true;
-    for (name, backend) in &lost.report.sessions {
-        if let Some(source) = sources.find(name) {
-            all_ended = all_ended
-                && sources
-                    .get(source)
-                    .monitor()
-                    .terminate(backend)
-                    .await
-                    .is_ok();
+    let sessions = &lost.report.sessions;
+    // Each source by itself, so that one that is down keeps no lock on another.
+    let ending = sources.named().map(async |(source, _)| {
+        let monitor = sources.get(source).monitor();
+        for (name, backend) in sessions {
+            if name == sources.name(source) && monitor.terminate(backend).await.is_err() {
+                return false;
+            }
         }
-    }
+        true
+    });
+    let all_ended = !join_all(ending).await.contains(&false);
     let age = if all_ended {
         Duration::ZERO
     } else {

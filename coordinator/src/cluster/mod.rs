@@ -11,7 +11,10 @@ mod report;
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, atomic::AtomicBool},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -42,6 +45,7 @@ pub struct Cluster {
     members: Mutex<BTreeMap<NodeId, Member>>,
     /// When the latest reading of the ledger began, and whether it worked.
     reading: tokio::sync::Mutex<(Instant, Result<(), LedgerError>)>,
+    lapses: AtomicU64,
     pub is_draining: AtomicBool,
 }
 
@@ -63,6 +67,7 @@ impl Cluster {
             settings,
             members: Mutex::default(),
             reading: (Instant::now(), Ok(())).into(),
+            lapses: AtomicU64::new(0),
             is_draining: AtomicBool::new(false),
         }
     }
@@ -81,12 +86,28 @@ impl Cluster {
     }
 
     /// `None` unless the node is live. It may have joined a moment ago, so a miss asks the ledger.
-    pub async fn peer(&self, node: NodeId) -> Result<Option<Peer>, LedgerError> {
+    pub async fn peer(&self, node: NodeId) -> Result<Option<Peer>, String> {
         let known = || lock(&self.members).get(&node)?.peer.clone();
-        if known().is_none() {
-            self.refresh().await?;
+        if let Some(peer) = known() {
+            return Ok(Some(peer));
         }
-        Ok(known())
+        self.refresh()
+            .await
+            .map_err(|error| format!("the ledger cannot say where it is: {error}"))?;
+        match lock(&self.members).get(&node) {
+            Some(Member {
+                is_live: true,
+                peer: None,
+                ..
+            }) => Err("its address in the ledger is unusable".into()),
+            member => Ok(member.and_then(|member| member.peer.clone())),
+        }
+    }
+
+    /// How often this node has lost its lease. Work that waits outside any scope must not go on
+    /// once this has changed, since other nodes may have said that it was over.
+    pub fn lapses(&self) -> u64 {
+        self.lapses.load(Ordering::Relaxed)
     }
 
     /// The other nodes' bonds. Only those of lower ids, so that one node alone sees a whole cycle

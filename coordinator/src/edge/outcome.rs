@@ -151,7 +151,7 @@ impl Call {
             return Some(true);
         }
         outcomes()
-            .all(|outcome| outcome == Some(v1::Outcome::RolledBack))
+            .all(|outcome| outcome == Some(v1::Outcome::NoTransaction))
             .then_some(false)
     }
 
@@ -168,14 +168,15 @@ impl Call {
         let in_play = lock(&self.edge.keys_in_play.0).contains_key(key.as_str());
         let open_here = in_play || self.edge.coordinator.has_open_attempt(key.clone()).await?;
         if self.is_forwarded {
-            // The node that asks needs to know only this.
+            // The node that asks needs to know only this. Any caller can claim to be a node, so
+            // the answer must not pass for the key's outcome.
             return Ok((
                 if open_here {
                     Outcome::Pending
                 } else {
-                    Outcome::RolledBack
+                    Outcome::NoTransaction
                 },
-                String::new(),
+                "this speaks only of the attempts open on one node".into(),
             ));
         }
         let is_open = if open_here {

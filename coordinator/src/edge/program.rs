@@ -12,8 +12,9 @@ use super::{
     scopes::Owned,
     statements::{Checked, Checker, Transcript},
 };
-use crate::model::{
-    Ending, Error, Failure, Kind, Outcome, Reason, Request, Retry, ScopeId, SourceId,
+use crate::{
+    cluster::Cluster,
+    model::{Ending, Error, Failure, Kind, Outcome, Reason, Request, Retry, ScopeId, SourceId},
 };
 
 const DEFAULT_BACKOFF: Duration = Duration::from_millis(10);
@@ -98,6 +99,8 @@ impl Call {
         let _busy = self.edge.busy.token();
         // Between attempts no transaction holds them, and yet one may still commit.
         let _keys = self.edge.keys_in_play.hold(program.keys());
+        let lapses = || self.edge.services.cluster.as_deref().map(Cluster::lapses);
+        let lapses_at_first = lapses();
         let mut last_failure: Option<Error> = None;
         let mut attempts = 0;
         loop {
@@ -137,8 +140,11 @@ impl Call {
             if !(may_retry && kind == Kind::New && error.cause().retry == Retry::Conflict) {
                 return Err(error);
             }
-            last_failure = Some(error);
             tokio::time::sleep(backoff(retry.backoff_ms, attempts)).await;
+            if lapses() != lapses_at_first {
+                return Err(error);
+            }
+            last_failure = Some(error);
         }
     }
 

@@ -84,7 +84,9 @@ impl Session {
                     .or_insert_with(|| Relay::open(self.call.clone(), stake.node));
                 relay.perform(&call, stake, operation)
             }
-            Destination::Here | Destination::Anywhere => perform(call, operation),
+            // A Session cannot outlive its node, so its caller is told to go elsewhere.
+            Destination::Anywhere => return Err(edge.counted(Error::shutting_down())),
+            Destination::Here => perform(call, operation),
         };
         let (answers, abort) = stream::abortable(answers);
         self.answers.push(

@@ -10,6 +10,7 @@ pub(super) struct Dialect(pub Family);
 
 impl Dialect {
     /// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
+    /// A server that is paused in the middle of a question about a key does not hold it for long.
     pub fn session_setup(self) -> &'static str {
         match self.0 {
             Family::Postgres => {
@@ -19,7 +20,8 @@ impl Dialect {
             }
             Family::Mysql => {
                 "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
-                 SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES'"
+                 SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES' \
+                 /*M! , idle_transaction_timeout = 10 */"
             }
         }
     }

@@ -11,7 +11,7 @@ use crate::{
 pub(in crate::edge) enum Destination {
     /// The node that got it, if only to refuse it.
     Here,
-    /// It opens a root scope, which any node can do.
+    /// It opens a root scope, which any node can do unless it drains.
     Anywhere,
     Owner(Stake),
 }
@@ -31,6 +31,8 @@ enum Risk {
     Commits,
     /// It asks for this transaction's commit, and may be the repeat of a request that succeeded.
     Ends(ScopeId),
+    /// It asks for a transaction's rollback, perhaps to clear up after a commit that succeeded.
+    RollsBack,
     /// Its scope has no transaction, so there is nothing to run again.
     NoTransaction { commits: bool },
 }
@@ -75,6 +77,10 @@ impl Stake {
             (Risk::Commits | Risk::NoTransaction { commits: true }, Silence::MaybeSent(_)) => {
                 unknown("the call's work may have committed, so find out before running it again")
             }
+            (Risk::RollsBack, _) => Error::new(
+                Reason::NodeLost,
+                format!("{what}; unless its commit was asked for, the transaction never commits"),
+            ),
             (Risk::NoTransaction { .. }, _) => {
                 Error::new(Reason::NodeLost, format!("{what}; begin a new scope"))
             }
@@ -92,12 +98,23 @@ pub(in crate::edge) trait Addressed {
     fn destination(&self) -> Destination;
 }
 
-fn by_handle(handle: &str, runs_statements: bool, commits: bool) -> Destination {
+/// What a request does to the scope of its handle.
+#[derive(Clone, Copy)]
+enum Act {
+    Manage,
+    Work,
+    WorkAndCommit,
+    Commit,
+    RollBack,
+}
+
+fn by_handle(handle: &str, act: Act) -> Destination {
     peek(handle).map_or(Destination::Here, |(node, scope)| {
-        let risk = match scope.kind {
-            Kind::New if commits => Risk::Ends(scope.id),
-            Kind::None => Risk::NoTransaction {
-                commits: runs_statements,
+        let risk = match (scope.kind, act) {
+            (Kind::New, Act::Commit | Act::WorkAndCommit) => Risk::Ends(scope.id),
+            (Kind::New, Act::RollBack) => Risk::RollsBack,
+            (Kind::None, _) => Risk::NoTransaction {
+                commits: matches!(act, Act::Work | Act::WorkAndCommit),
             },
             _ => Risk::None,
         };
@@ -132,7 +149,7 @@ addressed! {
     BeginRequest => |request| by_context(&request.parent_context, |_| Risk::None);
     RunRequest => |request| by_context(&request.parent_context, |_| Risk::Commits);
     ExecuteRequest => |request| match &request.target {
-        Some(Target::Handle(handle)) => by_handle(handle, true, request.commit),
+        Some(Target::Handle(handle)) => by_handle(handle, if request.commit { Act::WorkAndCommit } else { Act::Work }),
         Some(Target::Begin(begin)) => by_context(&begin.parent_context, |has_transaction| {
             let propagation = begin.definition.as_ref().map(v1::Definition::propagation);
             let stands_alone = matches!(propagation, Some(Propagation::RequiresNew | Propagation::NotSupported));
@@ -140,16 +157,16 @@ addressed! {
         }),
         None => Destination::Here,
     };
-    ExecuteBatchRequest => |request| by_handle(&request.handle, true, false);
-    QueryRequest => |request| by_handle(&request.handle, true, false);
-    CommitRequest => |request| by_handle(&request.handle, false, true);
-    FailRequest => |request| by_handle(&request.handle, false, true);
-    RollbackRequest => |request| by_handle(&request.handle, false, false);
-    SetRollbackOnlyRequest => |request| by_handle(&request.handle, false, false);
-    CreateSavepointRequest => |request| by_handle(&request.handle, false, false);
-    RollbackToSavepointRequest => |request| by_handle(&request.handle, false, false);
-    ReleaseSavepointRequest => |request| by_handle(&request.handle, false, false);
-    KeepAliveRequest => |request| by_handle(&request.handle, false, false);
+    ExecuteBatchRequest => |request| by_handle(&request.handle, Act::Work);
+    QueryRequest => |request| by_handle(&request.handle, Act::Work);
+    CommitRequest => |request| by_handle(&request.handle, Act::Commit);
+    FailRequest => |request| by_handle(&request.handle, Act::Commit);
+    RollbackRequest => |request| by_handle(&request.handle, Act::RollBack);
+    SetRollbackOnlyRequest => |request| by_handle(&request.handle, Act::Manage);
+    CreateSavepointRequest => |request| by_handle(&request.handle, Act::Manage);
+    RollbackToSavepointRequest => |request| by_handle(&request.handle, Act::Manage);
+    ReleaseSavepointRequest => |request| by_handle(&request.handle, Act::Manage);
+    KeepAliveRequest => |request| by_handle(&request.handle, Act::Manage);
     // It has the ledger to fall back on, so it asks other nodes itself.
     GetOutcomeRequest => |_request| Destination::Here;
 }

@@ -40,7 +40,10 @@ impl Failure {
         // Every error of a txcoord node has an ErrorInfo. Any other is the link's.
         if let Some(info) = status.get_details_error_info() {
             return match info.metadata.contains_key(headers::MISADDRESSED) {
-                true => Self::Silent(Silence::Gone),
+                // Only its lease shows that it is gone: two live nodes may advertise one address.
+                true => Self::Silent(Silence::NotSent(
+                    "another node answers at its address".into(),
+                )),
                 false => Self::Refused(Status::with_details(
                     status.code(),
                     status.message(),
@@ -98,15 +101,16 @@ impl Call {
             .filter(|_| !self.is_forwarded)
     }
 
+    /// `Anywhere` means anywhere but here.
     pub(super) fn destination_of(&self, request: &impl Addressed) -> Destination {
-        match self.cluster().map(|_| request.destination()) {
-            Some(Destination::Owner(stake)) if stake.node != self.edge.node => {
+        let cluster = self.edge.services.cluster.as_ref();
+        match cluster.map(|_| request.destination()) {
+            Some(Destination::Owner(stake))
+                if stake.node != self.edge.node && !self.is_forwarded =>
+            {
                 Destination::Owner(stake)
             }
-            // A Session cannot outlive its node, so its caller is told to go elsewhere.
-            Some(Destination::Anywhere) if self.edge.is_draining() && self.session.is_none() => {
-                Destination::Anywhere
-            }
+            Some(Destination::Anywhere) if self.edge.is_draining() => Destination::Anywhere,
             _ => Destination::Here,
         }
     }
@@ -131,9 +135,9 @@ impl Call {
                     .map_err(|failure| failure.into_status(stake, &self.edge));
             }
             Destination::Anywhere => {
-                if let Some(answer) = Box::pin(self.hand_off(&request, rpc)).await {
-                    return answer;
-                }
+                let answer = Box::pin(self.hand_off(&request, rpc)).await;
+                return answer
+                    .unwrap_or_else(|| Err(self.edge.counted(Error::shutting_down()).into()));
             }
         }
         locally(request)
@@ -151,8 +155,8 @@ impl Call {
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
         let _busy = self.edge.busy.token();
-        let mut members = self.cluster()?.members();
-        members.retain(|member| member.peer.is_some() && !member.report.draining);
+        let mut members = self.cluster()?.others().await.ok()?;
+        members.retain(|member| !member.report.draining);
         members.shuffle(&mut rand::rng());
         for Member { node, .. } in members {
             match self.ask_node(node, request.clone(), &rpc).await {
@@ -256,9 +260,7 @@ impl Call {
                 answer.map(|response| (peer, response.into_inner()))
             }
             Ok(None) => Err(Failure::Silent(Silence::Gone)),
-            Err(error) => Err(Failure::Silent(Silence::NotSent(format!(
-                "the ledger cannot say where it is: {error}"
-            )))),
+            Err(why) => Err(Failure::Silent(Silence::NotSent(why))),
         };
         self.edge.services.metrics.forwarded_calls.inc();
         answer
