@@ -7,6 +7,12 @@ use txcoord_proto::v1::{
 use crate::{call::Call, client::Client};
 
 impl Client {
+    pub fn list_nodes(&self) -> Call<Vec<pb::Node>> {
+        let mut stub = AdminServiceClient::new(self.channel());
+        let request = self.request(pb::ListNodesRequest {});
+        Call::send(async move { Ok(stub.list_nodes(request).await?.into_inner().nodes) })
+    }
+
     pub fn list_workers(&self) -> Call<Vec<pb::Worker>> {
         let mut stub = AdminServiceClient::new(self.channel());
         let request = self.request(pb::ListWorkersRequest {});

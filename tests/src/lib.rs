@@ -16,6 +16,7 @@ pub mod cluster;
 pub mod collector;
 pub mod database;
 mod env;
+mod health;
 pub mod mariadb;
 pub mod proxy;
 pub mod requests;
