@@ -6,10 +6,11 @@
 //! (unfinished two-phase commits), `cluster` (the other nodes), `metrics` and `access` (TLS, tokens).
 //!
 //! Around them: `cli` and `config` (options), `telemetry` (logs and spans), `dev` (a private
-//! PostgreSQL) and `demo` (a client that plays a shop).
+//! PostgreSQL), `admin` (`ps` and the other client commands) and `demo` (a client that plays a shop).
 
 mod access;
 mod actor;
+mod admin;
 mod cli;
 mod cluster;
 mod config;
@@ -37,41 +38,53 @@ use crate::{
 };
 
 fn main() -> ExitCode {
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            cli::console::print_error(&error);
-            ExitCode::FAILURE
-        }
-    }
+    run().unwrap_or_else(|error| {
+        cli::console::print_error(&error);
+        ExitCode::FAILURE
+    })
 }
 
-fn run() -> anyhow::Result<()> {
+fn run() -> anyhow::Result<ExitCode> {
     match config::load()?.command {
-        Command::Serve(flags) => with_telemetry(flags.server.log_format, |tracing| {
-            cli::serve::run(flags, tracing)
-        }),
-        Command::Dev(flags) => {
-            with_telemetry(flags.server.log_format, |tracing| dev::run(flags, tracing))
+        Command::Serve(flags) => {
+            let log_format = flags.server.log_format;
+            return with_telemetry(log_format, |tracing| cli::serve::run(flags, tracing));
         }
-        Command::Migrate(flags) => block_on(cli::migrate::run(flags)),
-        Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None)),
-        Command::DemoInventory(flags) => block_on(demo::serve_inventory(&flags.endpoint)),
+        Command::Dev(flags) => {
+            return with_telemetry(flags.server.log_format, |tracing| dev::run(flags, tracing));
+        }
+        Command::Admin(command) => return block_on(admin::run(command)),
+        Command::Completions { shell } => cli::completions::print(shell)?,
+        Command::Migrate(flags) => block_on(cli::migrate::run(flags))?,
+        Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None))?,
+        Command::DemoInventory(flags) => block_on(demo::serve_inventory(&flags.endpoint))?,
     }
+    Ok(ExitCode::SUCCESS)
 }
 
-fn with_telemetry<F>(log_format: LogFormat, server: impl FnOnce(bool) -> F) -> anyhow::Result<()>
+fn with_telemetry<F>(
+    log_format: LogFormat,
+    server: impl FnOnce(bool) -> F,
+) -> anyhow::Result<ExitCode>
 where
     F: Future<Output = anyhow::Result<()>>,
 {
-    let telemetry = Telemetry::start(log_format)?;
-    // The actors have been dropped when this returns, so every span has ended before the flush.
-    let served = block_on(server(telemetry.exports_spans()));
-    telemetry.flush();
-    served
+    let served = Telemetry::start(log_format).and_then(|telemetry| {
+        // The actors have been dropped when this returns, so every span has ended before the flush.
+        let served = block_on(server(telemetry.exports_spans()));
+        telemetry.flush();
+        served
+    });
+    match (served, log_format) {
+        (Err(error), LogFormat::Json) => {
+            telemetry::json::log_failure(&format!("{error:#}"));
+            Ok(ExitCode::FAILURE)
+        }
+        (served, _) => served.map(|()| ExitCode::SUCCESS),
+    }
 }
 
-fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+fn block_on<T>(work: impl Future<Output = T>) -> T {
     actix::System::new().block_on(work)
 }
 

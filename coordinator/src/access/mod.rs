@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ring::digest::{SHA256, digest};
 
 pub use self::{
-    tls::{peer_tls, server_tls},
+    tls::{peer_tls, read_pem, server_tls},
     tokens::TokenTable,
 };
 use crate::model::{Error, Reason, SourceId};

@@ -7,16 +7,57 @@ pub fn print(text: &str) {
     let _ = writeln!(io::stdout().lock(), "{text}");
 }
 
-pub fn print_error(error: &anyhow::Error) {
-    let line = one_line(&format!("{error:#}"));
-    let _ = writeln!(io::stderr().lock(), "error: {line}");
+/// For output that is a command's whole purpose, so that its loss must be known.
+pub fn write(text: &str) -> io::Result<()> {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(text.as_bytes())?;
+    stdout.flush()
 }
 
-/// Turns each run of control characters into a space.
+/// Writes `text` and a newline to stderr.
+pub fn print_note(text: &str) {
+    let _ = writeln!(io::stderr().lock(), "{text}");
+}
+
+pub fn print_error(error: &anyhow::Error) {
+    print_note(&format!("error: {}", one_line(&format!("{error:#}"))));
+}
+
+/// Control characters, line separators, and what changes the direction of the text around it.
+fn drives_terminal(character: char) -> bool {
+    character.is_control()
+        || matches!(
+            character,
+            '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+        )
+}
+
+/// Turns each run of characters that drive a terminal into a space.
 pub fn one_line(text: &str) -> String {
-    let pieces = text.split(char::is_control).map(str::trim);
+    let pieces = text.split(drives_terminal).map(str::trim);
     let pieces: Vec<&str> = pieces.filter(|piece| !piece.is_empty()).collect();
     pieces.join(" ")
+}
+
+/// Shows them as escapes, such as `\n`: for data, of which nothing may be lost.
+pub fn printable(text: &str) -> String {
+    escape(text, |character| character.escape_default().to_string())
+}
+
+/// The same value, for JSON on one line. A serializer escapes only the ASCII controls.
+pub fn printable_json(json: &str) -> String {
+    escape(json, |character| format!("\\u{:04x}", u32::from(character)))
+}
+
+fn escape(text: &str, spell: impl Fn(char) -> String) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        match drives_terminal(character) {
+            true => escaped.push_str(&spell(character)),
+            false => escaped.push(character),
+        }
+    }
+    escaped
 }
 
 /// Whether `text` looks like the name of an option, as no URL or `password=...` does.

@@ -1,21 +1,25 @@
 //! The command line.
 //!
 //! To add a flag, add a field here. [`crate::config`] gives every flag of `serve` and `dev` its
-//! environment variable and its key in the config file.
+//! environment variable and its key in the config file. The client commands' flags are in
+//! [`crate::admin`].
 
+pub mod completions;
+pub mod connection;
 pub mod console;
 pub mod migrate;
 pub mod serve;
 pub mod signals;
+pub mod table;
 pub mod usage;
-mod values;
+pub mod values;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand};
 
 pub use self::values::DatabaseUrl;
-use crate::telemetry::LogFormat;
+use crate::{admin::AdminCommand, telemetry::LogFormat};
 
 const SOURCES: &str = "\
 Each option comes from its flag, else its TXCOORD_* variable, else the --config file, else its
@@ -43,6 +47,14 @@ pub enum Command {
     Dev(DevFlags),
     /// Create or upgrade the ledger, as a database user who may
     Migrate(MigrateFlags),
+    #[command(flatten)]
+    Admin(AdminCommand),
+    /// Print a script that completes txcoord's commands in a shell
+    #[command(after_help = completions::EXAMPLES)]
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
     /// Play the shop demo against a running coordinator, in the schema txcoord_demo
     Demo(DemoFlags),
     /// The demo's second process
@@ -104,7 +116,7 @@ pub struct DevFlags {
 pub struct DemoFlags {
     /// The coordinator's address
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:50051")]
-    #[arg(value_parser = values::endpoint)]
+    #[arg(value_parser = values::plain_endpoint)]
     pub endpoint: String,
 }
 

@@ -138,12 +138,22 @@ pub fn advertised_address(text: &str) -> Result<String, &'static str> {
 pub fn endpoint(text: &str) -> Result<String, &'static str> {
     const EXPECTED: &str = "expected an address like http://127.0.0.1:50051";
     let uri: Uri = text.trim().parse().map_err(|_| EXPECTED)?;
-    match (uri.scheme_str(), uri.authority()) {
-        (None | Some("http"), Some(host)) if !host.as_str().contains('@') => {
-            Ok(format!("http://{host}"))
+    let address = uri.authority().ok_or(EXPECTED)?;
+    // A port that is no number would silently become the scheme's own.
+    let is_whole = address.port().is_some() || address.host() == address.as_str();
+    match uri.scheme_str().unwrap_or("http") {
+        scheme @ ("http" | "https") if is_whole && !address.as_str().contains('@') => {
+            Ok(format!("{scheme}://{address}"))
         }
         _ => Err(EXPECTED),
     }
+}
+
+pub fn plain_endpoint(text: &str) -> Result<String, &'static str> {
+    let is_plain = |endpoint: &String| endpoint.starts_with("http://");
+    Some(endpoint(text)?)
+        .filter(is_plain)
+        .ok_or("expected an http:// address; the demo does not use TLS")
 }
 
 #[cfg(test)]
@@ -176,5 +186,8 @@ mod tests {
         assert_eq!(endpoint("localhost:1").unwrap(), "http://localhost:1");
         assert_eq!(endpoint("http://[::1]:1/").unwrap(), "http://[::1]:1");
         assert!(endpoint("http://u:p@localhost:1").is_err());
+        assert_eq!(endpoint("https://localhost").unwrap(), "https://localhost");
+        assert!(endpoint("localhost:99999").is_err());
+        assert!(plain_endpoint("https://localhost:1").is_err());
     }
 }

@@ -15,6 +15,8 @@ use txcoord_proto::v1::{
     transaction_service_client::TransactionServiceClient, value::Kind,
 };
 
+use crate::cli::table::text_of;
+
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 pub const CALL_LIMIT: Duration = Duration::from_secs(60);
 const CHECK_VIOLATION: &str = "23514";
@@ -181,15 +183,6 @@ impl Scope {
         self.record.note = note;
         self.record.txid = Some(self.fetch("select txid_current()", &[]).await?);
         Ok(())
-    }
-}
-
-pub fn text_of(value: &Value) -> String {
-    match &value.kind {
-        None => "NULL".to_owned(),
-        Some(Kind::IntValue(number)) => number.to_string(),
-        Some(Kind::TextValue(text) | Kind::DecimalValue(text)) => text.clone(),
-        Some(other) => format!("{other:?}"),
     }
 }
 

@@ -4,11 +4,11 @@ use std::env;
 
 use txcoord_proto::v1::ResultSet;
 
-use super::{
-    client::{Record, text_of},
-    shop::Day,
+use super::{client::Record, shop::Day};
+use crate::cli::{
+    console::{one_line, shell_word},
+    table::{align, text_of},
 };
-use crate::cli::console::{one_line, shell_word};
 
 const STORY: &str = "
 A shop takes two orders. Inventory is a separate process that joins each order's transaction:
@@ -37,10 +37,10 @@ pub fn render(day: &Day, endpoint: &str, database_url: Option<&str>) -> String {
     add_scope(&mut scopes, &day.root, "", "");
 
     let mut lines = vec![STORY.to_owned()];
-    lines.extend(align(&scopes));
+    lines.extend(indented(&scopes));
     lines.push(MORAL.to_owned());
     for (name, result) in &day.tables {
-        lines.extend(align(&table(name, result)));
+        lines.extend(indented(&table(name, result)));
         lines.push(String::new());
     }
     if !day.trace_id.is_empty() {
@@ -87,25 +87,19 @@ fn table(name: &str, result: &ResultSet) -> Vec<Vec<String>> {
     rows
 }
 
-fn align(rows: &[Vec<String>]) -> Vec<String> {
-    let width = |column: usize| {
-        let cells = rows.iter().filter_map(|row| row.get(column));
-        cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
-    };
-    let line = |row: &Vec<String>| {
-        let cells = row.iter().enumerate();
-        let padded = cells.map(|(column, cell)| format!("  {cell:0$}", width(column)));
-        padded.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect()
+fn indented(rows: &[Vec<String>]) -> impl Iterator<Item = String> + use<> {
+    align(rows).into_iter().map(|line| format!("  {line}"))
 }
 
 fn suggestions(day: &Day, endpoint: &str, database_url: Option<&str>) -> Vec<String> {
     let program = env::current_exe().unwrap_or_else(|_| "txcoord".into());
     let program = shell_word(&program.to_string_lossy());
     let address = shell_word(endpoint.trim_start_matches("http://"));
+    let endpoint = shell_word(endpoint);
     let mut lines = vec![
         "Try next".to_owned(),
+        "  Watch open transactions, and who blocks whom:".to_owned(),
+        format!("    {program} ps --watch --endpoint {endpoint}"),
         "  Call the API, with no .proto files:".to_owned(),
         format!("    grpcurl -plaintext {address} describe txcoord.v1.TransactionService"),
         format!("    grpcurl -plaintext -d '{RUN_REQUEST}' \\"),
@@ -117,7 +111,6 @@ fn suggestions(day: &Day, endpoint: &str, database_url: Option<&str>) -> Vec<Str
         lines.push(format!("    psql {url} -c 'table txcoord_demo.orders'"));
     }
     lines.push("  Play this again:".to_owned());
-    let endpoint = shell_word(endpoint);
     lines.push(format!("    {program} demo --endpoint {endpoint}"));
     if day.trace_id.is_empty() {
         lines.extend([

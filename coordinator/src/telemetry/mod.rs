@@ -2,6 +2,7 @@
 
 mod environment;
 mod exporter;
+pub mod json;
 
 use std::{
     env,
@@ -48,6 +49,9 @@ pub struct Telemetry {
 impl Telemetry {
     /// Call once, outside any async runtime.
     pub fn start(log_format: LogFormat) -> anyhow::Result<Self> {
+        if matches!(log_format, LogFormat::Json) {
+            json::log_panics();
+        }
         let provider = Collector::from_environment()?.map(provider).transpose()?;
         let mut layers = vec![log_layer(log_format).boxed()];
         layers.extend(provider.iter().map(|provider| span_layer(provider).boxed()));
@@ -70,9 +74,19 @@ impl Telemetry {
 }
 
 fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl Layer<S> {
-    let levels = EnvFilter::builder()
-        .with_default_directive(LevelFilter::INFO.into())
-        .from_env_lossy();
+    let levels = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
+    let asked = env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default();
+    let (sound, unsound): (Vec<&str>, Vec<&str>) = asked
+        .split(',')
+        .partition(|directive| levels.parse(directive).is_ok());
+    let levels = match format {
+        // The filter would complain of them in plain text.
+        LogFormat::Json if !unsound.is_empty() => {
+            json::log_failure(&format!("RUST_LOG: ignoring {}", unsound.join(",")));
+            levels.parse_lossy(sound.join(","))
+        }
+        _ => levels.parse_lossy(&asked),
+    };
     // Spans are hidden from this layer, or it would format the fields of every one.
     let log_lines = filter_fn(|site| site.is_event() && site.target() != SPAN_TARGET)
         .with_max_level_hint(LevelFilter::TRACE);
@@ -85,6 +99,7 @@ fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
             .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
             .boxed(),
         LogFormat::Json => lines
+            .with_writer(|| json::Stderr)
             .json()
             .flatten_event(true)
             .with_current_span(false)

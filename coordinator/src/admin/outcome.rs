@@ -1,0 +1,64 @@
+//! `txcoord outcome` and `txcoord kill`.
+
+use txcoord_proto::v1::{self, Outcome, get_outcome_request::Subject};
+
+use super::{
+    Exit, Report,
+    flags::{KillFlags, OutcomeFlags},
+    json, outcome_name,
+    reply::{Failure, within},
+};
+use crate::{cli::console::one_line, model::Reason};
+
+pub(super) async fn tell(flags: OutcomeFlags) -> anyhow::Result<Report> {
+    let OutcomeFlags { id, key, question } = flags;
+    let subject = id.map(Subject::TransactionId);
+    let subject = subject.or(key.map(Subject::IdempotencyKey));
+    let connection = question.connection.connect(question.timeout).await?;
+    let mut service = connection.transactions();
+    let asking = service.get_outcome(v1::GetOutcomeRequest { subject });
+    let answer = within(question.timeout, asking).await?;
+    let exit = match answer.outcome() {
+        Outcome::Committed => Exit::Done,
+        Outcome::RolledBack => Exit::RolledBack,
+        _ => Exit::Undecided,
+    };
+    let line = match question.json {
+        true => json::line(&answer)?,
+        false => sentence(answer.outcome(), &answer.reason),
+    };
+    Ok(Report::new(vec![line], exit))
+}
+
+pub(super) async fn kill(KillFlags { id, question }: KillFlags) -> anyhow::Result<Report> {
+    let connection = question.connection.connect(question.timeout).await?;
+    let mut admin = connection.admin();
+    let killing = admin.kill_transaction(v1::KillTransactionRequest { id });
+    let mut notes = Vec::new();
+    let answer = match within(question.timeout, killing).await {
+        Err(failure) if matches!(failure, Failure::Lost(_)) || failure.is(Reason::NodeLost) => {
+            notes.push(one_line(&format!("error: {failure}")));
+            let outcome = Outcome::Unknown.into();
+            v1::KillTransactionResponse { outcome }
+        }
+        answer => answer?,
+    };
+    let (exit, remark) = match answer.outcome() {
+        Outcome::RolledBack => (Exit::Done, ""),
+        Outcome::NoTransaction => (Exit::Done, "it is stopped, and what it had written stays"),
+        Outcome::Committed => (Exit::Committed, "it was too late to roll it back"),
+        _ => (Exit::Undecided, "ask `txcoord outcome` how it ends"),
+    };
+    let lines = vec![match question.json {
+        true => json::line(&answer)?,
+        false => sentence(answer.outcome(), remark),
+    }];
+    Ok(Report { lines, notes, exit })
+}
+
+fn sentence(outcome: Outcome, remark: &str) -> String {
+    match remark {
+        "" => outcome_name(outcome).to_owned(),
+        _ => format!("{}: {}", outcome_name(outcome), one_line(remark)),
+    }
+}
