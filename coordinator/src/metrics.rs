@@ -58,6 +58,11 @@ fn durations() -> Histogram {
     Histogram::new(exponential_buckets(0.0001, 2.0, 21))
 }
 
+fn ending(outcome: Outcome, reason: Option<Reason>) -> Labels<2> {
+    let reason = reason.map_or("NONE", Reason::name);
+    [("outcome", outcome.name()), ("reason", reason)]
+}
+
 fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
     registry.register(name, help, metric.clone());
     metric
@@ -151,6 +156,23 @@ impl Metrics {
         for reason in Reason::ALL {
             drop(metrics.errors.get_or_create(&[("reason", reason.name())]));
         }
+        let rollbacks = [
+            Reason::SqlError,
+            Reason::UnexpectedRollback,
+            Reason::TransactionTimedOut,
+            Reason::ScopeEnded,
+            Reason::WorkerLost,
+            Reason::NodeLost,
+        ];
+        let endings = [
+            (Outcome::Committed, None),
+            (Outcome::RolledBack, None),
+            (Outcome::Unknown, Some(Reason::OutcomeUnknown)),
+        ];
+        let rollbacks = rollbacks.map(|reason| (Outcome::RolledBack, Some(reason)));
+        for (outcome, reason) in endings.into_iter().chain(rollbacks) {
+            drop(metrics.transactions.get_or_create(&ending(outcome, reason)));
+        }
         metrics
     }
 
@@ -159,12 +181,8 @@ impl Metrics {
     }
 
     pub fn count_ending(&self, outcome: Outcome, error: Option<&Error>, duration: Duration) {
-        let outcome = ("outcome", outcome.name());
-        let reason = (
-            "reason",
-            error.map_or("NONE", |error| error.reason().name()),
-        );
-        self.transactions.get_or_create(&[outcome, reason]).inc();
+        let labels @ [outcome, _] = ending(outcome, error.map(Error::reason));
+        self.transactions.get_or_create(&labels).inc();
         self.transaction_durations
             .get_or_create(&[outcome])
             .observe(duration.as_secs_f64());

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use opentelemetry::KeyValue;
 use txcoord_workers::Sql;
 
-/// From this many separate requests on, one statement counts as an N+1.
+/// From this many runs on, one statement counts as an N+1.
 const MANY_REPEATS: i64 = 10;
 const MAX_TALLIED_STATEMENTS: usize = 64;
 const LONG_GAP: Duration = Duration::from_secs(1);
@@ -24,8 +24,15 @@ impl Tally {
             .position(|(known, _)| known.public_text() == sql.public_text())
         {
             Some(index) => self.0[index].1 += times,
-            None if self.0.len() < MAX_TALLIED_STATEMENTS => self.0.push((Arc::clone(sql), times)),
-            None => {}
+            None => {
+                // The oldest of the rarest makes way, so that a loop late in a long scope is seen.
+                if self.0.len() == MAX_TALLIED_STATEMENTS
+                    && let Some(rarest) = (0..self.0.len()).min_by_key(|index| self.0[*index].1)
+                {
+                    self.0.remove(rarest);
+                }
+                self.0.push((Arc::clone(sql), times));
+            }
         }
     }
 

@@ -60,9 +60,13 @@ impl CoordinatorHandle {
             .unwrap_or(false)
     }
 
-    /// Returns the lane that it is rolling back, if the scope is open.
-    pub async fn kill(&self, scope: ScopeId) -> Result<Option<ScopeId>, Error> {
-        self.visit(move |actor| actor.registry.kill(scope)).await
+    /// Returns the lane that it is rolling back and whether that is a transaction, if the scope is open.
+    pub async fn kill(&self, scope: ScopeId) -> Result<Option<(ScopeId, bool)>, Error> {
+        self.visit(move |actor| {
+            let is_transaction = actor.registry.is_in_transaction(scope);
+            Some((actor.registry.kill(scope)?, is_transaction))
+        })
+        .await
     }
 
     pub async fn report(&self) -> Result<Report, Error> {

@@ -88,6 +88,11 @@ impl Registry {
         }
     }
 
+    pub fn is_in_transaction(&self, scope: ScopeId) -> bool {
+        let scope = self.scopes.get(&scope);
+        scope.is_some_and(|scope| scope.kind != Kind::None)
+    }
+
     fn view(&self, id: ScopeId) -> ScopeView {
         let scope = &self.scopes[&id];
         ScopeView {

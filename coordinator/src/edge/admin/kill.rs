@@ -40,7 +40,7 @@ impl Call {
         }
         let coordinator = &self.edge.coordinator;
         let killed = coordinator.kill(scope).await?;
-        if let Some(lane) = killed {
+        if let Some((lane, _)) = killed {
             tracing::info!(
                 transaction_id = node.transaction_id(lane),
                 by = &*self.caller.name,
@@ -49,13 +49,18 @@ impl Call {
         }
         let deadline = Instant::now() + ENDING_TIMEOUT;
         let outcome = loop {
-            match coordinator.outcome_of(killed.unwrap_or(scope)).await {
+            let lane = killed.map_or(scope, |(lane, _)| lane);
+            match coordinator.outcome_of(lane).await {
                 Some((Outcome::Pending, _)) if Instant::now() < deadline => {
                     sleep(ENDING_POLL).await
                 }
                 Some((outcome, _)) => break outcome,
-                None if killed.is_some() => break Outcome::NoTransaction,
-                None => return Err(not_open().into()),
+                None => match killed {
+                    // It has ended and been forgotten already, and may have been committing.
+                    Some((_, true)) => break Outcome::Unknown,
+                    Some((_, false)) => break Outcome::NoTransaction,
+                    None => return Err(not_open().into()),
+                },
             }
         };
         Ok(v1::KillTransactionResponse {

@@ -4,8 +4,9 @@ mod in_doubt;
 mod kill;
 mod scopes;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use tokio::time::timeout;
 use tonic::{Request, Response, Status, transport::Channel};
 use txcoord_proto::v1::{
     self, admin_service_client::AdminServiceClient, admin_service_server::AdminService,
@@ -17,6 +18,9 @@ use crate::{actor::Shift, model::Error};
 /// Stands for all other nodes when the ledger cannot say which there are.
 const UNKNOWN_NODES: &str = "(the ledger cannot be reached)";
 
+/// A listing is wanted most when a node hangs, so it does not wait for that node's lease to end.
+const PART_TIMEOUT: Duration = Duration::from_secs(4);
+
 pub struct AdminApi(pub Arc<Edge>);
 
 macro_rules! implement_service {
@@ -25,7 +29,7 @@ macro_rules! implement_service {
         impl AdminService for AdminApi {
             $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
                 let (call, request) = self.0.accept(request)?;
-                call.caller.check_admin()?;
+                call.caller.check_admin().map_err(|error| self.0.counted(error))?;
                 Ok(Response::new(call.$method(request).await?))
             })*
         }
@@ -106,6 +110,14 @@ impl Call {
     where
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
+        let rpc = |channel, request| {
+            let asking = timeout(PART_TIMEOUT, rpc(channel, request));
+            async {
+                asking
+                    .await
+                    .map_err(|_| Status::deadline_exceeded("no answer"))?
+            }
+        };
         let Some(answers) = self.ask_others(request, rpc).await else {
             return (Vec::new(), vec![UNKNOWN_NODES.into()]);
         };

@@ -1,9 +1,10 @@
 //! ListScopes.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, time::Duration};
 
 use futures_util::future::join_all;
 use rustc_hash::{FxHashMap, FxHashSet};
+use tokio::time::timeout;
 use txcoord_proto::v1::{self, ScopeState};
 use txcoord_workers::LockWait;
 
@@ -16,6 +17,8 @@ use crate::{
 
 const DEFAULT_LIMIT: usize = 1_000;
 const MAX_LIMIT: usize = 10_000;
+/// Short enough that a stalled database does not cost the listing this node's whole part.
+const LOCKS_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Call {
     pub(super) async fn list_scopes(
@@ -63,16 +66,9 @@ impl Call {
             .map(|shift| shift.source)
             .collect();
         let asking = sources.into_iter().map(|source| async move {
-            (
-                source,
-                self.edge
-                    .sources
-                    .get(source)
-                    .monitor()
-                    .lock_waits()
-                    .await
-                    .unwrap_or_default(),
-            )
+            let monitor = self.edge.sources.get(source).monitor();
+            let waits = timeout(LOCKS_TIMEOUT, monitor.lock_waits()).await;
+            (source, waits.ok().and_then(Result::ok).unwrap_or_default())
         });
         let locks = join_all(asking).await.into_iter().collect();
         Ok(v1::ListScopesResponse {
