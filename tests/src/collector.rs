@@ -133,10 +133,13 @@ pub struct Span {
     pub is_error: bool,
     pub attributes: BTreeMap<String, String>,
     pub resource: BTreeMap<String, String>,
+    /// Each one's name and attributes.
+    pub events: Vec<(String, BTreeMap<String, String>)>,
 }
 
 impl Span {
     fn new(span: &otlp::Span, resource: &BTreeMap<String, String>) -> Self {
+        let event = |event: &otlp::span::Event| (event.name.clone(), attributes(&event.attributes));
         Self {
             name: span.name.clone(),
             trace_id: hex::encode(&span.trace_id),
@@ -147,6 +150,7 @@ impl Span {
             is_error: span.status.iter().any(|s| s.code() == StatusCode::Error),
             attributes: attributes(&span.attributes),
             resource: resource.clone(),
+            events: span.events.iter().map(event).collect(),
         }
     }
 

@@ -1,0 +1,16 @@
+//! What an operator sees and does: the client commands, metrics, probes, logs and span events.
+
+mod access;
+mod advice;
+#[allow(dead_code)]
+#[path = "../safety/certificates.rs"]
+mod certificates;
+mod cli;
+mod cluster;
+mod commands;
+mod logs;
+mod metrics;
+mod monitoring;
+mod ps;
+mod run;
+mod terminal;
