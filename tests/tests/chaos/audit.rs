@@ -32,10 +32,10 @@ async fn in_the_end<T>(mut check: impl AsyncFnMut() -> Result<T, String>) -> T {
 }
 
 pub async fn no_leaks(topology: &Topology, site: &Site) {
-    let books = site.books().await;
+    let (books, most) = (site.books().await, POOL_SIZE * topology.size());
     in_the_end(async || {
         let workers = topology.workers(site).await;
-        if workers.len() > POOL_SIZE || workers.iter().any(|worker| worker.busy) {
+        if workers.len() > most || workers.iter().any(|worker| worker.busy) {
             return Err(format!("workers leaked: {workers:?}"));
         }
         let unfinished = books.run(&dialect::unfinished(site.family())).await;
@@ -45,8 +45,10 @@ pub async fn no_leaks(topology: &Topology, site: &Site) {
                 site.name
             ));
         }
-        let sessions = books.run(&dialect::worker_sessions(site.family())).await;
-        if sessions.len() > POOL_SIZE {
+        let sessions = books
+            .run(&dialect::worker_sessions(site.family(), topology.size()))
+            .await;
+        if sessions.len() > most {
             return Err(format!("connections leaked: {sessions:?}"));
         }
         Ok(())
@@ -140,6 +142,23 @@ pub async fn answers_were_true(topology: &Topology, orders: &[Order]) {
         );
     }
     require!(entries.is_empty(), "nobody sent these: {entries:?}");
+}
+
+/// Every transfer ended as planned, at the first try, and its teller was told so.
+pub fn nothing_failed(orders: &[Order]) {
+    for order in orders {
+        for attempt in &order.attempts {
+            let transfer = &attempt.transfer;
+            let as_planned = match order.declined {
+                true => attempt.audit_row.said_committed() && !transfer.claims.is_empty(),
+                false => transfer.said_committed() || transfer.said_already_committed,
+            };
+            require!(
+                as_planned && !attempt.was_disturbed,
+                "a transaction failed: {order:#?}"
+            );
+        }
+    }
 }
 
 fn agrees(transaction: &Transaction, committed: bool) -> bool {

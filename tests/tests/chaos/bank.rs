@@ -3,7 +3,7 @@
 use std::{
     cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet},
-    env,
+    fmt::Debug,
     time::Instant,
 };
 
@@ -13,18 +13,14 @@ use tokio::{
     sync::RwLock,
     time::{sleep, timeout},
 };
-use txcoord_tests::{
-    prelude::*,
-    store::Family::{self, Maria, Postgres},
-    wait::PATIENCE,
-};
+use txcoord_tests::{prelude::*, store::Family, wait::PATIENCE};
 
 use crate::{
     audit,
-    faults::{self, Fault},
+    faults::Fault,
     records::{Attempt, Order, Style, Transaction},
     teller::Teller,
-    topology::Topology,
+    topology::{Layout, Topology},
     transfer::{ACCOUNTS, OPENING_BALANCE, Transfer},
 };
 
@@ -33,55 +29,8 @@ const TRIES_PER_KEY: usize = 3;
 /// A loaded machine can time a worker out before the fault reaches it.
 const TRIES_PER_FAULT: usize = 20;
 
-// `scripts/chaos` takes what follows `on_` as its variant.
-
-#[tokio::test]
-async fn keeps_its_money_and_its_word_on_postgres() {
-    run(&[Postgres], 144).await;
-}
-
-#[tokio::test]
-async fn keeps_its_money_and_its_word_on_mariadb() {
-    run(&[Maria], 144).await;
-}
-
-#[tokio::test]
-async fn keeps_its_money_and_its_word_on_postgres_and_postgres() {
-    run(&[Postgres, Postgres], 90).await;
-}
-
-#[tokio::test]
-async fn keeps_its_money_and_its_word_on_postgres_and_mariadb() {
-    run(&[Postgres, Maria], 90).await;
-}
-
-async fn run(families: &[Family], usual_count: u64) {
-    let (seed, count) = (
-        setting("CHAOS_SEED", 1),
-        setting("CHAOS_FAULTS", usual_count),
-    );
-    println!("CHAOS_SEED={seed} CHAOS_FAULTS={count} on {families:?}");
-    let mut rng = StdRng::seed_from_u64(seed);
-    let schedule = faults::schedule(count as usize, families.len(), &mut rng);
-    let bank = Bank::open(families).await;
-    let tellers: Vec<_> = (0..TELLERS)
-        .map(|_| bank.serve(StdRng::from_rng(&mut rng)))
-        .collect();
-    tokio::select! {
-        () = bank.endure(&schedule, &mut rng) => {}
-        _ = join_all(tellers) => unreachable!("tellers never stop"),
-    }
-}
-
-fn setting(name: &str, default: u64) -> u64 {
-    env::var(name).map_or(default, |value| {
-        let number = value.parse();
-        number.unwrap_or_else(|_| panic!("{name} must be a whole number, not {value:?}"))
-    })
-}
-
-struct Bank {
-    topology: Topology,
+pub struct Bank {
+    pub topology: Topology,
     /// Tellers share it for the length of an order. An audit takes it whole.
     floor: RwLock<()>,
     last_id: Cell<i64>,
@@ -93,8 +42,8 @@ struct Bank {
 }
 
 impl Bank {
-    async fn open(families: &[Family]) -> Self {
-        let topology = Topology::start(families).await;
+    pub async fn open(families: &[Family], layout: Layout, rng: &mut StdRng) -> Self {
+        let topology = Topology::start(families, layout, StdRng::from_rng(rng)).await;
         for site in topology.sites() {
             let accounts =
                 (0..ACCOUNTS as i64).filter(|id| topology.site_of(*id).name == site.name);
@@ -115,7 +64,15 @@ impl Bank {
         }
     }
 
-    async fn endure(&self, schedule: &[Fault], rng: &mut StdRng) {
+    pub async fn serve_during(&self, ordeal: impl Future<Output = ()>, mut rng: StdRng) {
+        let tellers = (0..TELLERS).map(|_| self.serve(StdRng::from_rng(&mut rng)));
+        tokio::select! {
+            () = ordeal => {}
+            _ = join_all(tellers) => unreachable!("tellers never stop"),
+        }
+    }
+
+    pub async fn endure(&self, schedule: &[Fault], rng: &mut StdRng) {
         let started = Instant::now();
         let mut fired: BTreeMap<Fault, usize> = BTreeMap::new();
         for (done, fault) in (1..).zip(schedule) {
@@ -136,12 +93,7 @@ impl Bank {
             }
         }
 
-        let _floor = self.floor.write().await;
-        self.audit().await;
-        // Once more from the start, since no later fault may undo what an audit has seen.
-        let orders = self.audited.take();
-        audit::answers_were_true(&self.topology, &orders).await;
-        audit::balances_match_entries(&self.topology).await;
+        let orders = self.close().await;
         for fault in schedule {
             assert!(fired.contains_key(fault), "{fault:?} never fired");
         }
@@ -149,9 +101,20 @@ impl Bank {
         report(&fired, &orders, started.elapsed());
     }
 
+    /// The last audit. Gives all the orders.
+    pub async fn close(&self) -> Vec<Order> {
+        let _floor = self.floor.write().await;
+        self.audit().await;
+        // Once more from the start, since no later fault may undo what an audit has seen.
+        let orders = self.audited.take();
+        audit::answers_were_true(&self.topology, &orders).await;
+        audit::balances_match_entries(&self.topology).await;
+        orders
+    }
+
     /// Waits until every order that the fault could touch has ended, and a new one has committed.
     /// Otherwise the next fault might free a call that hangs.
-    async fn recover_from(&self, fault: &Fault) {
+    pub async fn recover_from(&self, fault: impl Debug) {
         let last_touched = self.last_id.get();
         eventually(&format!("the bank recovers from {fault:?}"), async || {
             let oldest_open = self.open_orders.borrow().first().copied();
@@ -187,6 +150,7 @@ impl Bank {
     async fn place(&self, transfer: &Transfer, rng: &mut StdRng) -> Order {
         let mut order = Order {
             key: transfer.key.clone(),
+            declined: transfer.declined,
             ..Order::default()
         };
         for _ in 0..TRIES_PER_KEY {
@@ -217,6 +181,7 @@ impl Bank {
             restarts_before: topology.restarts(),
             transfer: Transaction::default(),
             audit_row: Transaction::default(),
+            was_disturbed: false,
             surprises: Vec::new(),
         };
         let program = transfer.program(attempt.id, topology);
@@ -253,7 +218,7 @@ impl Bank {
     }
 }
 
-fn report(fired: &BTreeMap<Fault, usize>, orders: &[Order], took: Duration) {
+pub fn report(fired: &BTreeMap<Fault, usize>, orders: &[Order], took: Duration) {
     let mut by_kind = BTreeMap::new();
     for (fault, count) in fired {
         *by_kind.entry(fault.kind).or_insert(0) += count;

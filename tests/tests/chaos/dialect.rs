@@ -112,11 +112,11 @@ pub fn unfinished(family: Family) -> String {
     }
 }
 
-pub fn worker_sessions(family: Family) -> String {
+pub fn worker_sessions(family: Family, nodes: usize) -> String {
     let sessions = other_sessions(family);
     match family {
         Postgres => format!("select pid from {sessions} and application_name = 'txcoord'"),
-        // Sessions have no names here, so two are skipped: the monitor's and the harness's.
-        Maria => format!("select id from {sessions} limit 1000 offset 2"),
+        // Sessions have no names here, so some are skipped: each monitor's, and the harness's.
+        Maria => format!("select id from {sessions} limit 1000 offset {}", nodes + 1),
     }
 }

@@ -1,10 +1,13 @@
 //! What goes wrong, and when. Each fault strikes while the proxy holds a link at the chosen step.
 
+use std::collections::BTreeSet;
+
 use rand::{
     Rng,
     rngs::StdRng,
     seq::{IndexedRandom, SliceRandom},
 };
+use tokio::time::sleep;
 use txcoord_tests::{
     prelude::*,
     proxy::{Held, Moment},
@@ -26,6 +29,9 @@ pub enum Kind {
     DatabaseCrash,
     ClientKill,
     CoordinatorKill,
+    ShortPause,
+    LongPause,
+    Restart,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,6 +61,14 @@ const KINDS: [(Kind, u32); 9] = [
     (Kind::CoordinatorKill, 1),
 ];
 
+/// What a cluster adds. The runs on one node have the other kinds.
+const NODE_KINDS: [(Kind, u32); 4] = [
+    (Kind::CoordinatorKill, 1),
+    (Kind::ShortPause, 1),
+    (Kind::LongPause, 1),
+    (Kind::Restart, 1),
+];
+
 const STEPS: [(Step, u32); 8] = [
     (Step::Begin, 1),
     (Step::ClaimKey, 1),
@@ -79,14 +93,15 @@ pub struct Fault {
 
 /// Every kind at both moments of every step, with its weight. The steps of two-phase commit come
 /// once for each database.
-fn catalogue(sites: usize) -> Vec<(Fault, u32)> {
+fn catalogue(sites: usize, nodes: usize) -> Vec<(Fault, u32)> {
+    let kinds: &[_] = if nodes > 1 { &NODE_KINDS } else { &KINDS };
     let on_ledger = |step| (step == Step::ClaimKey).then_some(0);
     let mut steps = Vec::from(STEPS.map(|(step, weight)| (step, on_ledger(step), weight)));
     for site in (0..sites).filter(|_| sites > 1) {
         steps.extend(TWO_PHASE_STEPS.map(|(step, weight)| (step, Some(site), weight)));
     }
     let mut faults = Vec::new();
-    for (kind, kind_weight) in KINDS {
+    for &(kind, kind_weight) in kinds {
         for &(step, site, step_weight) in &steps {
             for moment in [Moment::Unsent, Moment::Sent] {
                 faults.push((
@@ -105,19 +120,33 @@ fn catalogue(sites: usize) -> Vec<(Fault, u32)> {
 }
 
 /// What a run of `count` faults must have: the whole catalogue. A short run on several databases
-/// needs only the steps of two-phase commit, since the runs on one have all the others.
-fn essentials(count: usize, sites: usize) -> Vec<Fault> {
-    let mut faults: Vec<Fault> = catalogue(sites).iter().map(|(fault, _)| *fault).collect();
-    if sites > 1 && count < faults.len() {
+/// needs only the steps of two-phase commit, since the runs on one have all the others. A short run
+/// on a cluster, whose faults take seconds, has each kind once at each of four steps.
+fn essentials(count: usize, sites: usize, nodes: usize, rng: &mut StdRng) -> Vec<Fault> {
+    let mut faults: Vec<Fault> = catalogue(sites, nodes)
+        .iter()
+        .map(|(fault, _)| *fault)
+        .collect();
+    if nodes > 1 && count < faults.len() {
+        let steps = [
+            Step::Statement,
+            Step::Commit,
+            Step::Prepare,
+            Step::CommitPrepared,
+        ];
+        let mut seen = BTreeSet::new();
+        faults.shuffle(rng);
+        faults.retain(|fault| steps.contains(&fault.step) && seen.insert((fault.kind, fault.step)));
+    } else if sites > 1 && count < faults.len() {
         faults.retain(|fault| matches!(fault.step, Step::Prepare | Step::CommitPrepared));
     }
     faults
 }
 
 /// The essentials and random draws from the catalogue, `count` in all if that is more, shuffled.
-pub fn schedule(count: usize, sites: usize, rng: &mut StdRng) -> Vec<Fault> {
-    let catalogue = catalogue(sites);
-    let mut faults = essentials(count, sites);
+pub fn schedule(count: usize, sites: usize, nodes: usize, rng: &mut StdRng) -> Vec<Fault> {
+    let catalogue = catalogue(sites, nodes);
+    let mut faults = essentials(count, sites, nodes, rng);
     while faults.len() < count {
         let drawn = catalogue.choose_weighted(rng, |(_, weight)| *weight);
         faults.push(drawn.expect("positive weights").0);
@@ -129,7 +158,10 @@ pub fn schedule(count: usize, sites: usize, rng: &mut StdRng) -> Vec<Fault> {
 impl Fault {
     /// Whether it would sweep away the leaks of earlier faults.
     pub fn destroys_evidence(self) -> bool {
-        matches!(self.kind, Kind::DatabaseCrash | Kind::CoordinatorKill)
+        matches!(
+            self.kind,
+            Kind::DatabaseCrash | Kind::CoordinatorKill | Kind::LongPause | Kind::Restart
+        )
     }
 
     /// False if the worker or session had gone before the fault could hit it.
@@ -163,17 +195,57 @@ impl Fault {
                 return true;
             }
             Kind::ClientKill => topology.kill_clients().await,
-            Kind::CoordinatorKill => topology.kill_coordinator().await,
+            Kind::CoordinatorKill => {
+                topology
+                    .kill_node(&victim(topology, site, &link, rng).await)
+                    .await
+            }
+            Kind::ShortPause => {
+                let node = victim(topology, site, &link, rng).await;
+                topology.pause_node(&node, sleep(delay * 80)).await;
+            }
+            Kind::LongPause => {
+                let node = victim(topology, site, &link, rng).await;
+                // What the link holds arrives either during the pause, or after the recovery.
+                if rng.random() {
+                    topology
+                        .pause_node_past_its_lease(&node, async { link.resume() })
+                        .await;
+                    return true;
+                }
+                topology.pause_node_past_its_lease(&node, async {}).await;
+            }
+            Kind::Restart => {
+                let node = victim(topology, site, &link, rng).await;
+                link.resume_after(delay * 80);
+                topology.restart_node(&node).await;
+                return true;
+            }
         }
         link.resume_after(delay);
         hit
     }
 }
 
-async fn kill_worker(topology: &Topology, site: &Site, link: &Held, mode: KillMode) -> bool {
-    let session = site.session_of(link).await;
+/// Mostly the node whose link is held. Else any, which may be passing that node's calls on.
+async fn victim(topology: &Topology, site: &Site, link: &Held, rng: &mut StdRng) -> String {
+    if topology.size() > 1
+        && rng.random_bool(0.75)
+        && let Some(worker) = worker_of(topology, site, link).await
+    {
+        return worker.node;
+    }
+    topology.node_ids().choose(rng).expect("a node").clone()
+}
+
+async fn worker_of(topology: &Topology, site: &Site, link: &Held) -> Option<pb::Worker> {
+    let session = site.session_of(link).await?;
     let mut workers = topology.workers(site).await.into_iter();
-    let Some(worker) = workers.find(|worker| Some(worker.session_id) == session) else {
+    workers.find(|worker| worker.session_id == session)
+}
+
+async fn kill_worker(topology: &Topology, site: &Site, link: &Held, mode: KillMode) -> bool {
+    let Some(worker) = worker_of(topology, site, link).await else {
         return false;
     };
     let killed = topology.client().kill_worker(&worker.id, mode).await;

@@ -3,6 +3,7 @@
 //! [`bank`] has [`teller`]s send [`transfer`]s while it injects [`faults`]. Whatever a teller is
 //! told goes into [`records`], which [`audit`] holds against the database. [`topology`] alone
 //! knows which processes there are, and [`dialect`] alone what differs between databases.
+//! [`variants`] has the runs.
 
 mod audit;
 mod bank;
@@ -13,3 +14,4 @@ mod records;
 mod teller;
 mod topology;
 mod transfer;
+mod variants;

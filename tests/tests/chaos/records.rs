@@ -6,6 +6,7 @@ use txcoord_tests::prelude::*;
 #[derive(Debug, Default)]
 pub struct Order {
     pub key: Option<String>,
+    pub declined: bool,
     pub attempts: Vec<Attempt>,
     /// GetOutcome said that one of the attempts has committed.
     pub key_committed: bool,
@@ -26,6 +27,8 @@ pub struct Attempt {
     pub restarts_before: u64,
     pub transfer: Transaction,
     pub audit_row: Transaction,
+    /// It got an error that is no part of a transfer's plan.
+    pub was_disturbed: bool,
     /// Errors that no injected fault explains.
     pub surprises: Vec<CallError>,
 }

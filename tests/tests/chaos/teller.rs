@@ -14,6 +14,12 @@ use crate::{
     topology::Topology,
 };
 
+/// What a transfer's own plan can lead to.
+const PLANNED: [&str; 3] = ["SQL_ERROR", "PROGRAM_FAILED", "ALREADY_COMMITTED"];
+
+/// What the loss of a node can lead to. A scope whose ending was lost with a node is still open.
+const EXPECTED_IN_A_CLUSTER: [&str; 3] = ["NODE_LOST", "SHUTTING_DOWN", "SCOPE_BUSY"];
+
 /// What a fault, a wait that it causes, or a transfer's own plan can lead to.
 const EXPECTED: [&str; 9] = [
     "WORKER_LOST",
@@ -52,14 +58,30 @@ impl<'a> Teller<'a> {
 
     pub async fn perform(mut self, program: pb::Program) {
         match self.attempt.style {
-            Style::Run => return self.run(program).await,
-            Style::Calls => {}
-            Style::Session => match self.topology.client().try_session().await {
-                Ok(session) => self.session = Some(session),
-                Err(error) => return self.check(&error),
-            },
+            Style::Run => self.run(program).await,
+            Style::Calls | Style::Session => _ = self.play_as_a_service(&program, "").await,
         }
-        let _ = self.play(&program, "").await;
+    }
+
+    /// In a cluster each scope has a Session of its own, since a root is always on its Session's node.
+    async fn play_as_a_service(
+        &mut self,
+        program: &pb::Program,
+        parent: &str,
+    ) -> Result<(), Raised> {
+        let needs_session = matches!(self.attempt.style, Style::Session)
+            && (parent.is_empty() || self.topology.size() > 1);
+        if !needs_session {
+            return self.play(program, parent).await;
+        }
+        let opened = self.topology.client().try_session().await;
+        let own = opened
+            .inspect_err(|error| self.check(error))
+            .map_err(|_| Raised)?;
+        let callers = self.session.replace(own);
+        let played = self.play(program, parent).await;
+        self.session = callers;
+        played
     }
 
     async fn run(&mut self, program: pb::Program) {
@@ -146,9 +168,7 @@ impl<'a> Teller<'a> {
                     });
                     match self.ask(execute).await {
                         Ok(_) => {}
-                        Err(error)
-                            if matches!(&*error.reason, "WORKER_LOST" | "ALREADY_COMMITTED") =>
-                        {
+                        Err(error) if says_it_is_lost(&error) => {
                             self.transaction(propagation).hear_error(&error);
                             self.give_up()?;
                         }
@@ -157,7 +177,7 @@ impl<'a> Teller<'a> {
                 }
                 Action::Call(call) => {
                     let child = call.program.as_ref().expect("a program");
-                    let played = Box::pin(self.play(child, &scope.context)).await;
+                    let played = Box::pin(self.play_as_a_service(child, &scope.context)).await;
                     if played.is_err() && !call.continue_on_error {
                         self.give_up()?;
                     }
@@ -198,11 +218,22 @@ impl<'a> Teller<'a> {
                 "1213" => error.message.contains("recording the idempotency key"),
                 _ => dialect::REFUSED_SQLSTATES.contains(&error.get("sqlstate")),
             },
+            reason if EXPECTED_IN_A_CLUSTER.contains(&reason) => self.topology.size() > 1,
             reason => EXPECTED.contains(&reason),
         };
+        self.attempt.was_disturbed |= !PLANNED.contains(&error.reason.as_str())
+            && !self.attempt.transfer.said_already_committed;
         if !explained {
             self.attempt.surprises.push(error.clone());
         }
+    }
+}
+
+/// For an error from a statement. A node that only failed to reach the owner makes no such claim.
+fn says_it_is_lost(error: &CallError) -> bool {
+    match error.reason.as_str() {
+        "NODE_LOST" => error.message.contains("is rolled back"),
+        reason => matches!(reason, "WORKER_LOST" | "ALREADY_COMMITTED"),
     }
 }
 

@@ -1,10 +1,11 @@
-//! The processes under test and the links between them: one coordinator on one or more databases.
+//! The processes under test and the links between them: coordinators, and the databases under them.
 
 use std::{
     cell::{Cell, RefCell},
     sync::Arc,
 };
 
+use rand::{rngs::StdRng, seq::IndexedRandom};
 use tokio::{sync::watch, task::spawn_blocking};
 use txcoord_tests::{
     prelude::*,
@@ -17,13 +18,40 @@ use crate::{dialect, faults::Step};
 
 pub const POOL_SIZE: usize = 8;
 
-/// Short, because the run waits each of them out many times.
-const FLAGS: &str = "--enable-kill-worker --stall-timeout 400ms --outcome-timeout 200ms \
-                     --idle-timeout 1s";
+/// How many coordinators there are, and how they are started.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    pub nodes: usize,
+    flags: &'static str,
+}
+
+impl Layout {
+    /// Its timeouts are short, because the run waits each of them out many times.
+    pub const SINGLE: Self = Self {
+        nodes: 1,
+        flags: "--enable-kill-worker --stall-timeout 400ms --outcome-timeout 200ms --idle-timeout 1s",
+    };
+
+    /// Only the lease may end what is open on a paused node, so the other timeouts are longer.
+    pub const CLUSTER: Self = Self {
+        nodes: 3,
+        flags: "--cluster --lease-timeout 1500ms --idle-timeout 3s --busy-timeout 1s --drain-delay 300ms",
+    };
+
+    /// As it would be deployed.
+    pub const CALM_CLUSTER: Self = Self {
+        nodes: 3,
+        flags: "--cluster --drain-delay 2s",
+    };
+}
 
 pub struct Topology {
-    node: RefCell<Option<Node>>,
-    client: RefCell<Client>,
+    layout: Layout,
+    /// All but the one that a fault has in hand.
+    nodes: RefCell<Vec<Node>>,
+    /// The load balancer's list.
+    clients: RefCell<Vec<Client>>,
+    balancer: RefCell<StdRng>,
     /// Rises when the clients' connections are about to break, and again when there are new ones.
     line_changes: Cell<u64>,
     restarts: Cell<u64>,
@@ -83,40 +111,53 @@ impl Site {
 }
 
 struct Node {
+    id: String,
     server: Server,
     client_link: Proxy,
+    client: Client,
 }
 
 impl Node {
-    async fn start(sites: &[Site]) -> Self {
-        let flags = format!("{FLAGS} --pool-size {POOL_SIZE}");
+    async fn start(sites: &[Site], flags: &str) -> Self {
+        let flags = format!("{flags} --pool-size {POOL_SIZE}");
         let mut flags: Vec<&str> = flags.split(' ').collect();
         let urls: Vec<String> = sites.iter().map(Site::url).collect();
         flags.extend(urls[1..].iter().flat_map(|url| ["--database-url", url]));
         let server = Server::start(&urls[0], &flags, &[]).await;
         let client_link = Proxy::to(server.addr(), Duration::ZERO).await;
+        let client = connect(&client_link).await;
+        let mut listed = client.list_nodes().await.expect("list nodes");
+        // A node that is in no cluster has no address.
+        listed.retain(|node| ["", &server.addr().to_string()].contains(&node.address.as_str()));
         Self {
+            id: listed.remove(0).id,
             server,
             client_link,
+            client,
         }
     }
+}
 
-    fn endpoint(&self) -> String {
-        format!("http://{}", self.client_link.addr())
-    }
+async fn connect(link: &Proxy) -> Client {
+    Client::connect(&format!("http://{}", link.addr())).await
 }
 
 impl Topology {
     /// The first database holds the ledger.
-    pub async fn start(families: &[Family]) -> Self {
+    pub async fn start(families: &[Family], layout: Layout, balancer: StdRng) -> Self {
         let mut sites = Vec::new();
         for (number, family) in families.iter().enumerate() {
             sites.push(Site::start(number, *family).await);
         }
-        let node = Node::start(&sites).await;
+        let mut nodes = Vec::new();
+        for _ in 0..layout.nodes {
+            nodes.push(Node::start(&sites, layout.flags).await);
+        }
         Self {
-            client: Client::connect(&node.endpoint()).await.into(),
-            node: Some(node).into(),
+            layout,
+            clients: RefCell::new(nodes.iter().map(|node| node.client.clone()).collect()),
+            nodes: nodes.into(),
+            balancer: balancer.into(),
             line_changes: Cell::new(0),
             restarts: Cell::new(0),
             client_deaths: watch::Sender::new(()),
@@ -124,9 +165,23 @@ impl Topology {
         }
     }
 
-    /// Where to send the next request.
+    /// Where to send the next request: any node in the load balancer's list.
     pub fn client(&self) -> Client {
-        self.client.borrow().clone()
+        let clients = self.clients.borrow();
+        let chosen = clients.choose(&mut *self.balancer.borrow_mut());
+        chosen.expect("a node").clone()
+    }
+
+    pub fn size(&self) -> usize {
+        self.layout.nodes
+    }
+
+    pub fn node_ids(&self) -> Vec<String> {
+        self.nodes
+            .borrow()
+            .iter()
+            .map(|node| node.id.clone())
+            .collect()
     }
 
     pub fn sites(&self) -> &[Site] {
@@ -168,27 +223,98 @@ impl Topology {
 
     /// The clients' connections close, and their work stops where it is.
     pub async fn kill_clients(&self) {
-        let node = self.break_line();
-        node.client_link.cut();
+        self.change_line();
+        let mut nodes = self.nodes.take();
+        nodes.iter().for_each(|node| node.client_link.cut());
         self.client_deaths.send_replace(());
-        self.mend_line(node).await;
+        for node in &mut nodes {
+            node.client = connect(&node.client_link).await;
+        }
+        nodes.into_iter().for_each(|node| self.admit(node));
+        self.change_line();
     }
 
-    pub async fn kill_coordinator(&self) {
-        self.break_line().server.stop(Signal::SIGKILL).await;
-        let node = Node::start(&self.sites).await;
-        self.mend_line(node).await;
+    pub async fn kill_node(&self, id: &str) {
+        self.change_line();
+        let mut node = self.take(id);
+        node.server.stop(Signal::SIGKILL).await;
+        self.update_balancer();
+        self.replace(node).await;
+    }
+
+    /// The load balancer lets go of the node only once that says it is not ready.
+    pub async fn restart_node(&self, id: &str) {
+        self.change_line();
+        let mut node = self.take(id);
+        node.server.signal(Signal::SIGTERM);
+        node.client.until_ready(false).await;
+        self.update_balancer();
+        assert!(node.server.exit().await.success());
+        self.replace(node).await;
+    }
+
+    /// Too brief for the load balancer to notice.
+    pub async fn pause_node(&self, id: &str, meanwhile: impl Future<Output = ()>) {
+        let node = self.take(id);
+        node.server.signal(Signal::SIGSTOP);
+        meanwhile.await;
+        node.server.signal(Signal::SIGCONT);
+        self.admit(node);
+    }
+
+    /// Lasts until the others have cleared up after the node, and finished what it had prepared.
+    pub async fn pause_node_past_its_lease(&self, id: &str, meanwhile: impl Future<Output = ()>) {
+        let node = self.take(id);
+        node.server.signal(Signal::SIGSTOP);
+        self.update_balancer();
+        meanwhile.await;
+        eventually("the others give the node up", async || {
+            let listed = self.client().list_nodes().await.expect("list nodes");
+            listed.iter().all(|node| node.id != id)
+        })
+        .await;
+        for site in &self.sites {
+            site.store.until_none_prepared(id).await;
+        }
+        node.server.signal(Signal::SIGCONT);
+        // At once, so that it also gets requests before it has joined again.
+        self.admit(node);
+        eventually("the node joins again", async || {
+            let listed = self.client().list_nodes().await.expect("list nodes");
+            listed.iter().any(|node| node.id == id)
+        })
+        .await;
+    }
+
+    /// The load balancer goes on sending to it.
+    fn take(&self, id: &str) -> Node {
+        let mut nodes = self.nodes.borrow_mut();
+        let place = nodes.iter().position(|node| node.id == id);
+        nodes.remove(place.expect("one fault at a time"))
+    }
+
+    async fn replace(&self, ended: Node) {
+        drop(ended);
+        self.admit(Node::start(&self.sites, self.layout.flags).await);
+        self.change_line();
         self.restarts.update(|restarts| restarts + 1);
     }
 
-    fn break_line(&self) -> Node {
-        self.line_changes.update(|changes| changes + 1);
-        self.node.take().expect("one fault at a time")
+    fn admit(&self, node: Node) {
+        self.nodes.borrow_mut().push(node);
+        self.update_balancer();
     }
 
-    async fn mend_line(&self, node: Node) {
-        self.client.replace(Client::connect(&node.endpoint()).await);
-        self.node.replace(Some(node));
+    /// With no node left, callers go on trying the last.
+    fn update_balancer(&self) {
+        let nodes = self.nodes.borrow();
+        if !nodes.is_empty() {
+            self.clients
+                .replace(nodes.iter().map(|node| node.client.clone()).collect());
+        }
+    }
+
+    fn change_line(&self) {
         self.line_changes.update(|changes| changes + 1);
     }
 }

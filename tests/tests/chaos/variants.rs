@@ -1,0 +1,79 @@
+//! The databases and the nodes on which the bank runs.
+
+use std::{collections::BTreeMap, env, time::Instant};
+
+use rand::{SeedableRng, rngs::StdRng};
+use txcoord_tests::store::Family::{self, Maria, Postgres};
+
+use crate::{
+    audit,
+    bank::{Bank, report},
+    faults,
+    topology::Layout,
+};
+
+// `scripts/chaos` takes what follows `on_` as its variant.
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_postgres() {
+    run(&[Postgres], Layout::SINGLE, 300).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_mariadb() {
+    run(&[Maria], Layout::SINGLE, 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_postgres_and_postgres() {
+    run(&[Postgres, Postgres], Layout::SINGLE, 90).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_postgres_and_mariadb() {
+    run(&[Postgres, Maria], Layout::SINGLE, 90).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_three_nodes() {
+    run(&[Postgres, Maria], Layout::CLUSTER, 16).await;
+}
+
+#[tokio::test]
+async fn a_rolling_restart_of_three_nodes_fails_no_transaction() {
+    let mut rng = StdRng::seed_from_u64(setting("CHAOS_SEED", 1));
+    let bank = Bank::open(&[Postgres, Postgres], Layout::CALM_CLUSTER, &mut rng).await;
+    let restarting = async {
+        let started = Instant::now();
+        for node in bank.topology.node_ids() {
+            bank.recover_from("its start").await;
+            bank.topology.restart_node(&node).await;
+        }
+        bank.recover_from("the last restart").await;
+        let orders = bank.close().await;
+        audit::nothing_failed(&orders);
+        report(&BTreeMap::new(), &orders, started.elapsed());
+    };
+    bank.serve_during(restarting, rng).await;
+}
+
+async fn run(families: &[Family], layout: Layout, usual_count: u64) {
+    let (seed, count) = (
+        setting("CHAOS_SEED", 1),
+        setting("CHAOS_FAULTS", usual_count),
+    );
+    println!("CHAOS_SEED={seed} CHAOS_FAULTS={count} on {families:?}");
+    let mut rng = StdRng::seed_from_u64(seed);
+    let schedule = faults::schedule(count as usize, families.len(), layout.nodes, &mut rng);
+    let bank = Bank::open(families, layout, &mut rng).await;
+    let of_tellers = StdRng::from_rng(&mut rng);
+    bank.serve_during(bank.endure(&schedule, &mut rng), of_tellers)
+        .await;
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    env::var(name).map_or(default, |value| {
+        let number = value.parse();
+        number.unwrap_or_else(|_| panic!("{name} must be a whole number, not {value:?}"))
+    })
+}
