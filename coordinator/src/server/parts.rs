@@ -131,3 +131,32 @@ pub(super) fn policy(flags: &ServerFlags, sources: &Sources, tracing: bool) -> P
         emits_events: tracing,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::{Cli, Command};
+
+    fn advertised(listening_on: &str, more: &[&str]) -> Result<String, String> {
+        let cli = Cli::parse_from([&["txcoord", "serve", "--cluster"], more].concat());
+        let Command::Serve(flags) = cli.command else {
+            panic!("the command is serve");
+        };
+        cluster_settings(&flags.server, listening_on.parse().unwrap())
+            .map(|settings| settings.unwrap().address)
+            .map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_node_advertises_its_listen_address_unless_that_is_a_wildcard() {
+        assert_eq!(advertised("127.0.0.1:7", &[]).unwrap(), "127.0.0.1:7");
+        for wildcard in ["0.0.0.0:7", "[::]:7"] {
+            let refusal = advertised(wildcard, &[]).unwrap_err();
+            assert!(refusal.contains("--advertise-address"), "{refusal}");
+            let given = advertised(wildcard, &["--advertise-address", "localhost:8"]);
+            assert_eq!(given.unwrap(), "localhost:8");
+        }
+    }
+}
