@@ -7,6 +7,12 @@ use txcoord_proto::v1::{
 use crate::{call::Call, client::Client};
 
 impl Client {
+    pub fn list_nodes(&self) -> Call<Vec<pb::Node>> {
+        let mut stub = AdminServiceClient::new(self.channel());
+        let request = self.request(pb::ListNodesRequest {});
+        Call::send(async move { Ok(stub.list_nodes(request).await?.into_inner().nodes) })
+    }
+
     pub fn list_workers(&self) -> Call<Vec<pb::Worker>> {
         let mut stub = AdminServiceClient::new(self.channel());
         let request = self.request(pb::ListWorkersRequest {});
@@ -26,7 +32,11 @@ impl Client {
     pub fn send_kill(&self, target: Option<Target>, mode: KillMode) -> Call<Vec<String>> {
         let mut stub = AdminServiceClient::new(self.channel());
         let mode = mode.into();
-        let request = self.request(pb::KillWorkerRequest { target, mode });
+        let request = self.request(pb::KillWorkerRequest {
+            target,
+            mode,
+            node: String::new(),
+        });
         Call::send(async move { Ok(stub.kill_worker(request).await?.into_inner().worker_ids) })
     }
 }

@@ -2,7 +2,8 @@
 
 use std::{
     env,
-    net::{SocketAddr, ToSocketAddrs},
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    num::NonZeroU16,
     ops::RangeInclusive,
     path::PathBuf,
     time::Duration,
@@ -10,6 +11,8 @@ use std::{
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use tonic::transport::Uri;
+
+use crate::telemetry::LogFormat;
 
 /// A longer time is a mistake, and may overflow a timer.
 const ONE_YEAR: Duration = Duration::from_secs(366 * 24 * 60 * 60);
@@ -46,6 +49,21 @@ pub fn duration(text: &str) -> Result<Duration, &'static str> {
         Ok(duration) if duration <= ONE_YEAR => Ok(duration),
         Ok(_) | Err(humantime::DurationError::NumberOverflow) => Err("must be at most a year"),
         Err(_) => Err("expected a duration with its unit, like 200ms, 30s or 5m"),
+    }
+}
+
+pub fn duration_or_zero(text: &str) -> Result<Duration, &'static str> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(Duration::ZERO) => Ok(Duration::ZERO),
+        _ => duration(text),
+    }
+}
+
+pub fn log_format(text: &str) -> Result<LogFormat, &'static str> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err("expected text or json"),
     }
 }
 
@@ -102,15 +120,40 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or(EXPECTED)
 }
 
-pub fn endpoint(text: &str) -> Result<String, &'static str> {
-    const EXPECTED: &str = "expected an address like http://127.0.0.1:50051";
-    let uri: Uri = text.trim().parse().map_err(|_| EXPECTED)?;
-    match (uri.scheme_str(), uri.authority()) {
-        (None | Some("http"), Some(host)) if !host.as_str().contains('@') => {
-            Ok(format!("http://{host}"))
+/// An IPv6 host may lack its brackets, as in `$(POD_IP):50051`.
+pub fn advertised_address(text: &str) -> Result<String, &'static str> {
+    const EXPECTED: &str = "expected the HOST:PORT at which other nodes reach this one";
+    let (host, port) = text.trim().rsplit_once(':').ok_or(EXPECTED)?;
+    let port = port.parse::<NonZeroU16>().map_err(|_| EXPECTED)?;
+    let is_name = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+    match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) if !ip.is_unspecified() => Ok(SocketAddr::new(ip, port.get()).to_string()),
+        Err(_) if (1..=253).contains(&host.len()) && host.chars().all(is_name) => {
+            Ok(format!("{host}:{port}"))
         }
         _ => Err(EXPECTED),
     }
+}
+
+pub fn endpoint(text: &str) -> Result<String, &'static str> {
+    const EXPECTED: &str = "expected an address like http://127.0.0.1:50051";
+    let uri: Uri = text.trim().parse().map_err(|_| EXPECTED)?;
+    let address = uri.authority().ok_or(EXPECTED)?;
+    // A port that is no number would silently become the scheme's own.
+    let is_whole = address.port().is_some() || address.host() == address.as_str();
+    match uri.scheme_str().unwrap_or("http") {
+        scheme @ ("http" | "https") if is_whole && !address.as_str().contains('@') => {
+            Ok(format!("{scheme}://{address}"))
+        }
+        _ => Err(EXPECTED),
+    }
+}
+
+pub fn plain_endpoint(text: &str) -> Result<String, &'static str> {
+    let is_plain = |endpoint: &String| endpoint.starts_with("http://");
+    Some(endpoint(text)?)
+        .filter(is_plain)
+        .ok_or("expected an http:// address; the demo does not use TLS")
 }
 
 #[cfg(test)]
@@ -143,5 +186,8 @@ mod tests {
         assert_eq!(endpoint("localhost:1").unwrap(), "http://localhost:1");
         assert_eq!(endpoint("http://[::1]:1/").unwrap(), "http://[::1]:1");
         assert!(endpoint("http://u:p@localhost:1").is_err());
+        assert_eq!(endpoint("https://localhost").unwrap(), "https://localhost");
+        assert!(endpoint("localhost:99999").is_err());
+        assert!(plain_endpoint("https://localhost:1").is_err());
     }
 }

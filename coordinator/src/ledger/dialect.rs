@@ -10,6 +10,7 @@ pub(super) struct Dialect(pub Family);
 
 impl Dialect {
     /// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
+    /// A server that is paused in the middle of a question about a key does not hold it for long.
     pub fn session_setup(self) -> &'static str {
         match self.0 {
             Family::Postgres => {
@@ -19,7 +20,8 @@ impl Dialect {
             }
             Family::Mysql => {
                 "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
-                 SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES'"
+                 SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES' \
+                 /*M! , idle_transaction_timeout = 10 */"
             }
         }
     }
@@ -37,11 +39,22 @@ impl Dialect {
 
     /// A time by the database's clock, which all servers share.
     pub fn ago(self, age: Duration) -> SqlLiteral<Timestamp> {
+        self.now_offset('-', age)
+    }
+
+    pub fn ahead(self, time: Duration) -> SqlLiteral<Timestamp> {
+        self.now_offset('+', time)
+    }
+
+    fn now_offset(self, sign: char, time: Duration) -> SqlLiteral<Timestamp> {
         sql(&match self.0 {
-            Family::Postgres => format!("now() - {} * interval '1 millisecond'", age.as_millis()),
+            Family::Postgres => format!(
+                "now() {sign} {} * interval '1 millisecond'",
+                time.as_millis()
+            ),
             Family::Mysql => format!(
-                "utc_timestamp(6) - interval {} microsecond",
-                age.as_micros()
+                "utc_timestamp(6) {sign} interval {} microsecond",
+                time.as_micros()
             ),
         })
     }

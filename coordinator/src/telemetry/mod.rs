@@ -2,6 +2,7 @@
 
 mod environment;
 mod exporter;
+pub mod json;
 
 use std::{
     env,
@@ -34,15 +35,25 @@ const QUEUED_SPANS: usize = 16_384;
 const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
+#[derive(Clone, Copy)]
+pub enum LogFormat {
+    Text,
+    /// One object on each line.
+    Json,
+}
+
 pub struct Telemetry {
     provider: Option<SdkTracerProvider>,
 }
 
 impl Telemetry {
     /// Call once, outside any async runtime.
-    pub fn start() -> anyhow::Result<Self> {
+    pub fn start(log_format: LogFormat) -> anyhow::Result<Self> {
+        if matches!(log_format, LogFormat::Json) {
+            json::log_panics();
+        }
         let provider = Collector::from_environment()?.map(provider).transpose()?;
-        let mut layers = vec![log_layer().boxed()];
+        let mut layers = vec![log_layer(log_format).boxed()];
         layers.extend(provider.iter().map(|provider| span_layer(provider).boxed()));
         tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layers))?;
         Ok(Self { provider })
@@ -62,19 +73,40 @@ impl Telemetry {
     }
 }
 
-fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>() -> impl Layer<S> {
-    let levels = EnvFilter::builder()
-        .with_default_directive(LevelFilter::INFO.into())
-        .from_env_lossy();
+fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl Layer<S> {
+    let levels = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
+    let asked = env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default();
+    let (sound, unsound): (Vec<&str>, Vec<&str>) = asked
+        .split(',')
+        .partition(|directive| levels.parse(directive).is_ok());
+    let levels = match format {
+        // The filter would complain of them in plain text.
+        LogFormat::Json if !unsound.is_empty() => {
+            json::log_failure(&format!("RUST_LOG: ignoring {}", unsound.join(",")));
+            levels.parse_lossy(sound.join(","))
+        }
+        _ => levels.parse_lossy(&asked),
+    };
     // Spans are hidden from this layer, or it would format the fields of every one.
     let log_lines = filter_fn(|site| site.is_event() && site.target() != SPAN_TARGET)
         .with_max_level_hint(LevelFilter::TRACE);
-    tracing_subscriber::fmt::layer()
+    let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
         // It would report a closed stderr on stderr, and panic.
-        .log_internal_errors(false)
-        .with_filter(log_lines.and(levels))
+        .log_internal_errors(false);
+    match format {
+        LogFormat::Text => lines
+            .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
+            .boxed(),
+        LogFormat::Json => lines
+            .with_writer(|| json::Stderr)
+            .json()
+            .flatten_event(true)
+            .with_current_span(false)
+            .with_span_list(false)
+            .boxed(),
+    }
+    .with_filter(log_lines.and(levels))
 }
 
 fn span_layer<S>(provider: &SdkTracerProvider) -> impl Layer<S> + use<S>
