@@ -37,12 +37,14 @@ def test_settling_one_branch_by_hand_agrees_with_recovery_of_the_other(
         psycopg.connect(urls[0], autocommit=True) as primary,
         psycopg.connect(urls[1], autocommit=True) as other,
     ):
-        [ledger] = primary.execute("SELECT id FROM txcoord.ledger_identity").fetchone()
+        [ledger] = primary.execute("SELECT id FROM txcoord_ledger.ledger_identity").fetchone()
         branches = [f"txcoord:{ledger}:{transaction}:{number}" for number in range(2)]
         for database, branch in zip([primary, other], branches, strict=True):
             database.execute("CREATE TABLE moved (n int)")
             database.execute(f"BEGIN; INSERT INTO moved VALUES (1); PREPARE TRANSACTION '{branch}'")
-        decide_to_commit = f"INSERT INTO txcoord.decisions VALUES ('{transaction}', true, 'a b')"
+        decide_to_commit = (
+            f"INSERT INTO txcoord_ledger.decisions VALUES ('{transaction}', true, 'a b')"
+        )
         if was_decided:
             primary.execute(decide_to_commit)
 

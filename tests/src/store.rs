@@ -119,7 +119,7 @@ impl Store {
     /// A table of the ledger, if this database holds it.
     pub fn ledger_table(&self, table: &str) -> String {
         match self {
-            Self::Postgres(_) => format!("txcoord.{table}"),
+            Self::Postgres(_) => format!("txcoord_ledger.{table}"),
             Self::Maria(db) => format!("{}_txcoord.{table}", db.name()),
         }
     }

@@ -81,6 +81,8 @@ pub struct SqlError {
     pub detail: Option<String>,
     pub hint: Option<String>,
     pub constraint: Option<String>,
+    pub table: Option<String>,
+    pub column: Option<String>,
     /// MySQL's error number, which says more than its SQLSTATE.
     pub vendor_code: Option<u16>,
     pub aftermath: Aftermath,

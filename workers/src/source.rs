@@ -76,7 +76,8 @@ impl DataSource {
     /// The ledger's schema, quoted. In MySQL a schema is a database, and so has its owner's name.
     pub fn ledger_schema(&self) -> String {
         match self.family {
-            Family::Postgres => "txcoord".into(),
+            // Not "txcoord": it would come first in the search path of a user by that name.
+            Family::Postgres => "txcoord_ledger".into(),
             Family::Mysql => mysql_ledger_schema(self.pool.site()),
         }
     }

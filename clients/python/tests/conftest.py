@@ -31,10 +31,7 @@ def server():
 def database(server):
     database = Database(server.database_url)
     database.run("alter system set fsync = off")
-    # The user is named like the ledger's schema, which would otherwise come first.
-    database.run("alter system set search_path = public")
     database.run("select pg_reload_conf()")
-    until(lambda: database.run("show search_path") == [("public",)])
     yield database
     database.connection.close()
 

@@ -114,13 +114,16 @@ impl Client {
     }
 
     /// With the server's explanation.
-    pub(crate) async fn ask_outcome(&self, subject: Subject) -> Result<(Outcome, String)> {
+    pub(crate) async fn ask_outcome(
+        &self,
+        subject: Subject,
+    ) -> Result<(Outcome, pb::GetOutcomeResponse)> {
         let request = Operation::GetOutcome(pb::GetOutcomeRequest {
             subject: Some(subject),
         });
         let traceparent = trace::traceparent(Place::of_client(self).trace.as_deref());
         match self.session().call(request, traceparent).await? {
-            Answer::GetOutcome(reply) => Ok((Outcome::from_wire(reply.outcome), reply.reason)),
+            Answer::GetOutcome(reply) => Ok((Outcome::from_wire(reply.outcome), reply)),
             _ => Err(Error::unexpected_answer()),
         }
     }

@@ -124,6 +124,8 @@ fn sql_error(error: &SqlError, subject: &str) -> Error {
         detail,
         hint,
         constraint,
+        table,
+        column,
         vendor_code,
         ..
     } = error;
@@ -152,6 +154,9 @@ fn sql_error(error: &SqlError, subject: &str) -> Error {
     for (key, value) in [
         ("detail", detail),
         ("constraint", constraint),
+        ("table", table),
+        ("column", column),
+        ("hint", &error.hint),
         ("vendor_code", vendor_code),
     ] {
         if let Some(value) = value {

@@ -30,16 +30,16 @@ const PREFIX_BYTES: usize = 5;
 #[derive(Clone)]
 pub struct Gate {
     routes: Routes,
-    budget: Arc<Budget>,
+    edge: Arc<Edge>,
     tokens: Option<Arc<TokenTable>>,
     anyone: Arc<Principal>,
 }
 
 impl Gate {
-    pub fn new(routes: Routes, edge: &Edge, tokens: Option<TokenTable>) -> Self {
+    pub fn new(routes: Routes, edge: &Arc<Edge>, tokens: Option<TokenTable>) -> Self {
         Self {
             routes,
-            budget: Arc::clone(&edge.budget),
+            edge: Arc::clone(edge),
             tokens: tokens.map(Arc::new),
             anyone: Arc::new(Principal::anyone()),
         }
@@ -98,11 +98,14 @@ impl Service<Request<Body>> for Gate {
         }
         match self.authenticate(&request) {
             Ok(caller) => request.extensions_mut().insert(caller),
-            Err(error) => return std::future::ready(Ok(Status::from(error).into_http())).boxed(),
+            Err(error) => {
+                return std::future::ready(Ok(Status::from(self.edge.counted(error)).into_http()))
+                    .boxed();
+            }
         };
         let held = Arc::new(Mutex::new(None));
         let meter = Meter {
-            budget: Arc::clone(&self.budget),
+            budget: Arc::clone(&self.edge.budget),
             prefix: Vec::new(),
             remaining: 0,
             arriving: None,

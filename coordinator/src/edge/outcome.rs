@@ -55,9 +55,10 @@ impl Call {
         &self,
         request: v1::GetOutcomeRequest,
     ) -> Result<v1::GetOutcomeResponse, Error> {
+        let mut winner = String::new();
         let (outcome, reason) = match request.subject {
             Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await?,
-            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key).await?,
+            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key, &mut winner).await?,
             None => {
                 return Err(Error::invalid(
                     "subject",
@@ -68,6 +69,7 @@ impl Call {
         Ok(v1::GetOutcomeResponse {
             outcome: convert::outcome(outcome),
             reason,
+            transaction_id: winner,
         })
     }
 
@@ -155,7 +157,11 @@ impl Call {
             .then_some(false)
     }
 
-    async fn outcome_by_key(&self, key: String) -> Result<(Outcome, String), Error> {
+    async fn outcome_by_key(
+        &self,
+        key: String,
+        winner: &mut String,
+    ) -> Result<(Outcome, String), Error> {
         limits::check_key(&key)?;
         if let Err(error) = self.check_ledger().await {
             return if error.reason() == Reason::InvalidRequest {
@@ -194,7 +200,8 @@ impl Call {
             self.edge.ledger.state_of(&key).await
         };
         Ok(match state {
-            Ok(KeyState::Committed(winner)) => {
+            Ok(KeyState::Committed(transaction)) => {
+                *winner = transaction;
                 (Outcome::Committed, format!("by transaction {winner}"))
             }
             Ok(KeyState::Held) if is_open.is_none() => (

@@ -18,7 +18,9 @@ pub struct TransactionApi(pub Arc<Edge>);
 impl TransactionApi {
     fn accept<T>(&self, request: Request<T>) -> Result<(Call, T), Error> {
         let (call, message) = self.0.accept(request)?;
-        call.caller.check_transacts()?;
+        call.caller
+            .check_transacts()
+            .map_err(|error| self.0.counted(error))?;
         Ok((call, message))
     }
 }

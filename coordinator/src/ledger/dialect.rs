@@ -14,7 +14,7 @@ impl Dialect {
     pub fn session_setup(self) -> &'static str {
         match self.0 {
             Family::Postgres => {
-                "SET search_path = txcoord; SET default_transaction_isolation = 'read committed'; \
+                "SET search_path = txcoord_ledger; SET default_transaction_isolation = 'read committed'; \
                  SET idle_in_transaction_session_timeout = '10s'; \
                  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
             }

@@ -25,7 +25,7 @@ async fn it_finishes_what_is_open_hands_new_work_on_and_leaves_the_ledger() {
     assert_eq!(open.commit().await, Ok(Committed));
     assert!(leaving.server.exit().await.success());
     assert_eq!(
-        db.run("select node_id from txcoord.nodes").await,
+        db.run("select node_id from txcoord_ledger.nodes").await,
         [&*other.id]
     );
     assert_eq!(handed_on.via(&other).commit().await, Ok(Committed));

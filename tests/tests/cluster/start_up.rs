@@ -30,7 +30,7 @@ async fn a_mistake_stops_it_with_a_line_that_names_the_flag() {
 #[tokio::test]
 async fn it_does_not_start_without_the_ledger() {
     let db = Database::fresh().await;
-    db.run("create schema txcoord; create table txcoord.nodes ()")
+    db.run("create schema txcoord_ledger; create table txcoord_ledger.nodes ()")
         .await;
     let line = refusal(&db.url(), &["--cluster"], &[]).await;
     assert!(line.contains("--cluster needs the ledger"), "{line}");

@@ -28,6 +28,8 @@ async fn the_listing_shows_each_workers_transaction_and_database_session() {
         transaction_id: scope.info.transaction_id.clone(),
         busy: true,
         session_id: pid as u64,
+        node: scope.info.transaction_id[..16].into(),
+        replica: false,
     };
     assert_eq!(busy, [expected]);
     scope.commit().await.unwrap();

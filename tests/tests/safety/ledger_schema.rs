@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use txcoord_tests::{prelude::*, server::finish};
 
-const KEYS: &str = "select idempotency_key from txcoord.idempotency_keys order by 1";
+const KEYS: &str = "select idempotency_key from txcoord_ledger.idempotency_keys order by 1";
 
 /// A login that may use `item` and create nothing. Gives its name and URL.
 async fn humble_role(db: &Database) -> (String, String) {
@@ -68,7 +68,9 @@ async fn servers_that_start_together_make_one_ledger_and_nothing_outside_its_sch
 async fn a_ledger_that_vanishes_commits_no_key_and_denies_no_commit() {
     let env = Env::start().await;
     env.once(Required.keyed("k"), insert(1)).await.unwrap();
-    env.db.run("alter schema txcoord rename to mislaid").await;
+    env.db
+        .run("alter schema txcoord_ledger rename to mislaid")
+        .await;
     env.once(Required.keyed("k"), insert(2)).await.unwrap_err();
     assert_ne!(env.outcome_of_key("k").await, Ok(RolledBack));
     env.db.assert_items(&[1]).await;
@@ -80,7 +82,7 @@ async fn keys_past_the_retention_are_deleted_and_younger_ones_kept() {
     for key in ["old", "young"] {
         env.once(Required.keyed(key), "select 1").await.unwrap();
     }
-    let rejuvenate = "update txcoord.idempotency_keys set recorded_at = now() + '1 hour'
+    let rejuvenate = "update txcoord_ledger.idempotency_keys set recorded_at = now() + '1 hour'
                       where idempotency_key = 'young'";
     env.db.run(rejuvenate).await;
     eventually("the old key goes", async || {
@@ -94,14 +96,15 @@ async fn keys_past_the_retention_are_deleted_and_younger_ones_kept() {
 #[tokio::test]
 async fn a_ledger_written_by_release_0_1_opens_whole() {
     const ROWS: &str = "select (idempotency_key, transaction_id, recorded_at)::text
-                        from txcoord.idempotency_keys order by 1";
+                        from txcoord_ledger.idempotency_keys order by 1";
     let db = Database::fresh().await;
     db.run(include_str!("../../fixtures/ledger-0.1.sql")).await;
     // Or the retention would take them, once the fixture is old enough.
-    db.run("update txcoord.idempotency_keys set recorded_at = now()")
+    db.run("update txcoord_ledger.idempotency_keys set recorded_at = now()")
         .await;
     let (rows, keys) = (db.run(ROWS).await, db.run(KEYS).await);
-    let winners = "select transaction_id from txcoord.idempotency_keys order by idempotency_key";
+    let winners =
+        "select transaction_id from txcoord_ledger.idempotency_keys order by idempotency_key";
     let winners = db.run(winners).await;
     assert_eq!(keys.len(), 4);
 
@@ -117,4 +120,26 @@ async fn a_ledger_written_by_release_0_1_opens_whole() {
     assert_eq!(env.db.run(ROWS).await, rows);
     env.once(Required.keyed("new"), insert(2)).await.unwrap();
     env.db.assert_items(&[2]).await;
+}
+
+#[tokio::test]
+async fn a_user_called_txcoord_sees_its_own_tables_and_not_the_ledgers() {
+    let db = Database::fresh().await;
+    db.run(
+        "create role txcoord superuser login password 'pw'; create table nodes as select 7 as k",
+    )
+    .await;
+    let url = format!(
+        "postgres://txcoord:pw@{}/{}",
+        db.cluster().addr(),
+        db.name()
+    );
+    let env = Env::of(db, Server::start(&url, &[], &[]).await).await;
+    assert_eq!(
+        env.once(Required.keyed("k"), "table nodes")
+            .await
+            .unwrap()
+            .cell(),
+        int(7)
+    );
 }

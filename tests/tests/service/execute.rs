@@ -195,3 +195,13 @@ async fn a_statement_goes_to_its_own_data_source_or_else_its_scopes() {
     assert_eq!(scope.commit().await, Ok(Committed));
     env.db.assert_items(&[1, 2]).await;
 }
+
+#[tokio::test]
+async fn a_sql_error_names_its_table_and_column() {
+    let env = Env::start().await;
+    let refusal = env.once(Required, "insert into item values (null)").await;
+    refusal
+        .sql_error("23502")
+        .has("table", "item")
+        .has("column", "k");
+}

@@ -20,7 +20,7 @@ async fn one_from_postgres_opens_whole() {
 
     let scope = pair.writing(5).await;
     let id = int_of(&scope.value("select txid_current()").await);
-    let mark = "select last_value % (1::int8 << 40) from txcoord.id_mark";
+    let mark = "select last_value % (1::int8 << 40) from txcoord_ledger.id_mark";
     assert_eq!(pair.a.run(mark).await, [id.to_string()]);
 }
 

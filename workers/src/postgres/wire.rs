@@ -261,6 +261,8 @@ fn fault_from(body: &ErrorResponseBody) -> io::Result<Fault> {
             b'D' => error.detail = Some(text),
             b'H' => error.hint = Some(text),
             b'n' => error.constraint = Some(text),
+            b't' => error.table = Some(text),
+            b'c' => error.column = Some(text),
             _ => {}
         }
     }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -72,14 +71,14 @@ async def _by_key(ask: Ask, scope: ScopeState) -> Outcome | errors.Error | None:
     if reply.outcome == pb.OUTCOME_ROLLED_BACK:
         return Outcome.ROLLED_BACK
     # The key may have been committed by another attempt.
-    winner = re.fullmatch(r"by transaction (\S+)", reply.reason)
+    winner = reply.transaction_id
     if reply.outcome != pb.OUTCOME_COMMITTED or not winner:
         return None
-    if winner[1] == scope.info.transaction_id:
+    if winner == scope.info.transaction_id:
         return Outcome.COMMITTED
     return errors.AlreadyCommitted(
         "another attempt has committed under this idempotency key",
-        metadata={"transaction_id": winner[1], "retryable": "false"},
+        metadata={"transaction_id": winner, "retryable": "false"},
     )
 
 

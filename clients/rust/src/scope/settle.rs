@@ -179,7 +179,7 @@ pub(crate) async fn verdict_by_id(client: &Client, id: &str) -> Option<Verdict> 
         .ok()?
     {
         (Outcome::Committed, _) => Some(Verdict::of(Outcome::Committed)),
-        (Outcome::RolledBack, why) => Some(Verdict::rolled_back(lost_commit(&why))),
+        (Outcome::RolledBack, reply) => Some(Verdict::rolled_back(lost_commit(&reply.reason))),
         _ => None,
     }
 }
@@ -191,9 +191,9 @@ pub(crate) async fn verdict_by_key(client: &Client, key: &str) -> Option<Option<
         .await
         .ok()?
     {
-        (Outcome::Committed, by) => {
-            let message = format!("the idempotency key has been committed {by}");
-            let winner = by.strip_prefix("by transaction ").unwrap_or_default();
+        (Outcome::Committed, reply) => {
+            let winner = &reply.transaction_id;
+            let message = format!("the idempotency key has been committed by transaction {winner}");
             Some(Some(
                 Error::new(Reason::AlreadyCommitted, message).about(winner),
             ))

@@ -404,12 +404,14 @@ class GetOutcomeRequest(_message.Message):
     def __init__(self, transaction_id: _Optional[str] = ..., idempotency_key: _Optional[str] = ...) -> None: ...
 
 class GetOutcomeResponse(_message.Message):
-    __slots__ = ("outcome", "reason")
+    __slots__ = ("outcome", "reason", "transaction_id")
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
+    TRANSACTION_ID_FIELD_NUMBER: _ClassVar[int]
     outcome: Outcome
     reason: str
-    def __init__(self, outcome: _Optional[_Union[Outcome, str]] = ..., reason: _Optional[str] = ...) -> None: ...
+    transaction_id: str
+    def __init__(self, outcome: _Optional[_Union[Outcome, str]] = ..., reason: _Optional[str] = ..., transaction_id: _Optional[str] = ...) -> None: ...
 
 class ExecuteBatchRequest(_message.Message):
     __slots__ = ("handle", "sql", "param_rows", "expect_rows", "data_source", "sequence", "native_results")
