@@ -4,7 +4,6 @@ mod workload;
 
 use std::{
     cell::RefCell,
-    io::{self, Write},
     time::{Duration, Instant},
 };
 
@@ -16,16 +15,20 @@ use serde::Serialize;
 use txcoord_client::Client;
 
 use self::workload::{Mode, Transfer, Workload, read_scale};
-use crate::cli::{console, values};
+use crate::cli::{connection::ConnectionFlags, console, values};
+
+pub const EXAMPLES: &str = "\
+It changes the tables that `pgbench -i` has made in the server's primary database.
+
+Examples:
+  pgbench -i -s 20 postgres://...
+  txcoord bench --mode interactive --clients 8 --duration 10s";
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 const SIGNIFICANT_DIGITS: u8 = 3;
 
 #[derive(Args)]
 pub struct BenchFlags {
-    #[arg(long)]
-    endpoint: String,
-
     /// How many transactions to keep in flight
     #[arg(long, value_name = "N", default_value = "8", value_parser = values::count(1..=100_000))]
     clients: usize,
@@ -45,6 +48,9 @@ pub struct BenchFlags {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    connection: ConnectionFlags,
 }
 
 #[derive(Serialize)]
@@ -69,7 +75,7 @@ struct Tally {
 }
 
 pub async fn run(flags: BenchFlags) -> anyhow::Result<()> {
-    let client = Client::new(&flags.endpoint)?;
+    let client = flags.connection.client()?;
     let scale = read_scale(&client).await?;
     let tally = RefCell::new(Tally {
         latencies: Histogram::new(SIGNIFICANT_DIGITS)?,
@@ -148,11 +154,10 @@ async fn show_progress(tally: &RefCell<Tally>, started: Instant) {
         tokio::time::sleep(PROGRESS_INTERVAL).await;
         let (total, failed) = (tally.borrow().latencies.len(), tally.borrow().failed);
         let tps = (total - counted) as f64 / counted_at.elapsed().as_secs_f64();
-        let _ = writeln!(
-            io::stderr(),
+        console::print_note(&format!(
             "{:>4.0} s {tps:>8.0} tps {failed:>6} failed",
             started.elapsed().as_secs_f64()
-        );
+        ));
         (counted, counted_at) = (total, Instant::now());
     }
 }

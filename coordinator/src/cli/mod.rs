@@ -1,12 +1,16 @@
 //! The command line.
 //!
 //! To add a flag, add a field here. [`crate::config`] gives every flag of `serve` and `dev` its
-//! environment variable and its key in the config file.
+//! environment variable and its key in the config file. The client commands' flags are in
+//! [`crate::admin`].
 
+pub mod completions;
+pub mod connection;
 pub mod console;
 pub mod migrate;
 pub mod serve;
 pub mod signals;
+pub mod table;
 pub mod usage;
 pub mod values;
 
@@ -15,7 +19,11 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use clap::{Args, Parser, Subcommand};
 
 pub use self::values::DatabaseUrl;
-use crate::telemetry::LogFormat;
+use crate::{
+    admin::AdminCommand,
+    bench::{self, BenchFlags},
+    telemetry::LogFormat,
+};
 
 const SOURCES: &str = "\
 Each option comes from its flag, else its TXCOORD_* variable, else the --config file, else its
@@ -43,8 +51,17 @@ pub enum Command {
     Dev(DevFlags),
     /// Create or upgrade the ledger, as a database user who may
     Migrate(MigrateFlags),
+    #[command(flatten)]
+    Admin(AdminCommand),
     /// Measure a running coordinator with pgbench's TPC-B transaction
-    Bench(crate::bench::BenchFlags),
+    #[command(after_help = bench::EXAMPLES)]
+    Bench(BenchFlags),
+    /// Print a script that completes txcoord's commands in a shell
+    #[command(after_help = completions::EXAMPLES)]
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
     /// Play the shop demo against a running coordinator, in the schema txcoord_demo
     Demo(DemoFlags),
     /// The demo's second process
@@ -106,7 +123,7 @@ pub struct DevFlags {
 pub struct DemoFlags {
     /// The coordinator's address
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:50051")]
-    #[arg(value_parser = values::endpoint)]
+    #[arg(value_parser = values::plain_endpoint)]
     pub endpoint: String,
 }
 

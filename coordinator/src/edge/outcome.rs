@@ -55,9 +55,10 @@ impl Call {
         &self,
         request: v1::GetOutcomeRequest,
     ) -> Result<v1::GetOutcomeResponse, Error> {
+        let mut winner = String::new();
         let (outcome, reason) = match request.subject {
             Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await?,
-            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key).await?,
+            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key, &mut winner).await?,
             None => {
                 return Err(Error::invalid(
                     "subject",
@@ -68,6 +69,7 @@ impl Call {
         Ok(v1::GetOutcomeResponse {
             outcome: convert::outcome(outcome),
             reason,
+            transaction_id: winner,
         })
     }
 
@@ -151,11 +153,15 @@ impl Call {
             return Some(true);
         }
         outcomes()
-            .all(|outcome| outcome == Some(v1::Outcome::RolledBack))
+            .all(|outcome| outcome == Some(v1::Outcome::NoTransaction))
             .then_some(false)
     }
 
-    async fn outcome_by_key(&self, key: String) -> Result<(Outcome, String), Error> {
+    async fn outcome_by_key(
+        &self,
+        key: String,
+        winner: &mut String,
+    ) -> Result<(Outcome, String), Error> {
         limits::check_key(&key)?;
         if let Err(error) = self.check_ledger().await {
             return if error.reason() == Reason::InvalidRequest {
@@ -168,14 +174,15 @@ impl Call {
         let in_play = lock(&self.edge.keys_in_play.0).contains_key(key.as_str());
         let open_here = in_play || self.edge.coordinator.has_open_attempt(key.clone()).await?;
         if self.is_forwarded {
-            // The node that asks needs to know only this.
+            // The node that asks needs to know only this. Any caller can claim to be a node, so
+            // the answer must not pass for the key's outcome.
             return Ok((
                 if open_here {
                     Outcome::Pending
                 } else {
-                    Outcome::RolledBack
+                    Outcome::NoTransaction
                 },
-                String::new(),
+                "this speaks only of the attempts open on one node".into(),
             ));
         }
         let is_open = if open_here {
@@ -193,7 +200,8 @@ impl Call {
             self.edge.ledger.state_of(&key).await
         };
         Ok(match state {
-            Ok(KeyState::Committed(winner)) => {
+            Ok(KeyState::Committed(transaction)) => {
+                *winner = transaction;
                 (Outcome::Committed, format!("by transaction {winner}"))
             }
             Ok(KeyState::Held) if is_open.is_none() => (
