@@ -33,6 +33,8 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
+use opentelemetry_sdk::trace::SdkTracer;
+
 use crate::{
     cli::Command,
     telemetry::{LogFormat, Telemetry},
@@ -52,10 +54,10 @@ fn run() -> anyhow::Result<ExitCode> {
     match config::load()?.command {
         Command::Serve(flags) => {
             let log_format = flags.server.log_format;
-            return with_telemetry(log_format, |tracing| cli::serve::run(flags, tracing));
+            return with_telemetry(log_format, |tracer| cli::serve::run(flags, tracer));
         }
         Command::Dev(flags) => {
-            return with_telemetry(flags.server.log_format, |tracing| dev::run(flags, tracing));
+            return with_telemetry(flags.server.log_format, |tracer| dev::run(flags, tracer));
         }
         Command::Admin(command) => return block_on(admin::run(command)),
         Command::Completions { shell } => cli::completions::print(shell)?,
@@ -69,14 +71,14 @@ fn run() -> anyhow::Result<ExitCode> {
 
 fn with_telemetry<F>(
     log_format: LogFormat,
-    server: impl FnOnce(bool) -> F,
+    server: impl FnOnce(Option<SdkTracer>) -> F,
 ) -> anyhow::Result<ExitCode>
 where
     F: Future<Output = anyhow::Result<()>>,
 {
     let served = Telemetry::start(log_format).and_then(|telemetry| {
         // The actors have been dropped when this returns, so every span has ended before the flush.
-        let served = block_on(server(telemetry.exports_spans()));
+        let served = block_on(server(telemetry.tracer()));
         telemetry.flush();
         served
     });

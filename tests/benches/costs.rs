@@ -1,5 +1,5 @@
 //! What a feature adds to a transaction's latency, for one client on durable databases.
-//! `scripts/bench-costs` runs it. `BENCH_ROUNDS` sets how often each case is timed.
+//! `scripts/bench costs` runs it. `BENCH_ROUNDS` sets how often each case is timed.
 
 use std::{env, num::NonZeroUsize, time::Instant};
 

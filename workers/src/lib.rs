@@ -30,6 +30,6 @@ pub use monitor::{Backend, Fate, LockWait, LogPosition, Monitor, Receipt};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use tls::crypto_provider;
-pub use trace::{SPAN_TARGET, Trace};
+pub use trace::Trace;
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
 pub use worker::{Death, Worker, WorkerId};

@@ -1,11 +1,14 @@
 //! Collects or streams the results of one `Work`, checks their counts and size, and spans them.
 
-use std::mem;
+use std::{mem, time::SystemTime};
 
+use opentelemetry::{
+    KeyValue,
+    trace::{Span as _, Status},
+};
+use opentelemetry_sdk::trace::Span;
 use prost::Message;
 use tokio_util::sync::CancellationToken;
-use tracing::Span;
-use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_proto::v1::{Column, QueryResponse, ResultSet, Row};
 
 use crate::{Delivery, Fault, Report, Work, WorkerId, trace::Site};
@@ -26,6 +29,8 @@ pub(crate) struct Output<'a> {
     /// Of the rows held here, as they will be encoded.
     bytes: usize,
     span: Option<Span>,
+    /// When the round trip began, if the statements in it cannot be timed apart.
+    shared_start: Option<SystemTime>,
 }
 
 impl<'a> Output<'a> {
@@ -44,6 +49,7 @@ impl<'a> Output<'a> {
             current: ResultSet::default(),
             bytes: 0,
             span: None,
+            shared_start: None,
         }
     }
 
@@ -72,12 +78,21 @@ impl<'a> Output<'a> {
     pub fn begin_statement(&mut self) {
         if let (None, Some(trace)) = (&self.span, &self.work.trace) {
             let sql = &self.work.statements[self.position()].sql;
-            let span = trace.statement(sql, self.site, self.worker);
+            let started = self.shared_start.unwrap_or_else(SystemTime::now);
+            let mut span = trace.statement(sql, self.site, self.worker, started);
             if matches!(self.work.delivery, Delivery::Batch) {
-                span.set_attribute("db.operation.batch.size", self.work.statements.len() as i64);
+                span.set_attribute(KeyValue::new(
+                    "db.operation.batch.size",
+                    self.work.statements.len() as i64,
+                ));
             }
             self.span = Some(span);
         }
+    }
+
+    /// While set, each statement's span covers the whole round trip, and says so.
+    pub fn share_timing(&mut self, shared: bool) {
+        self.shared_start = shared.then(SystemTime::now);
     }
 
     pub fn set_columns(&mut self, columns: &[Column]) {
@@ -124,9 +139,12 @@ impl<'a> Output<'a> {
         self.current.last_insert_id = last_insert_id;
         self.results.push(mem::take(&mut self.current));
         if !matches!(self.work.delivery, Delivery::Batch)
-            && let Some(span) = self.span.take()
+            && let Some(mut span) = self.take_span()
         {
-            span.set_attribute("db.response.rows_affected", rows_affected as i64);
+            span.set_attribute(KeyValue::new(
+                "db.response.rows_affected",
+                rows_affected as i64,
+            ));
         }
         Ok(())
     }
@@ -139,12 +157,15 @@ impl<'a> Output<'a> {
         self.bytes = rows.map(|row| row.encoded_len() + ROW_OVERHEAD).sum();
     }
 
-    pub fn into_report(self, fault: Option<Fault>) -> Report {
-        if let (Some(span), Some(fault)) = (&self.span, &fault) {
-            span.record("otel.status_code", "error");
-            span.set_attribute("error.type", fault.label().to_owned());
+    pub fn into_report(mut self, fault: Option<Fault>) -> Report {
+        if let (Some(mut span), Some(fault)) = (self.take_span(), &fault) {
+            span.set_status(Status::error(""));
+            span.set_attribute(KeyValue::new("error.type", fault.label().to_owned()));
             if matches!(fault, Fault::Sql(_) | Fault::Aborted(_)) {
-                span.set_attribute("db.response.status_code", fault.label().to_owned());
+                span.set_attribute(KeyValue::new(
+                    "db.response.status_code",
+                    fault.label().to_owned(),
+                ));
             }
         }
         Report {
@@ -152,6 +173,14 @@ impl<'a> Output<'a> {
             result_bytes: self.bytes,
             fault,
         }
+    }
+
+    fn take_span(&mut self) -> Option<Span> {
+        let mut span = self.span.take()?;
+        if self.shared_start.is_some() {
+            span.set_attribute(KeyValue::new("tx.pipelined", true));
+        }
+        Some(span)
     }
 
     fn is_stream(&self) -> bool {

@@ -14,9 +14,12 @@ use tokio::sync::{oneshot, watch};
 use txcoord_proto::v1::ResultSet;
 use txcoord_workers::{Delivery, Statement, WorkerId};
 
-use super::Coordinator;
+use super::{
+    Coordinator,
+    guards::{AbandonOnDrop, OpenScope, UnderWay},
+};
 use crate::model::{
-    CallId, Cause, Definition, Ending, Error, Opened, Outcome, Reason, Registry, Request, ScopeId,
+    CallId, Cause, Definition, Ending, Error, Outcome, Reason, Registry, Request, ScopeId,
     SessionId, SourceId,
 };
 
@@ -169,12 +172,7 @@ impl CoordinatorHandle {
 
     /// Until the result is dropped, the scope's commit and savepoints wait.
     pub fn track_request(&self, scope: ScopeId) -> UnderWay {
-        let request = UnderWay {
-            address: self.address.clone(),
-            scope,
-        };
-        request.report(true);
-        request
+        UnderWay::new(self.address.clone(), scope)
     }
 
     pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
@@ -254,7 +252,7 @@ impl CoordinatorHandle {
     }
 }
 
-fn submit(
+pub(super) fn submit(
     address: &Addr<Coordinator>,
     request: Request,
     batch: Option<Batch>,
@@ -287,77 +285,4 @@ fn no_answer() -> Error {
         Reason::OutcomeUnknown,
         "the server stopped before it could answer; ask GetOutcome",
     )
-}
-
-/// A request that has more statements to bring.
-pub struct UnderWay {
-    address: Addr<Coordinator>,
-    scope: ScopeId,
-}
-
-impl UnderWay {
-    fn report(&self, is_under_way: bool) {
-        let scope = self.scope;
-        self.address.do_send(Command::Visit(Box::new(move |actor| {
-            actor.registry.track_request(scope, is_under_way)
-        })));
-    }
-}
-
-impl Drop for UnderWay {
-    fn drop(&mut self) {
-        self.report(false);
-    }
-}
-
-struct AbandonOnDrop<'a> {
-    address: &'a Addr<Coordinator>,
-    call: Option<CallId>,
-}
-
-impl Drop for AbandonOnDrop<'_> {
-    fn drop(&mut self) {
-        if let Some(call) = self.call {
-            self.address.do_send(Command::Abandon(call));
-        }
-    }
-}
-
-/// A scope that rolls back when dropped, until somebody takes charge of it.
-pub struct OpenScope {
-    pub opened: Opened,
-    pub trace_id: String,
-    owner: Option<Addr<Coordinator>>,
-}
-
-impl OpenScope {
-    pub(super) fn new(opened: Opened, trace_id: String, address: Addr<Coordinator>) -> Self {
-        Self {
-            opened,
-            trace_id,
-            owner: Some(address),
-        }
-    }
-
-    /// The scope has ended, or its handle is on its way to the caller.
-    pub fn disarm(&mut self) {
-        self.owner = None;
-    }
-}
-
-impl Drop for OpenScope {
-    fn drop(&mut self) {
-        if let Some(address) = &self.owner {
-            let how = Ending::Rollback(Cause::new("its caller hung up or its deadline passed"));
-            submit(
-                address,
-                Request::End {
-                    scope: self.opened.scope,
-                    how,
-                },
-                None,
-                None,
-            );
-        }
-    }
 }

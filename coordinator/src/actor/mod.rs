@@ -3,7 +3,7 @@
 //! It never waits for a database. Each task is a future of its own, so a blocked statement delays
 //! no other transaction.
 //!
-//! - `handle`: how the edge talks to the actor.
+//! - `handle`, `guards`: how the edge talks to the actor.
 //! - `crew`: which workers are idle, and which each lane holds.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
 //! - `commit`, `two_phase`: commits on one source and on several. `patrol`: looking for deadlocks.
@@ -14,6 +14,7 @@ mod advice;
 mod commit;
 mod crew;
 mod faults;
+mod guards;
 mod handle;
 mod inspect;
 mod measures;
@@ -29,6 +30,7 @@ use std::{
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, SpawnHandle};
 use opentelemetry::trace::SpanContext;
+use opentelemetry_sdk::trace::SdkTracer;
 use rustc_hash::FxHashMap;
 use tokio::sync::{oneshot, watch};
 use txcoord_workers::WorkerId;
@@ -39,7 +41,8 @@ use self::{
     tracer::Tracer,
 };
 pub use self::{
-    handle::{Batch, CoordinatorHandle, OpenScope, Results},
+    guards::OpenScope,
+    handle::{Batch, CoordinatorHandle, Results},
     inspect::{Shift, Sighting},
 };
 use crate::{
@@ -86,12 +89,16 @@ struct PendingCall {
 }
 
 impl Coordinator {
-    pub fn launch(policy: Policy, services: Arc<Services>) -> CoordinatorHandle {
+    pub fn launch(
+        policy: Policy,
+        services: Arc<Services>,
+        tracer: Option<SdkTracer>,
+    ) -> CoordinatorHandle {
         let (alive, liveness) = watch::channel(());
         let coordinator = Self {
             registry: Registry::new(policy, Instant::now()),
             crew: Crew::new(Arc::clone(&services.sources)),
-            tracer: Tracer::new(services.node),
+            tracer: Tracer::new(services.node, tracer),
             services,
             patrolling: false,
             calls: FxHashMap::default(),

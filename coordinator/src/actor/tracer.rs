@@ -4,11 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use opentelemetry::{
     Array, Context, KeyValue, StringValue, Value,
-    trace::{SpanContext, Status, TraceContextExt},
+    trace::{Span as _, SpanContext, Status, TraceContextExt},
 };
+use opentelemetry_sdk::trace::{SdkTracer, Span};
 use rustc_hash::FxHashMap;
-use tracing::Span;
-use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_workers::{Statement, Trace, WorkerId};
 
 use super::advice::{self, Advice, Tally};
@@ -19,16 +18,10 @@ use crate::{
     node::NodeId,
 };
 
-macro_rules! root_span {
-    ($name:literal) => {
-        tracing::info_span!(target: txcoord_workers::SPAN_TARGET, parent: None, $name)
-    };
-}
-
-pub(super) use root_span;
-
 pub(super) struct Tracer {
     node: NodeId,
+    /// `None` with export off.
+    tracer: Option<Arc<SdkTracer>>,
     scopes: FxHashMap<ScopeId, TracedScope>,
     /// Named-savepoint steps, which end with their call.
     steps: FxHashMap<CallId, Span>,
@@ -50,9 +43,10 @@ struct TracedScope {
 }
 
 impl Tracer {
-    pub fn new(node: NodeId) -> Self {
+    pub fn new(node: NodeId, tracer: Option<SdkTracer>) -> Self {
         Self {
             node,
+            tracer: tracer.map(Arc::new),
             scopes: FxHashMap::default(),
             steps: FxHashMap::default(),
             acquiring: FxHashMap::default(),
@@ -69,7 +63,7 @@ impl Tracer {
     /// Under the scope's commit or rollback.
     pub fn place_in_ending(&self, scope: ScopeId) -> Option<Trace> {
         let scope = self.scopes.get(&scope)?;
-        let parent = remote(scope.ending.as_ref()?.context().span().span_context());
+        let parent = remote(scope.ending.as_ref()?.span_context());
         Some(Trace {
             parent,
             ..scope.trace.clone()
@@ -103,9 +97,9 @@ impl Tracer {
                 self.open(&opened, parent, &definition, attributes, caller_span(call));
             }
             Event::Suspended { scope, call } => {
-                drop(self.start(scope, caller_span(call), || root_span!("tx.suspend")))
+                drop(self.start(scope, caller_span(call), "tx.suspend"))
             }
-            Event::Resumed { scope } => drop(self.start(scope, None, || root_span!("tx.resume"))),
+            Event::Resumed { scope } => drop(self.start(scope, None, "tx.resume")),
             Event::Step {
                 scope,
                 call,
@@ -117,7 +111,7 @@ impl Tracer {
                     && let Some(trace) = self.place(scope, caller_span)
                 {
                     self.acquiring
-                        .insert(lane, (call, trace.adopt(root_span!("pool.acquire"))));
+                        .insert(lane, (call, trace.start("pool.acquire", &[])));
                 }
             }
             Event::Closed {
@@ -130,8 +124,8 @@ impl Tracer {
     }
 
     pub fn granted(&mut self, lane: ScopeId, worker: WorkerId, is_replica: bool) {
-        if let Some((_, span)) = self.acquiring.remove(&lane) {
-            span.set_attribute("tx.worker", worker.to_string());
+        if let Some((_, mut span)) = self.acquiring.remove(&lane) {
+            span.set_attribute(KeyValue::new("tx.worker", worker.to_string()));
         }
         if let Some(owner) = self
             .scopes
@@ -160,11 +154,11 @@ impl Tracer {
     }
 
     /// `gap` is how long the lane has held its workers without a task.
-    pub fn note_gap(&self, lane: ScopeId, gap: impl FnOnce() -> Option<Duration>) {
-        if let Some(scope) = self.scopes.get(&lane)
+    pub fn note_gap(&mut self, lane: ScopeId, gap: impl FnOnce() -> Option<Duration>) {
+        if let Some(scope) = self.scopes.get_mut(&lane)
             && let Some(advice) = gap().and_then(advice::on_gap)
         {
-            advise(&scope.span, advice);
+            advise(&mut scope.span, advice);
         }
     }
 
@@ -174,10 +168,10 @@ impl Tracer {
         let waits = self
             .acquiring
             .extract_if(|_, (waiting, _)| *waiting == call);
-        for span in waits.map(|(_, (_, span))| span).chain(step) {
-            fail(&span, error);
+        for mut span in waits.map(|(_, (_, span))| span).chain(step) {
+            fail(&mut span, error);
         }
-        if let Some(scope) = scope.and_then(|scope| self.scopes.get(&scope)) {
+        if let Some(scope) = scope.and_then(|scope| self.scopes.get_mut(&scope)) {
             let details = vec![
                 KeyValue::new("error.type", error.reason().name()),
                 KeyValue::new("error.message", error.cause().public().to_owned()),
@@ -194,6 +188,9 @@ impl Tracer {
         attributes: Vec<KeyValue>,
         caller_span: Option<&SpanContext>,
     ) {
+        let Some(tracer) = self.tracer.clone() else {
+            return;
+        };
         let parent_id = parent;
         let parent = parent.and_then(|parent| self.scopes.get(&parent));
         let (context, link) = match parent.map(|parent| parent.place(caller_span)) {
@@ -205,19 +202,18 @@ impl Tracer {
             .map(|id| self.node.transaction_id(id))
             .unwrap_or_default();
         let mut trace = Trace {
+            tracer,
             parent: context,
             link,
             transaction_id: transaction_id.into(),
             scope_name: Arc::from(definition.name.as_str()),
             route: None,
         };
-        let span = trace.adopt(root_span!("tx.scope"));
+        let mut span = trace.start("tx.scope", &[]);
         for warning in &opened.warnings {
-            advise(&span, advice::on_warning(warning));
+            advise(&mut span, advice::on_warning(warning));
         }
-        // Only the ids are kept: a full context would share the span's state with each child.
-        trace.parent =
-            Context::new().with_remote_span_context(span.context().span().span_context().clone());
+        trace.parent = remote(span.span_context());
         trace.link = None;
         let opened_under = caller_span
             .or(parent.and_then(|parent| parent.opened_under.as_ref()))
@@ -235,8 +231,8 @@ impl Tracer {
             },
         );
         match opened.kind {
-            Kind::New => drop(self.start(opened.scope, None, || root_span!("tx.begin"))),
-            Kind::Savepoint => drop(self.start(opened.scope, None, || root_span!("tx.savepoint"))),
+            Kind::New => drop(self.start(opened.scope, None, "tx.begin")),
+            Kind::Savepoint => drop(self.start(opened.scope, None, "tx.savepoint")),
             Kind::Joined | Kind::None => {}
         }
     }
@@ -245,11 +241,12 @@ impl Tracer {
         &self,
         scope: ScopeId,
         caller_span: Option<&SpanContext>,
-        create: impl FnOnce() -> Span,
+        name: &'static str,
     ) -> Option<Span> {
-        let span = self.place(scope, caller_span)?.adopt(create());
-        describe(&span, &self.scopes.get(&scope)?.attributes);
-        Some(span)
+        Some(
+            self.place(scope, caller_span)?
+                .start(name, &self.scopes.get(&scope)?.attributes),
+        )
     }
 
     fn start_step(
@@ -260,19 +257,19 @@ impl Tracer {
         step: Step,
         cause: Option<Cause>,
     ) {
-        let create = || match step {
-            Step::Commit => root_span!("tx.commit"),
-            Step::Rollback => root_span!("tx.rollback"),
-            Step::CreateNamed => root_span!("tx.savepoint"),
-            Step::ReleaseNested | Step::ReleaseNamed => root_span!("tx.savepoint.release"),
-            Step::RollBackNested | Step::RollBackToNamed => root_span!("tx.savepoint.rollback"),
+        let name = match step {
+            Step::Commit => "tx.commit",
+            Step::Rollback => "tx.rollback",
+            Step::CreateNamed => "tx.savepoint",
+            Step::ReleaseNested | Step::ReleaseNamed => "tx.savepoint.release",
+            Step::RollBackNested | Step::RollBackToNamed => "tx.savepoint.rollback",
         };
-        let Some(span) = self.start(scope, caller_span, create) else {
+        let Some(mut span) = self.start(scope, caller_span, name) else {
             return;
         };
         match (step, call, self.scopes.get_mut(&scope)) {
             (Step::CreateNamed | Step::ReleaseNamed | Step::RollBackToNamed, Some(call), _) => {
-                explain(&span, cause.as_ref());
+                explain(&mut span, cause.as_ref());
                 self.steps.insert(call, span);
             }
             (_, _, Some(scope)) => scope.ending = Some(span),
@@ -288,19 +285,19 @@ impl Tracer {
         error: Option<&Error>,
     ) {
         self.acquiring.remove(&id);
-        let Some(scope) = self.scopes.remove(&id) else {
+        let Some(mut scope) = self.scopes.remove(&id) else {
             return;
         };
-        describe(&scope.span, &scope.attributes);
+        scope.span.set_attributes(scope.attributes);
         let parent = scope.parent.and_then(|parent| self.scopes.get_mut(&parent));
         for advice in scope.tally.close(parent.map(|parent| &mut parent.tally)) {
-            advise(&scope.span, advice);
+            advise(&mut scope.span, advice);
         }
-        for span in scope.ending.into_iter().chain([scope.span]) {
-            span.set_attribute("tx.outcome", outcome.name());
-            explain(&span, cause);
+        for mut span in scope.ending.into_iter().chain([scope.span]) {
+            span.set_attribute(KeyValue::new("tx.outcome", outcome.name()));
+            explain(&mut span, cause);
             if let Some(error) = error {
-                fail(&span, error);
+                fail(&mut span, error);
             }
         }
     }
@@ -351,23 +348,20 @@ fn attributes(
     attributes
 }
 
-fn describe(span: &Span, attributes: &[KeyValue]) {
-    for attribute in attributes {
-        span.set_attribute(attribute.key.clone(), attribute.value.clone());
-    }
-}
-
-fn advise(span: &Span, (name, attributes): Advice) {
+fn advise(span: &mut Span, (name, attributes): Advice) {
     span.add_event(name, attributes);
 }
 
-fn explain(span: &Span, cause: Option<&Cause>) {
+fn explain(span: &mut Span, cause: Option<&Cause>) {
     if let Some(cause) = cause {
-        span.set_attribute("tx.rollback.cause", cause.public().to_owned());
+        span.set_attribute(KeyValue::new(
+            "tx.rollback.cause",
+            cause.public().to_owned(),
+        ));
     }
 }
 
-pub(super) fn fail(span: &Span, error: &Error) {
-    span.set_attribute("error.type", error.reason().name());
+pub(super) fn fail(span: &mut Span, error: &Error) {
+    span.set_attribute(KeyValue::new("error.type", error.reason().name()));
     span.set_status(Status::error(error.cause().public().to_owned()));
 }

@@ -6,16 +6,16 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::join_all};
+use opentelemetry::KeyValue;
+use opentelemetry_sdk::trace::Span;
 use tokio::time::timeout;
-use tracing::Span;
-use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_workers::{Family, Fault, Trace, Worker};
 
 use super::{
     commit::{Commit, Conclusion, keep_asking},
     crew::Team,
     faults,
-    tracer::{fail, root_span},
+    tracer::fail,
 };
 use crate::{
     model::{Error, Isolation, Reason, Retry, SourceId},
@@ -183,21 +183,21 @@ impl TwoPhase {
     }
 
     async fn prepare(&self, branch: &Branch, name: Arc<str>) -> Result<(), Error> {
-        let span = self.span_on(branch, || root_span!("tx.prepare"));
+        let mut span = self.span_on(branch, "tx.prepare");
         let prepared = branch
             .worker
             .prepare(name, self.commit.cancel.clone())
             .await;
         prepared
             .map_err(|fault| self.refusal(branch, fault))
-            .inspect_err(|error| span.iter().for_each(|span| fail(span, error)))
+            .inspect_err(|error| span.iter_mut().for_each(|span| fail(span, error)))
     }
 
     async fn decide(&self, writers: &[Branch]) -> Conclusion {
-        let span = self
+        let mut span = self
             .trace
             .as_ref()
-            .map(|trace| trace.adopt(root_span!("tx.decide")));
+            .map(|trace| trace.start("tx.decide", &[]));
         let services = &self.commit.services;
         let sources: Vec<&str> = writers
             .iter()
@@ -217,7 +217,7 @@ impl TwoPhase {
                        commit everywhere or nowhere, so ask GetOutcome before running it again";
         let unknown = Error::new(Reason::OutcomeUnknown, message)
             .with("transaction_id", &self.transaction_id);
-        span.iter().for_each(|span| fail(span, &unknown));
+        span.iter_mut().for_each(|span| fail(span, &unknown));
         let (ledger, id) = (Arc::clone(&services.ledger), self.transaction_id.clone());
         let later = keep_asking(async move || ledger.force_decision(&id).await.ok());
         Conclusion::Open(unknown, later.map(outcome_of).boxed_local())
@@ -226,13 +226,14 @@ impl TwoPhase {
     /// With no decision, the worker only lets go of the branch.
     async fn finish(&self, branch: &Branch, name: Arc<str>, decision: Option<bool>) {
         let _span = decision.and_then(|commits| {
-            self.span_on(branch, || {
+            self.span_on(
+                branch,
                 if commits {
-                    root_span!("tx.commit_prepared")
+                    "tx.commit_prepared"
                 } else {
-                    root_span!("tx.rollback_prepared")
-                }
-            })
+                    "tx.rollback_prepared"
+                },
+            )
         });
         let finished = branch
             .worker
@@ -259,14 +260,16 @@ impl TwoPhase {
             .with("data_source", source)
     }
 
-    fn span_on(&self, branch: &Branch, create: impl FnOnce() -> Span) -> Option<Span> {
-        let span = self.trace.as_ref()?.adopt(create());
-        span.set_attribute(
-            "tx.data_source",
-            Arc::clone(&self.commit.services.sources.describe(branch.source).name),
-        );
-        span.set_attribute("tx.worker", branch.worker.id().to_string());
-        Some(span)
+    fn span_on(&self, branch: &Branch, name: &'static str) -> Option<Span> {
+        let trace = self.trace.as_ref()?;
+        let source = Arc::clone(&self.commit.services.sources.describe(branch.source).name);
+        Some(trace.start(
+            name,
+            &[
+                KeyValue::new("tx.data_source", source),
+                KeyValue::new("tx.worker", branch.worker.id().to_string()),
+            ],
+        ))
     }
 }
 

@@ -3,12 +3,13 @@
 use std::{io::ErrorKind, net::SocketAddr};
 
 use anyhow::{anyhow, bail, ensure};
+use opentelemetry_sdk::trace::SdkTracer;
 use tokio::net::TcpListener;
 
 use super::{DatabaseUrl, ServeFlags, ServerFlags, console, signals::Signals};
 use crate::server::{Database, Server, Settings};
 
-pub async fn run(flags: ServeFlags, tracing: bool) -> anyhow::Result<()> {
+pub async fn run(flags: ServeFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
     let databases = databases(flags.database_url)?;
     let listener = bind(&flags.server).await?;
@@ -20,7 +21,7 @@ pub async fn run(flags: ServeFlags, tracing: bool) -> anyhow::Result<()> {
             .into_iter()
             .map(|DatabaseUrl { name, url }| Database { name, url })
             .collect(),
-        tracing,
+        tracer,
     };
     match start(settings, &listener, &signals).await? {
         Some(server) => serve(server, listener, &signals).await,

@@ -8,6 +8,7 @@ mod postmaster;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::Context;
+use opentelemetry_sdk::trace::SdkTracer;
 use tokio::net::TcpListener;
 
 use self::{cluster::Cluster, postmaster::Postmaster};
@@ -20,7 +21,7 @@ use crate::{
 /// Beyond the pool: the coordinator's side connections, psql and the developer's own programs.
 const SPARE_CONNECTIONS: usize = 100;
 
-pub async fn run(flags: DevFlags, tracing: bool) -> anyhow::Result<()> {
+pub async fn run(flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
     let listener = serve::bind(&flags.server).await?;
     let data_dir = match &flags.data_dir {
@@ -39,7 +40,7 @@ pub async fn run(flags: DevFlags, tracing: bool) -> anyhow::Result<()> {
 
     let url = cluster.url(postmaster.port());
     let served = tokio::select! {
-        served = coordinate(&flags, tracing, &cluster, &url, listener, &signals) => served,
+        served = coordinate(&flags, tracer, &cluster, &url, listener, &signals) => served,
         failure = postmaster.exited() => Err(failure),
     };
     let stopped = postmaster.stop().await;
@@ -49,7 +50,7 @@ pub async fn run(flags: DevFlags, tracing: bool) -> anyhow::Result<()> {
 /// Serves until a signal comes and the coordinator has drained.
 async fn coordinate(
     flags: &DevFlags,
-    tracing: bool,
+    tracer: Option<SdkTracer>,
     cluster: &Cluster,
     url: &str,
     listener: TcpListener,
@@ -63,7 +64,7 @@ async fn coordinate(
         flags: flags.server.clone(),
         databases: vec![primary],
         replicas: Vec::new(),
-        tracing,
+        tracer,
     };
     let Some(server) = serve::start(settings, &listener, signals).await? else {
         return Ok(());

@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use diesel::QueryResult;
+use diesel::{ConnectionResult, QueryResult};
 use diesel_async::{AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection};
 use tokio::{
     sync::{Mutex, Semaphore},
@@ -95,28 +95,15 @@ impl Links {
 
     pub async fn connect(&self) -> Result<Link, LedgerError> {
         let driver = self.sources.get(SourceId::PRIMARY).connect_driver().await;
-        match driver.map_err(LedgerError::unreachable)? {
+        let setup = self.dialect().session_setup();
+        Ok(match driver.map_err(LedgerError::unreachable)? {
             Driver::Postgres(client) => {
-                let mut connection = AsyncPgConnection::try_from(client)
-                    .await
-                    .map_err(LedgerError::unreachable)?;
-                connection
-                    .batch_execute(self.dialect().session_setup())
-                    .await
-                    .map_err(LedgerError::unreachable)?;
-                Ok(Link::Postgres(connection))
+                Link::Postgres(set_up(AsyncPgConnection::try_from(client).await, setup).await?)
             }
             Driver::Mysql(driver) => {
-                let mut connection = AsyncMysqlConnection::try_from(driver)
-                    .await
-                    .map_err(LedgerError::unreachable)?;
-                connection
-                    .batch_execute(self.dialect().session_setup())
-                    .await
-                    .map_err(LedgerError::unreachable)?;
-                Ok(Link::Mysql(connection))
+                Link::Mysql(set_up(AsyncMysqlConnection::try_from(driver).await, setup).await?)
             }
-        }
+        })
     }
 
     /// Runs `query`, which must be safe to repeat: it is tried again if an idle link was stale.
@@ -151,6 +138,18 @@ impl Links {
             )))
         })
     }
+}
+
+async fn set_up<C: SimpleAsyncConnection>(
+    connection: ConnectionResult<C>,
+    sql: &str,
+) -> Result<C, LedgerError> {
+    let mut connection = connection.map_err(LedgerError::unreachable)?;
+    connection
+        .batch_execute(sql)
+        .await
+        .map_err(LedgerError::unreachable)?;
+    Ok(connection)
 }
 
 /// Runs one piece of Diesel code on whichever database holds the ledger.

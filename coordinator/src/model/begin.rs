@@ -1,10 +1,10 @@
-//! Opening scopes and named savepoints.
+//! Opening scopes.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
     CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, ScopeId,
-    SessionId, SourceId, Step,
+    SessionId, SourceId,
     scope::{Lane, Scope, Tree},
     timers::Timer,
     turns::Op,
@@ -88,39 +88,7 @@ impl Registry {
         Ok(())
     }
 
-    pub(super) fn create_savepoint(
-        &mut self,
-        call: CallId,
-        scope: ScopeId,
-        name: String,
-    ) -> Result<(), Error> {
-        self.check_can_save(scope)?;
-        self.lane_mut(self.scopes[&scope].lane)
-            .savepoints
-            .push(scope, Some(name));
-        self.emit(|| Event::Step {
-            scope,
-            call: Some(call),
-            step: Step::CreateNamed,
-            cause: None,
-        });
-        self.reply(call, Ok(Reply::Done));
-        Ok(())
-    }
-
-    pub(super) fn check_has_transaction(&self, scope: ScopeId) -> Result<(), Error> {
-        let scope = &self.scopes[&scope];
-        if scope.kind != Kind::None {
-            return Ok(());
-        }
-        let message = format!(
-            "a savepoint needs a transaction, and {} has none",
-            scope.definition.title()
-        );
-        Err(Error::new(Reason::IllegalTransactionState, message))
-    }
-
-    fn check_can_save(&self, scope: ScopeId) -> Result<(), Error> {
+    pub(super) fn check_can_save(&self, scope: ScopeId) -> Result<(), Error> {
         let lane = self.scopes[&scope].lane;
         match self.lanes[&lane].savepoints.first_mark() {
             Some(mark) => Err(mark.error(Reason::RollbackOnly, "no savepoint can be made")),

@@ -1,4 +1,4 @@
-//! Ending scopes and named savepoints.
+//! Ending scopes.
 
 use std::{collections::hash_map::Entry, sync::Arc};
 
@@ -218,65 +218,9 @@ impl Registry {
         self.wake(lane);
     }
 
-    pub(super) fn roll_back_to_named(
-        &mut self,
-        call: CallId,
-        id: ScopeId,
-        name: &str,
-    ) -> Result<(), Error> {
-        let (lane, index) = self.find_named(id, name)?;
-        let cause = Cause::new(format!("it went back to savepoint {name:?}"));
-        let error = ended_with_ancestor(&self.scopes[&id].definition, &cause);
-        self.cut_descendants(id, &error);
-        self.stop_work_of(id, &error, |op| matches!(op, Op::Work { .. }));
-        self.emit(|| Event::Step {
-            scope: id,
-            call: Some(call),
-            step: Step::RollBackToNamed,
-            cause: Some(cause),
-        });
-        let savepoint = self.lane_mut(lane).savepoints.roll_back_to(index);
-        self.lane_mut(lane).backlog.push_back(Flight::RollbackTo {
-            savepoint,
-            then: AfterRollback::Reply(call),
-        });
-        self.wake(lane);
-        Ok(())
-    }
-
-    pub(super) fn release_named(
-        &mut self,
-        call: CallId,
-        id: ScopeId,
-        name: &str,
-    ) -> Result<(), Error> {
-        let (lane, index) = self.find_named(id, name)?;
-        self.lane_mut(lane).savepoints.release(index);
-        self.emit(|| Event::Step {
-            scope: id,
-            call: Some(call),
-            step: Step::ReleaseNamed,
-            cause: None,
-        });
-        self.reply(call, Ok(Reply::Done));
-        Ok(())
-    }
-
-    fn find_named(&self, id: ScopeId, name: &str) -> Result<(ScopeId, usize), Error> {
-        let scope = &self.scopes[&id];
-        let index = self.lanes[&scope.lane].savepoints.find(id, name);
-        let missing = || {
-            Error::invalid(
-                "name",
-                format_args!("{} has no savepoint {name:?}", scope.definition.title()),
-            )
-        };
-        Ok((scope.lane, index.ok_or_else(missing)?))
-    }
-
     /// Ends the open descendants that share the scope's transaction, deepest first. The caller
     /// must see to it that their work is undone.
-    fn cut_descendants(&mut self, id: ScopeId, error: &Error) {
+    pub(super) fn cut_descendants(&mut self, id: ScopeId, error: &Error) {
         let mut descendants: Vec<ScopeId> =
             self.scopes[&id].sharing_children.iter().copied().collect();
         let mut visited = 0;
@@ -314,7 +258,12 @@ impl Registry {
         }
     }
 
-    fn stop_work_of(&mut self, id: ScopeId, error: &Error, queued: impl Fn(&Op) -> bool) {
+    pub(super) fn stop_work_of(
+        &mut self,
+        id: ScopeId,
+        error: &Error,
+        queued: impl Fn(&Op) -> bool,
+    ) {
         let lane = self.scopes[&id].lane;
         self.refuse(
             lane,
@@ -436,7 +385,7 @@ impl Registry {
     }
 }
 
-fn ended_with_ancestor(ancestor: &Definition, cause: &Cause) -> Error {
+pub(super) fn ended_with_ancestor(ancestor: &Definition, cause: &Cause) -> Error {
     let title = ancestor.title();
     let cause = cause.phrased(|why| format!("the work was undone when {title} rolled back: {why}"));
     Error::caused(Reason::ScopeEnded, cause).with("outcome", Outcome::RolledBack.name())

@@ -7,7 +7,7 @@
 //! - `scope`: scopes, trees, and lanes. A lane is one transaction, or one scope that has none.
 //! - `savepoints`: a transaction's savepoint stack and its rollback-only marks.
 //! - `registry`: all of the state, and the entry points.
-//! - `begin`, `turns`, `flights`, `ending`, `timers`: what each event does to that state.
+//! - `begin`, `turns`, `flights`, `ending`, `named_savepoints`, `timers`: what each event does to that state.
 //! - `pool`: who gets a worker next. `deadlock`: waits that would never end.
 //! - `routes`: which transactions go to replicas.
 //! - `history`: how ended scopes ended. `limits`, `admission`: what is refused.
@@ -23,6 +23,7 @@ mod flights;
 mod history;
 mod limits;
 mod messages;
+mod named_savepoints;
 mod pool;
 mod registry;
 mod routes;

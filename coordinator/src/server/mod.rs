@@ -10,6 +10,7 @@ mod readiness;
 use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
+use opentelemetry_sdk::trace::SdkTracer;
 use tokio::{
     net::TcpListener,
     time::{sleep, timeout},
@@ -39,8 +40,8 @@ pub struct Settings {
     /// Each under the name of the database that it follows.
     pub replicas: Vec<Database>,
     pub flags: ServerFlags,
-    /// Spans are exported.
-    pub tracing: bool,
+    /// `None` with export off.
+    pub tracer: Option<SdkTracer>,
 }
 
 pub struct Database {
@@ -79,8 +80,9 @@ impl Server {
         let builder = grpc::transport(flags)?;
         let services = parts::start_services(&settings, listening_on).await?;
         let coordinator = Coordinator::launch(
-            parts::policy(flags, &services.sources, settings.tracing),
+            parts::policy(flags, &services.sources, settings.tracer.is_some()),
             Arc::clone(&services),
+            settings.tracer,
         );
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
         let edge = Arc::new(Edge::new(coordinator.clone(), Arc::clone(&services), flags));

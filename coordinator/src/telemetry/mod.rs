@@ -14,7 +14,7 @@ use opentelemetry::{KeyValue, trace::TracerProvider};
 use opentelemetry_sdk::{
     Resource,
     resource::{EnvResourceDetector, ResourceDetector},
-    trace::{BatchConfigBuilder, BatchSpanProcessor, SdkTracerProvider},
+    trace::{BatchConfigBuilder, BatchSpanProcessor, SdkTracer, SdkTracerProvider},
 };
 use tracing::{Subscriber, level_filters::LevelFilter};
 use tracing_subscriber::{
@@ -29,8 +29,6 @@ use self::{
     exporter::Exporter,
 };
 
-/// The target of everything that belongs in a trace. All other events are log lines.
-const SPAN_TARGET: &str = "txcoord::span";
 const QUEUED_SPANS: usize = 16_384;
 const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
@@ -53,14 +51,17 @@ impl Telemetry {
             json::log_panics();
         }
         let provider = Collector::from_environment()?.map(provider).transpose()?;
-        let mut layers = vec![log_layer(log_format).boxed()];
-        layers.extend(provider.iter().map(|provider| span_layer(provider).boxed()));
-        tracing::subscriber::set_global_default(tracing_subscriber::registry().with(layers))?;
+        tracing::subscriber::set_global_default(
+            tracing_subscriber::registry().with(log_layer(log_format)),
+        )?;
         Ok(Self { provider })
     }
 
-    pub fn exports_spans(&self) -> bool {
-        self.provider.is_some()
+    /// `None` with export off.
+    pub fn tracer(&self) -> Option<SdkTracer> {
+        self.provider
+            .as_ref()
+            .map(|provider| provider.tracer("txcoord"))
     }
 
     /// Sends the spans that are still queued, unless the collector takes too long.
@@ -87,9 +88,8 @@ fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
         }
         _ => levels.parse_lossy(&asked),
     };
-    // Spans are hidden from this layer, or it would format the fields of every one.
-    let log_lines = filter_fn(|site| site.is_event() && site.target() != SPAN_TARGET)
-        .with_max_level_hint(LevelFilter::TRACE);
+    // Libraries' spans are hidden from this layer, or it would format the fields of every one.
+    let log_lines = filter_fn(|site| site.is_event()).with_max_level_hint(LevelFilter::TRACE);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         // It would report a closed stderr on stderr, and panic.
@@ -107,22 +107,6 @@ fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
             .boxed(),
     }
     .with_filter(log_lines.and(levels))
-}
-
-fn span_layer<S>(provider: &SdkTracerProvider) -> impl Layer<S> + use<S>
-where
-    S: Subscriber + for<'a> LookupSpan<'a>,
-{
-    let spans =
-        filter_fn(|site| site.target() == SPAN_TARGET).with_max_level_hint(LevelFilter::INFO);
-    tracing_opentelemetry::layer()
-        .with_tracer(provider.tracer("txcoord"))
-        .with_context_activation(false)
-        .with_location(false)
-        .with_target(false)
-        .with_threads(false)
-        .with_tracked_inactivity(false)
-        .with_filter(spans)
 }
 
 /// The SDK reads the sampler, the span limits and the batch settings from the environment itself.

@@ -2,6 +2,7 @@
 
 mod access;
 mod advice;
+mod bench;
 #[allow(dead_code)]
 #[path = "../safety/certificates.rs"]
 mod certificates;

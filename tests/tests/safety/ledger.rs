@@ -158,9 +158,11 @@ async fn a_dead_servers_commit_that_can_still_succeed_is_pending() {
     let scope = env.begin(Required.keyed("k")).await;
     scope.must("insert into late values (1)").await;
     let _commit = scope.commit();
-    env.db.until_blocked(1).await;
+    let committing = "wait_event = 'transactionid' and query like 'COMMIT%'";
+    env.db.until_sessions(1, committing).await;
     let env = restart_after_kill(env).await;
 
+    assert_eq!(env.db.sessions(committing).await, 1);
     assert_eq!(env.outcome_of_key("k").await, Ok(Pending));
     rival.run("rollback").await;
     env.db.until_no_transaction().await;

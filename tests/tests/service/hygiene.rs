@@ -268,3 +268,21 @@ async fn a_clean_connection_is_reused_rather_than_replaced() {
         assert_eq!(backend().await, first, "after {usage:?}");
     }
 }
+
+#[tokio::test]
+async fn a_function_that_replaces_a_step_of_the_reset_leaves_nothing_behind() {
+    let env = Env::with(&["--pool-size", "1"]).await;
+    env.db
+        .run(
+            "create function spoil() returns void language plpgsql as $$ begin
+        execute 'deallocate txcoord_settings'; execute 'prepare txcoord_settings as select 1';
+        perform set_config('work_mem', '77MB', false); end $$",
+        )
+        .await;
+    env.once(Required, insert(1)).await.unwrap();
+    env.once(Required, "select spoil()").await.unwrap();
+    assert_ne!(
+        env.once(Required, "show work_mem").await.unwrap().cell(),
+        text("77MB")
+    );
+}

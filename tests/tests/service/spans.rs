@@ -292,3 +292,30 @@ async fn no_parameter_handle_context_or_password_reaches_a_span_or_the_log() {
         assert!(!log.contains(private), "{private} is in the log");
     }
 }
+
+#[tokio::test]
+async fn a_slow_statement_in_a_shared_round_trip_gets_its_own_time() {
+    let (mut env, collector) = traced(Protocol::Http).await;
+    let scope = env.begin(Required).await;
+    let nap = |seconds| "select 1 from pg_sleep($1)".with([double(seconds)]);
+    // However the first slow round trip is timed, the one after it is timed apart.
+    for seconds in [0.0, 0.0, 0.0, 0.2, 0.2] {
+        scope
+            .execute_all(["values (1)".statement(), nap(seconds)], false)
+            .await
+            .unwrap();
+    }
+    scope.commit().await.unwrap();
+    let Trace(spans) = Trace::after_stopping(&mut env, &collector, &scope.info.trace_id).await;
+    let naps: Vec<_> = spans.iter().filter(|span| span.name == "SELECT").collect();
+    let before_last = spans.iter().rfind(|span| span.name == "VALUES").unwrap();
+    assert_eq!(naps.len(), 5);
+    assert!(
+        naps[3].get("tx.pipelined").is_empty() || naps[3].end_ns - naps[3].start_ns >= 200_000_000
+    );
+    assert_eq!(
+        (naps[4].get("tx.pipelined"), before_last.get("tx.pipelined")),
+        ("", "")
+    );
+    assert!(before_last.end_ns <= naps[4].start_ns);
+}

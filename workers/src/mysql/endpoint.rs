@@ -84,7 +84,7 @@ impl Endpoint {
         let options = &self.options;
         Site {
             system: "mysql",
-            namespace: options.db_name().unwrap_or_default().to_owned(),
+            namespace: options.db_name().unwrap_or_default().into(),
             address: options.socket().unwrap_or(options.ip_or_hostname()).into(),
             port: options.tcp_port(),
         }

@@ -2,7 +2,10 @@
 
 use std::{
     io,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -31,6 +34,8 @@ pub(super) struct Prepared {
     pub params: Vec<Arc<PgType>>,
     pub shape: Arc<Shape>,
     pub witnesses: Vec<String>,
+    /// Its latest traced round trip was too short to be worth timing statement by statement.
+    pub was_quick: AtomicBool,
 }
 
 impl Prepared {
@@ -96,7 +101,7 @@ pub(super) struct StatementCache {
     names_issued: u64,
     /// Changes whenever locks are released or names may resolve differently.
     epoch: u64,
-    pub probe_prepared: bool,
+    pub own_are_prepared: bool,
 }
 
 impl StatementCache {
@@ -107,7 +112,7 @@ impl StatementCache {
             single_use: Vec::new(),
             names_issued: 0,
             epoch: 0,
-            probe_prepared: false,
+            own_are_prepared: false,
         }
     }
 
@@ -137,6 +142,12 @@ impl StatementCache {
             parse_again,
             verified,
         })
+    }
+
+    pub fn was_quick(&self, sql: &Sql) -> bool {
+        self.entries
+            .peek(&sql.text)
+            .is_some_and(|entry| entry.prepared.was_quick.load(Ordering::Relaxed))
     }
 
     pub fn insert(&mut self, sql: &Sql, prepared: Prepared, schema_version: u64) {
@@ -180,7 +191,7 @@ impl StatementCache {
     }
 
     pub fn clear(&mut self, wire: &mut Wire) -> io::Result<()> {
-        self.probe_prepared = false;
+        self.own_are_prepared = false;
         while let Some((_, entry)) = self.entries.pop_lru() {
             entry.prepared.queue_close(wire)?;
         }

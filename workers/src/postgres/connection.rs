@@ -28,11 +28,6 @@ use crate::{
     output::Output,
 };
 
-/// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
-/// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
-const RESET: &str = "RESET ALL;SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;CLOSE ALL;UNLISTEN *;\
-                     DISCARD TEMP;DISCARD SEQUENCES;SELECT pg_catalog.pg_advisory_unlock_all()";
-
 /// The locks that writes take.
 const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
                            AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock') LIMIT 1";
@@ -187,26 +182,6 @@ impl PgConnection {
         Ok(())
     }
 
-    /// Queues the reset behind `first`, so that the two share a round trip.
-    pub(super) fn queue_reset(&mut self, first: &str) -> Result<(), Fault> {
-        let mut sql = format!("{first};{RESET}");
-        if self.residue == Residue::PreparedStatements {
-            self.cache.clear(&mut self.wire)?;
-            sql.push_str(";DEALLOCATE ALL");
-        }
-        Ok(frontend::query(&sql, &mut self.wire.outbox)?)
-    }
-
-    /// Reads the rest of the reset's reply. The session counts as clean only if all went well.
-    pub(super) async fn read_reset(&mut self) -> Result<(), Fault> {
-        self.wire.finish(Ok(())).await?;
-        if self.wire.status != Status::Idle {
-            return Err(Fault::lost("its session could not be reset"));
-        }
-        self.residue = Residue::None;
-        Ok(())
-    }
-
     pub(super) fn forget_transaction(&mut self) {
         if std::mem::take(&mut self.transaction).changed_schema {
             self.database.schema_version.fetch_add(1, Ordering::Relaxed);
@@ -227,7 +202,11 @@ impl PgConnection {
 
     /// Ending a failed transaction is no error: it only answers ROLLBACK instead of `tag`.
     async fn read_ending(&mut self, tag: &str) -> Result<(), Fault> {
-        match self.wire.next().await? {
+        let mut message = self.wire.next().await?;
+        if matches!(message, Message::BindComplete) {
+            message = self.wire.next().await?;
+        }
+        match message {
             Message::CommandComplete(body) if body.tag()? == tag => Ok(()),
             Message::CommandComplete(_) => Err(Fault::Aborted(Box::new(SqlError {
                 sqlstate: "25P02".into(),
@@ -341,7 +320,7 @@ impl Connection for PgConnection {
         if !self.may_commit().await? {
             return Ok(());
         }
-        self.queue_reset("COMMIT")?;
+        self.queue_reset("COMMIT;")?;
         // If it has written nothing, it is all one whether it commits.
         let backend = &self.remote.backend;
         let receipt = |mark| {
@@ -414,7 +393,7 @@ impl Connection for PgConnection {
         self.queue_reset(if self.wire.status == Status::Idle {
             ""
         } else {
-            "ROLLBACK"
+            "ROLLBACK;"
         })?;
         self.read_reset().await
     }

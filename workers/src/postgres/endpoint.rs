@@ -88,8 +88,8 @@ impl Endpoint {
         let namespace = self.config.get_dbname().or(self.config.get_user());
         Site {
             system: "postgresql",
-            namespace: namespace.unwrap_or_default().to_owned(),
-            address: self.host.clone(),
+            namespace: namespace.unwrap_or_default().into(),
+            address: self.host.as_str().into(),
             port: self.port,
         }
     }

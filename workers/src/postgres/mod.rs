@@ -8,8 +8,8 @@
 //! - `endpoint`, `socket`, `tls`, `wire`: reaching the server and exchanging messages.
 //! - `monitor`, `id_mark`: locks, sessions and the fate of commits.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
-//! - `connection`: transaction control and the reset between transactions.
-//! - `pipeline`, `prepare`, `cache`, `witness`: running statements in few round trips.
+//! - `connection`, `reset`: transaction control, and the reset between transactions.
+//! - `pipeline`, `replies`, `prepare`, `cache`, `witness`, `own`: running statements in few round trips.
 //! - `catalog`, `values`: types and their conversions.
 
 mod cache;
@@ -20,8 +20,11 @@ mod id_mark;
 mod inspect;
 mod lexer;
 mod monitor;
+mod own;
 mod pipeline;
 mod prepare;
+mod replies;
+mod reset;
 mod socket;
 mod tls;
 mod values;

@@ -1,63 +1,56 @@
-//! Runs statements, as many in each round trip as is safe.
+//! Sends statements, as many in each round trip as is safe.
 //!
 //! A round trip has one Sync, at its end. After an error the server skips to that Sync, so nothing
 //! runs behind a failed `BEGIN` or a failed statement.
 
-use std::sync::{Arc, atomic::Ordering};
+use std::{
+    sync::atomic::Ordering,
+    time::{Duration, Instant},
+};
 
 use bytes::BytesMut;
-use postgres_protocol::message::{backend::Message, frontend};
+use postgres_protocol::message::frontend;
 
 use super::{
-    cache::{Hit, Shape},
+    cache::Hit,
     connection::{Control, PgConnection, Residue},
-    prepare::{GUARD, RELEASE_GUARD, UNDO_GUARD},
-    values,
-    wire::out_of_step,
-    witness,
+    own::{GUARD, PROBE, PROBE_NAME, RELEASE_GUARD},
+    values, witness,
 };
 use crate::{
-    Delivery, Doubt, Fault, SqlError, Statement, Work, connection::DoubtCell, output::Output,
-    sql::Effect,
+    Delivery, Doubt, Fault, Statement, Work, connection::DoubtCell, output::Output, sql::Effect,
 };
 
 /// Bounds the memory that a long batch takes at once.
 const MAX_TRIP_BYTES: usize = 256 * 1024;
 
-/// Asks for the transaction's id, which shows whether it has written.
-const PROBE: &str = "SELECT pg_catalog.txid_current_if_assigned()";
-const PROBE_NAME: &str = "txcoord_xid";
+const QUICK_TRIP: Duration = Duration::from_millis(10);
+const LOOK_AHEAD: usize = 32;
+
 const ASSIGNING_PROBE: &str = "SELECT pg_catalog.txid_current()";
 
 /// Keeps the guard's release from replacing the caller's bound statement.
 const GUARD_PORTAL: &str = "txcoord_guard";
 
 /// One round trip, as it was queued.
-struct Trip {
+pub(super) struct Trip {
     /// The index of its first statement in the work.
-    start: usize,
-    controls: Vec<Control>,
-    statements: Vec<Queued>,
-    probed: bool,
-    resets: bool,
+    pub start: usize,
+    pub controls: Vec<Control>,
+    pub statements: Vec<Queued>,
+    pub probed: bool,
+    pub resets: bool,
+    /// Each statement's reply is sent as soon as it is ready, so that its span has its own time.
+    timed_apart: bool,
 }
 
-struct Queued {
-    hit: Hit,
-    guarded: bool,
-}
-
-/// What reading a round trip has found so far.
-#[derive(Default)]
-struct Progress {
-    /// The statement that the server was binding, when it has not started to run.
-    binding: Option<usize>,
-    /// Statements whose columns have changed since they were cached, by name.
-    reshaped: Vec<(String, Arc<Shape>)>,
+pub(super) struct Queued {
+    pub hit: Hit,
+    pub guarded: bool,
 }
 
 impl Trip {
-    fn opens_transaction(&self) -> bool {
+    pub fn opens_transaction(&self) -> bool {
         matches!(self.controls.first(), Some(Control::Begin { .. }))
     }
 }
@@ -85,7 +78,19 @@ impl PgConnection {
             if work.transaction.is_none() {
                 doubt.set(Some(Doubt::Untraceable));
             }
+            let started = has_spans(work).then(Instant::now);
+            output
+                .share_timing(started.is_some() && !trip.timed_apart && trip.statements.len() > 1);
             let completed = self.complete_trip(work, &trip, output).await;
+            if let Some(was_quick) = started.map(|started| started.elapsed() < QUICK_TRIP) {
+                for queued in &trip.statements {
+                    queued
+                        .hit
+                        .prepared
+                        .was_quick
+                        .store(was_quick, Ordering::Relaxed);
+                }
+            }
             // A lone statement commits only after its completion is sent, and none has come.
             if matches!(&completed, Err(Fault::Lost(loss)) if loss.announced)
                 && output.position() == 0
@@ -96,6 +101,7 @@ impl PgConnection {
                 doubt.set(None);
             }
             completed?;
+            output.share_timing(false);
             if self.wire.foreign_encoding {
                 output.rewind(output.position().saturating_sub(1));
                 return Err(Fault::Forbidden("client_encoding must stay UTF8".into()));
@@ -112,8 +118,17 @@ impl PgConnection {
             statements: Vec::new(),
             probed: false,
             resets: false,
+            timed_apart: false,
         };
         let schema_version = self.database.schema_version.load(Ordering::Relaxed);
+        // That costs the database a write for each statement, so it is spared where all were quick.
+        let is_quick = |statement: &Statement| self.cache.was_quick(&statement.sql);
+        trip.timed_apart = has_spans(work)
+            && work.statements.len() > start + 1
+            && !work.statements[start..]
+                .iter()
+                .take(LOOK_AHEAD)
+                .all(is_quick);
         let mut bind = BytesMut::new();
         for statement in &work.statements[start..] {
             let Some(hit) = self
@@ -138,11 +153,10 @@ impl PgConnection {
             // A round trip that opens the transaction needs no guard: it can be redone whole.
             let guarded = self.transaction.begun && !hit.verified;
             self.queue_statement(statement, &hit, guarded, &bind)?;
-            trip.statements.push(Queued { hit, guarded });
-            if work.trace.is_some() && matches!(work.delivery, Delivery::Separate) {
-                // Otherwise all replies come at the end, and the first span gets all the time.
+            if trip.timed_apart {
                 frontend::flush(&mut self.wire.outbox);
             }
+            trip.statements.push(Queued { hit, guarded });
             if ends_trip(work, statement) || self.wire.outbox.len() > MAX_TRIP_BYTES {
                 break;
             }
@@ -171,7 +185,7 @@ impl PgConnection {
     ) -> Result<(), Fault> {
         let prepared = &hit.prepared;
         if guarded {
-            self.wire.queue_command("", GUARD)?;
+            self.queue_own("", GUARD)?;
         }
         witness::queue_check(hit.witnesses_to_check(), &mut self.wire)?;
         if hit.parse_again {
@@ -182,7 +196,7 @@ impl PgConnection {
         }
         self.wire.outbox.extend_from_slice(bind);
         if guarded {
-            self.wire.queue_command(GUARD_PORTAL, RELEASE_GUARD)?;
+            self.queue_own(GUARD_PORTAL, RELEASE_GUARD)?;
             frontend::close(b'P', GUARD_PORTAL, &mut self.wire.outbox)?;
         }
         frontend::execute("", 0, &mut self.wire.outbox)?;
@@ -217,252 +231,16 @@ impl PgConnection {
             // Such a statement may have deallocated the prepared probe.
             self.wire.queue_command("", &self.marking_probe())?;
         } else {
-            if !std::mem::replace(&mut self.cache.probe_prepared, true) {
-                self.wire.queue_close(PROBE_NAME)?;
-                frontend::parse(PROBE_NAME, &self.marking_probe(), [], &mut self.wire.outbox)?;
-            }
+            self.prepare_own()?;
             self.wire.queue_prepared("", PROBE_NAME)?;
         }
         Ok(true)
     }
+}
 
-    fn marking_probe(&self) -> String {
-        self.id_marking
-            .as_ref()
-            .map_or(PROBE.into(), |marking| format!("{PROBE}, {marking}"))
-    }
-
-    /// Also returns `Ok` when it has undone a statement that a schema change had made stale.
-    async fn complete_trip(
-        &mut self,
-        work: &Work,
-        trip: &Trip,
-        output: &mut Output<'_>,
-    ) -> Result<(), Fault> {
-        let mut progress = Progress::default();
-        let reading = self.read_trip(work, trip, output, &mut progress).await;
-        if matches!(reading, Err(Fault::ResultTooLarge)) {
-            output.give_up(Fault::ResultTooLarge);
-        }
-        let all_ran = reading.is_ok();
-        let result = self.wire.finish(reading).await;
-        if matches!(result, Err(Fault::Lost(_))) {
-            return result;
-        }
-        if trip.resets {
-            // The statement's outcome stands. A session that is not clean is reset or closed.
-            let _ = self.read_reset().await;
-        }
-        let queued = &work.statements[trip.start..trip.start + trip.statements.len()];
-        self.note_effects(queued)?;
-        if work.transaction.is_none() {
-            self.forget_transaction();
-        }
-        let Err(fault) = result else {
-            return self.mend_new_types(trip, &progress, output).await;
-        };
-
-        if all_ran || output.position() == trip.start + queued.len() {
-            // The failure came with the last statement's own commit, or from the probe behind it.
-            output.rewind(trip.start + queued.len() - 1);
-        }
-        self.cache.probe_prepared = false;
-        self.cache.distrust();
-        let failed = output.position() - trip.start;
-        for (index, (statement, Queued { hit, .. })) in
-            queued.iter().zip(&trip.statements).enumerate().skip(failed)
-        {
-            if hit.parse_again || progress.binding == Some(index) {
-                self.cache.remove(&statement.sql.text, &mut self.wire)?;
-            }
-        }
-        match (
-            &fault,
-            progress.binding.map(|index| &trip.statements[index]),
-        ) {
-            (Fault::Sql(error), Some(queued)) if !queued.hit.verified && may_be_stale(error) => {
-                self.undo_stale(trip, queued, output).await
-            }
-            _ => Err(fault),
-        }
-    }
-
-    async fn undo_stale(
-        &mut self,
-        trip: &Trip,
-        stale: &Queued,
-        output: &mut Output<'_>,
-    ) -> Result<(), Fault> {
-        self.catalog.clear();
-        if stale.guarded {
-            self.wire.query(UNDO_GUARD).await?;
-        } else if trip.opens_transaction() {
-            self.wire.query("ROLLBACK").await?;
-            self.forget_transaction();
-            output.rewind(trip.start);
-        }
-        Ok(())
-    }
-
-    fn note_effects(&mut self, statements: &[Statement]) -> Result<(), Fault> {
-        for statement in statements {
-            self.transaction.asked_for_id |= statement.sql.asks_for_id;
-            match statement.sql.effect {
-                Effect::Prepared => {
-                    self.residue = Residue::PreparedStatements;
-                    self.cache.clear(&mut self.wire)?;
-                }
-                Effect::Schema => {
-                    self.transaction.changed_schema = true;
-                    self.database.schema_version.fetch_add(1, Ordering::Relaxed);
-                    self.catalog.clear();
-                }
-                Effect::Rows | Effect::Setting | Effect::Other => {}
-            }
-        }
-        Ok(())
-    }
-
-    async fn read_trip(
-        &mut self,
-        work: &Work,
-        trip: &Trip,
-        output: &mut Output<'_>,
-        progress: &mut Progress,
-    ) -> Result<(), Fault> {
-        self.read_controls(&trip.controls).await?;
-        for (index, Queued { hit, guarded }) in trip.statements.iter().enumerate() {
-            output.begin_statement();
-            if *guarded {
-                self.wire.completion().await?;
-            }
-            progress.binding = Some(index);
-            witness::read_check(hit.witnesses_to_check(), &mut self.wire).await?;
-            if hit.parse_again {
-                self.check_description(&work.statements[trip.start + index], hit, progress)
-                    .await?;
-            }
-            let Message::BindComplete = self.wire.next().await? else {
-                return Err(out_of_step());
-            };
-            progress.binding = None;
-            if *guarded {
-                self.wire.completion().await?;
-            }
-            let reshaped = progress
-                .reshaped
-                .iter()
-                .rfind(|(name, _)| *name == hit.prepared.name);
-            self.read_rows(
-                reshaped.map_or(&hit.prepared.shape, |(_, shape)| shape),
-                output,
-            )
-            .await?;
-        }
-        if trip.probed
-            && let Some(row) = self.wire.completion().await?.pop()
-        {
-            self.transaction.xid = row.first().and_then(|xid| xid.parse().ok());
-        }
-        Ok(())
-    }
-
-    /// Compares a statement that was parsed again with what is cached of it.
-    async fn check_description(
-        &mut self,
-        statement: &Statement,
-        hit: &Hit,
-        progress: &mut Progress,
-    ) -> Result<(), Fault> {
-        let fresh = self.read_description().await?;
-        let Shape { columns, types } = &*hit.prepared.shape;
-        let cached_columns = columns
-            .iter()
-            .zip(types)
-            .map(|(column, kind)| (&column.name, kind.oid));
-        if !cached_columns.eq(fresh.columns.iter().map(|(name, oid)| (name, *oid)))
-            || !hit
-                .prepared
-                .params
-                .iter()
-                .map(|param| param.oid)
-                .eq(fresh.params)
-        {
-            progress
-                .reshaped
-                .push((hit.prepared.name.clone(), self.shape_of(fresh.columns)));
-            self.cache.remove(&statement.sql.text, &mut self.wire)?;
-        }
-        Ok(())
-    }
-
-    async fn read_rows(&mut self, shape: &Shape, output: &mut Output<'_>) -> Result<(), Fault> {
-        output.set_columns(&shape.columns);
-        let mut returned = 0;
-        let as_native = output.wants_native(output.position());
-        loop {
-            match self.wire.next().await? {
-                Message::DataRow(row) => {
-                    returned += 1;
-                    output
-                        .push_row(
-                            values::decode_row(&row, &shape.types, as_native)?,
-                            self.wire.has_message(),
-                        )
-                        .await?;
-                }
-                Message::CommandComplete(body) => {
-                    let tag = body.tag()?;
-                    let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
-                    self.transaction.changed_rows |= count > Some(0)
-                        && ["INSERT", "UPDATE", "DELETE", "MERGE"]
-                            .iter()
-                            .any(|verb| tag.starts_with(verb));
-                    return output.end_statement(count.unwrap_or(returned), None).await;
-                }
-                _ => return Err(out_of_step()),
-            }
-        }
-    }
-
-    /// A type that first appeared in mid round trip could not be looked up then, and was kept as
-    /// Native. This gives such columns their names and values.
-    async fn mend_new_types(
-        &mut self,
-        trip: &Trip,
-        progress: &Progress,
-        output: &mut Output<'_>,
-    ) -> Result<(), Fault> {
-        for (name, shape) in &progress.reshaped {
-            self.catalog
-                .load(
-                    shape.types.iter().map(|kind| kind.oid).collect(),
-                    &mut self.wire,
-                )
-                .await?;
-            let reshaped = (trip.start..)
-                .zip(&trip.statements)
-                .filter(|(_, queued)| queued.hit.prepared.name == *name);
-            for (position, _) in reshaped {
-                let as_native = output.wants_native(position);
-                let result = &mut output.results_mut()[position];
-                for (index, guessed) in shape
-                    .types
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, kind)| !kind.known)
-                {
-                    values::decode_column_again(
-                        result,
-                        index,
-                        &self.catalog.get(guessed.oid),
-                        as_native,
-                    );
-                }
-            }
-        }
-        Ok(())
-    }
+/// Whether each statement has a span of its own.
+fn has_spans(work: &Work) -> bool {
+    work.trace.is_some() && matches!(work.delivery, Delivery::Separate)
 }
 
 /// Whether the next statement must wait for this one's reply.
@@ -470,11 +248,4 @@ fn ends_trip(work: &Work, statement: &Statement) -> bool {
     work.transaction.is_none()
         || !matches!(statement.sql.effect, Effect::Rows | Effect::Setting)
         || (statement.expect_rows.is_some() && !work.undone_on_failure)
-}
-
-/// Conflicts, cancels, lock timeouts and exhausted resources would only happen again.
-fn may_be_stale(error: &SqlError) -> bool {
-    !["25", "40", "53", "55", "57"]
-        .iter()
-        .any(|class| error.sqlstate.starts_with(class))
 }

@@ -21,6 +21,7 @@ use super::{
     cache::{Form, Prepared, Shape},
     connection::PgConnection,
     lexer::{Lexer, Token},
+    own::{GUARD, RELEASE_GUARD, UNDO_GUARD},
     values::natural_type,
     wire::out_of_step,
     witness,
@@ -30,12 +31,6 @@ use crate::{
     output::Output,
     sql::{Effect, wrong_param_count},
 };
-
-/// A savepoint around a step that may have to be tried again. It is released before any row is
-/// written, so it never takes a subtransaction id.
-pub(super) const GUARD: &str = "SAVEPOINT txcoord_guard";
-pub(super) const RELEASE_GUARD: &str = "RELEASE txcoord_guard";
-pub(super) const UNDO_GUARD: &str = "ROLLBACK TO txcoord_guard;RELEASE txcoord_guard";
 
 /// The protocol counts parameters in 16 bits.
 const MAX_PARAMS: usize = u16::MAX as usize;
@@ -109,6 +104,7 @@ impl PgConnection {
         })?;
         let prepared = Prepared {
             plain,
+            was_quick: false.into(),
             witnesses: witness::queue_parse(
                 &name,
                 sql,
@@ -245,7 +241,7 @@ impl PgConnection {
         self.wire.queue_close(name)?;
         let controls = self.queue_controls(work)?;
         if guarded {
-            self.wire.queue_command("", GUARD)?;
+            self.wire.queue_command("", GUARD.1)?;
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
@@ -254,7 +250,7 @@ impl PgConnection {
             self.wire.queue_command("", witness::LOCKED_TABLES)?;
         }
         if guarded {
-            self.wire.queue_command("", RELEASE_GUARD)?;
+            self.wire.queue_command("", RELEASE_GUARD.1)?;
         }
         frontend::sync(&mut self.wire.outbox);
 
