@@ -131,7 +131,7 @@ async fn compare(
         ]);
     }
     let mut measured: Vec<Vec<Figures>> = vec![Vec::new(); paths.len()];
-    let (rounds, seconds) = (setting("BENCH_ROUNDS", 3), setting("BENCH_SECONDS", 10));
+    let (rounds, seconds) = (setting("BENCH_ROUNDS", 5), setting("BENCH_SECONDS", 5));
     for round in 1..=rounds {
         for ((name, path), measured) in paths.iter().zip(&mut measured) {
             for sql in [
