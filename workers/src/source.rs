@@ -64,8 +64,13 @@ impl DataSource {
     /// Connects, so that a wrong address or password shows at once. Returns the default isolation.
     pub async fn check(&self) -> Result<Isolation, ConnectError> {
         let isolation = self.pool.default_isolation().await?;
-        // Now, while the database is sure to have a connection to spare.
-        self.monitor().ping().await?;
+        // Now, while the database is sure to have a connection to spare. It has just answered, so
+        // silence means only a login slower than the monitor's short limit.
+        if let Err(error) = self.monitor().ping().await
+            && !error.is_silence()
+        {
+            return Err(error);
+        }
         Ok(isolation)
     }
 
