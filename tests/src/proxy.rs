@@ -28,6 +28,7 @@ const SIDE_CONNECTION: [&[u8]; 2] = [
     b"application_name\0txcoord-",
     b"innodb_lock_wait_timeout = 1, ",
 ];
+const COM_RESET_CONNECTION: &[u8] = b"\x01\0\0\0\x1f";
 const BUFFER_SIZE: usize = 64 * 1024;
 
 /// Cuts its links when dropped.
@@ -257,6 +258,7 @@ impl Traffic<'_> {
         buffer: &mut Vec<u8>,
     ) -> io::Result<Option<Tripwire>> {
         let mut is_side = false;
+        let mut has_reset = false;
         loop {
             flush(buffer, &mut to).await?;
             if from.read_buf(buffer).await? == 0 {
@@ -268,6 +270,10 @@ impl Traffic<'_> {
             }
             if self.answered.swap(false, SeqCst) {
                 self.shared.round_trips.fetch_add(1, SeqCst);
+            }
+            // A MariaDB link's first reset is part of connecting, and no step of a transaction.
+            if buffer == COM_RESET_CONNECTION && !std::mem::replace(&mut has_reset, true) {
+                continue;
             }
             if let Some(tripwire) = self.tripped_by(buffer) {
                 return Ok(Some(tripwire));
