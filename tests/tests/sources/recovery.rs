@@ -133,7 +133,22 @@ async fn a_branch_that_mariadb_disowns_is_not_taken_for_finished() {
         .b
         .prepare_by_hand(&format!("txcoord:{ledger}:{id}:1"), 1)
         .await;
-    record_commit(&pair, &id, "a b", "'2000-01-01'").await;
+    record_commit(&pair, &id, "a b", "now()").await;
+    let until_pruned_again = async || {
+        record_commit(&pair, "finished", "a b", "'2000-01-01'").await;
+        eventually("a finished commit goes", async || {
+            pair.decided().await == [&*id]
+        })
+        .await;
+    };
+    // A real branch is days older than any listing that its decision is pruned by.
+    until_pruned_again().await;
+    until_pruned_again().await;
+    let table = pair.a.ledger_table("decisions");
+    pair.a
+        .run(&format!("update {table} set recorded_at = '2000-01-01'"))
+        .await;
+    until_pruned_again().await;
     eventually("recovery gets XAER_NOTA", async || {
         pair.server.log().contains("XAER_NOTA")
     })
