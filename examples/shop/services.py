@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import subprocess
 import tempfile
 import threading
@@ -47,7 +46,8 @@ def running(name: str, command: list[str], **settings: str) -> Iterator[Service]
         try:
             yield Service(name, process)
         finally:
-            process.send_signal(signal.SIGINT)
+            # Not SIGINT, which a program started in the background ignores.
+            process.terminate()
             try:
                 process.wait(PATIENCE)
             except subprocess.TimeoutExpired:
