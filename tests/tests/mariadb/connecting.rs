@@ -1,6 +1,9 @@
 //! URLs, TLS and logging in.
 
-use txcoord_tests::server::refusal;
+use txcoord_tests::{
+    proxy::{Moment, Proxy},
+    server::refusal,
+};
 
 use crate::{
     certificates::{Authority, subject},
@@ -46,6 +49,28 @@ async fn a_server_with_no_tls_is_reached_by_default_and_by_its_socket() {
         .await;
     let socket = db.text("select @@socket").await;
     assert!(!is_encrypted(&format!("mysql://nearby@/{}?socket={socket}", db.name())).await);
+}
+
+#[tokio::test]
+async fn a_connection_that_stalls_as_it_opens_leaves_no_session() {
+    let db = MariaDatabase::fresh().await;
+    let proxy = Proxy::to(db.server().addr(), Duration::ZERO).await;
+    let url = db.url_through(proxy.addr());
+    let env = MariaEnv::at(db, &url, &[]).await;
+    let trap = proxy.trap(Moment::Unsent, &["commit_marks"]);
+    let working = env.once(Required, insert(1));
+    let held = trap.sprung().await;
+    let sessions = format!(
+        "select count(*) from information_schema.processlist where host like '%:{}'",
+        held.port()
+    );
+    assert_eq!(env.db.number(&sessions).await, 1);
+
+    working.await.refused("WORKER_LOST");
+    let is_gone = async || env.db.number(&sessions).await == 0;
+    eventually("the session is ended", is_gone).await;
+    env.once(Required, insert(2)).await.unwrap();
+    env.db.assert_items(&[2]).await;
 }
 
 #[tokio::test]

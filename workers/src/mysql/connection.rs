@@ -13,7 +13,7 @@ use super::{
     literal,
     marks::mark_after,
     quoted_name,
-    session::{Facts, MyRemote},
+    session::{Facts, MyRemote, Opening},
 };
 use crate::{
     Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Work,
@@ -58,9 +58,11 @@ impl MyConnection {
     pub(super) async fn open(database: Arc<Mysql>) -> Result<Self, ConnectError> {
         let mut conn = database.endpoint.log_in().await?;
         let facts = Facts::read(&mut conn).await?;
+        let opening = Opening::of(&database, &facts.backend);
         let has_marks = database.marks.set_up(&mut conn).await?;
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
+        opening.finish();
         Ok(Self {
             link: Link::watched(conn),
             remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),

@@ -6,10 +6,10 @@ use std::sync::{
 };
 
 use mysql_async::Conn;
-use tokio::sync::Mutex;
+use tokio::{runtime::Handle, sync::Mutex};
 
 use super::{Mysql, link::script, quoted_name};
-use crate::{Backend, ConnectError, Isolation, connection::Remote};
+use crate::{Backend, ConnectError, Isolation, connection::Remote, monitor::reap};
 
 /// What a new connection learns of itself.
 pub(super) struct Facts {
@@ -78,6 +78,28 @@ pub(super) fn client_address(backend: &Backend) -> &str {
 /// Differs between a primary and its replicas.
 pub(super) fn server_id(backend: &Backend) -> &str {
     backend.server_life.split_once('/').unwrap_or_default().0
+}
+
+/// Ends the session of a connection that fails, or is given up, before the pool has it. Behind a
+/// dead link the server would keep it for hours.
+pub(super) struct Opening(Option<(Arc<Mysql>, Arc<Backend>)>);
+
+impl Opening {
+    pub fn of(database: &Arc<Mysql>, backend: &Backend) -> Self {
+        Self(Some((Arc::clone(database), Arc::new(backend.clone()))))
+    }
+
+    pub fn finish(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Opening {
+    fn drop(&mut self) {
+        if let (Some((database, backend)), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
+            runtime.spawn(reap(database, backend));
+        }
+    }
 }
 
 pub(crate) struct MyRemote {
