@@ -4,7 +4,7 @@
 //! than the others, by the ledger's, give it up.
 
 use std::{
-    cell::Cell,
+    cell::{Cell, RefCell},
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -30,8 +30,8 @@ pub struct Lease {
     sources: Arc<Sources>,
     coordinator: CoordinatorHandle,
     /// The start and the end of its present unbroken term.
-    term: Option<(Instant, Instant)>,
-    published: Report,
+    term: Cell<Option<(Instant, Instant)>>,
+    published: RefCell<Report>,
 }
 
 impl Lease {
@@ -41,55 +41,20 @@ impl Lease {
         coordinator: CoordinatorHandle,
     ) -> Result<Self, LedgerError> {
         cluster.ledger.ensure_ready().await?;
-        let mut lease = Self {
+        let lease = Self {
             cluster,
             sources,
             coordinator,
-            term: None,
-            published: Report::default(),
+            term: Cell::default(),
+            published: RefCell::default(),
         };
         lease.renew_if_due().await?;
         Ok(lease)
     }
 
     /// Runs until it is dropped.
-    pub async fn keep(&mut self) {
-        let (cluster, sources) = (Arc::clone(&self.cluster), Arc::clone(&self.sources));
-        let term = Cell::new(self.term);
-        let renewing = async {
-            loop {
-                sleep((cluster.settings.lease / 8).min(LONGEST_TICK)).await;
-                if self.has_lapsed() {
-                    tracing::warn!(
-                        "this node's lease ran out, so it has rolled back what was open; it will join again"
-                    );
-                    self.term = None;
-                    cluster.lapses.fetch_add(1, Ordering::Relaxed);
-                    sleep(QUARANTINE).await;
-                }
-                if let Err(error) = self.renew_if_due().await {
-                    tracing::debug!("cannot renew the lease: {error}");
-                }
-                term.set(self.term);
-            }
-        };
-        let watching = async {
-            loop {
-                sleep((cluster.settings.lease / RENEWALS_PER_LEASE).min(Duration::from_secs(1)))
-                    .await;
-                // When the ledger has been down, every lease has expired, and nobody is to blame.
-                let may_judge =
-                    |(start, end)| (start + cluster.settings.lease..end).contains(&Instant::now());
-                if cluster.refresh().await.is_ok() && term.get().is_some_and(may_judge) {
-                    let lost = cluster
-                        .members()
-                        .into_iter()
-                        .filter(|member| !member.is_live && member.node != cluster.node);
-                    join_all(lost.map(|member| clear_up_after(member, &cluster, &sources))).await;
-                }
-            }
-        };
-        tokio::join!(renewing, watching);
+    pub async fn keep(&self) {
+        tokio::join!(self.keep_renewing(), self.keep_clearing_up());
     }
 
     pub async fn give_up(self) {
@@ -103,11 +68,47 @@ impl Lease {
         }
     }
 
-    fn has_lapsed(&self) -> bool {
-        self.term.is_some_and(|(_, end)| end <= Instant::now())
+    async fn keep_renewing(&self) {
+        loop {
+            sleep((self.cluster.settings.lease / 8).min(LONGEST_TICK)).await;
+            if self.has_lapsed() {
+                tracing::warn!(
+                    "this node's lease ran out, so it has rolled back what was open; it will join again"
+                );
+                self.term.set(None);
+                self.cluster.lapses.fetch_add(1, Ordering::Relaxed);
+                sleep(QUARANTINE).await;
+            }
+            if let Err(error) = self.renew_if_due().await {
+                tracing::debug!("cannot renew the lease: {error}");
+            }
+        }
     }
 
-    async fn renew_if_due(&mut self) -> Result<(), LedgerError> {
+    async fn keep_clearing_up(&self) {
+        let cluster = &*self.cluster;
+        let lease = cluster.settings.lease;
+        // When the ledger has been down, every lease has expired, and nobody is to blame.
+        let may_judge = |(start, end)| (start + lease..end).contains(&Instant::now());
+        loop {
+            sleep((lease / RENEWALS_PER_LEASE).min(Duration::from_secs(1))).await;
+            if cluster.refresh().await.is_ok() && self.term.get().is_some_and(may_judge) {
+                let lost = cluster
+                    .members()
+                    .into_iter()
+                    .filter(|member| !member.is_live && member.node != cluster.node);
+                join_all(lost.map(|member| clear_up_after(member, cluster, &self.sources))).await;
+            }
+        }
+    }
+
+    fn has_lapsed(&self) -> bool {
+        self.term
+            .get()
+            .is_some_and(|(_, end)| end <= Instant::now())
+    }
+
+    async fn renew_if_due(&self) -> Result<(), LedgerError> {
         let Cluster {
             node,
             ledger,
@@ -122,7 +123,7 @@ impl Lease {
         };
         let asked = Instant::now();
         let is_due = |(_, end)| asked + settings.lease >= end + settings.lease / RENEWALS_PER_LEASE;
-        if report == self.published && !self.term.is_none_or(is_due) {
+        if report == *self.published.borrow() && !self.term.get().is_none_or(is_due) {
             return Ok(());
         }
         let text = serde_json::to_string(&report).unwrap_or_default();
@@ -131,8 +132,9 @@ impl Lease {
             .await?;
         if !self.has_lapsed() {
             let end = asked + settings.lease;
-            self.term = Some((self.term.map_or(asked, |(start, _)| start), end));
-            self.published = report;
+            let start = self.term.get().map_or(asked, |(start, _)| start);
+            self.term.set(Some((start, end)));
+            self.published.replace(report);
             self.coordinator.extend_lease(end);
         }
         Ok(())

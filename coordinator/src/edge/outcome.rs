@@ -55,34 +55,34 @@ impl Call {
         &self,
         request: v1::GetOutcomeRequest,
     ) -> Result<v1::GetOutcomeResponse, Error> {
-        let mut winner = String::new();
-        let (outcome, reason) = match request.subject {
-            Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await?,
-            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key, &mut winner).await?,
-            None => {
-                return Err(Error::invalid(
-                    "subject",
-                    "give a transaction_id or an idempotency_key",
-                ));
-            }
-        };
-        Ok(v1::GetOutcomeResponse {
-            outcome: convert::outcome(outcome),
-            reason,
-            transaction_id: winner,
-        })
+        match request.subject {
+            Some(Subject::TransactionId(id)) => self.outcome_by_id(&id).await,
+            Some(Subject::IdempotencyKey(key)) => self.outcome_by_key(key).await,
+            None => Err(Error::invalid(
+                "subject",
+                "give a transaction_id or an idempotency_key",
+            )),
+        }
     }
 
     pub(super) async fn check_ledger(&self) -> Result<(), Error> {
-        self.edge.ledger.ensure_ready().await.map(drop).map_err(|error| {
-            if error.refused {
-                return Error::invalid("idempotency_key", format_args!("the ledger cannot be used ({error}); have an administrator run `txcoord migrate`"));
+        match self.edge.ledger.ensure_ready().await {
+            Ok(_) => Ok(()),
+            Err(error) if error.refused => Err(Error::invalid(
+                "idempotency_key",
+                format_args!(
+                    "the ledger cannot be used ({error}); have an administrator run `txcoord migrate`"
+                ),
+            )),
+            Err(error) => {
+                let message =
+                    format!("the ledger cannot be reached ({error}), and nothing was run");
+                Err(Error::new(Reason::WorkerLost, message).retry(Retry::Yes))
             }
-            Error::new(Reason::WorkerLost, format!("the ledger cannot be reached ({error}), and nothing was run")).retry(Retry::Yes)
-        })
+        }
     }
 
-    async fn outcome_by_id(&self, id: &str) -> Result<(Outcome, String), Error> {
+    async fn outcome_by_id(&self, id: &str) -> Result<v1::GetOutcomeResponse, Error> {
         if id.is_empty() {
             return Err(Error::invalid("transaction_id", "it is empty"));
         }
@@ -99,8 +99,11 @@ impl Call {
                     subject: Some(Subject::TransactionId(id.into())),
                 };
                 match self.ask_node(node, request, ask_outcome).await {
-                    Ok(answer) => {
-                        return Ok((convert::outcome_from(answer.outcome()), answer.reason));
+                    Ok(owners) => {
+                        return Ok(answer(
+                            convert::outcome_from(owners.outcome()),
+                            owners.reason,
+                        ));
                     }
                     Err(Failure::Silent(Silence::Gone)) => {
                         forgotten = format!(
@@ -119,22 +122,24 @@ impl Call {
             && ledger.is_ready()
         {
             match ledger.decision_of(id).await {
-                Ok(Some(true)) => return Ok((Outcome::Committed, String::new())),
+                Ok(Some(true)) => return Ok(answer(Outcome::Committed, "")),
                 Ok(Some(false)) => {
-                    return Ok((
+                    return Ok(answer(
                         Outcome::RolledBack,
-                        "its two-phase commit was cut short".into(),
+                        "its two-phase commit was cut short",
                     ));
                 }
                 Ok(None) if ledger.has_key_of(id).await.unwrap_or(false) => {
-                    return Ok((Outcome::Committed, String::new()));
+                    return Ok(answer(Outcome::Committed, ""));
                 }
                 Ok(None) | Err(_) => {}
             }
         }
         Ok(match remembered {
-            Some((outcome, cause)) => (outcome, cause.map(|cause| cause.text).unwrap_or_default()),
-            None => (Outcome::Unknown, forgotten),
+            Some((outcome, cause)) => {
+                answer(outcome, cause.map(|cause| cause.text).unwrap_or_default())
+            }
+            None => answer(Outcome::Unknown, forgotten),
         })
     }
 
@@ -157,17 +162,13 @@ impl Call {
             .then_some(false)
     }
 
-    async fn outcome_by_key(
-        &self,
-        key: String,
-        winner: &mut String,
-    ) -> Result<(Outcome, String), Error> {
+    async fn outcome_by_key(&self, key: String) -> Result<v1::GetOutcomeResponse, Error> {
         limits::check_key(&key)?;
         if let Err(error) = self.check_ledger().await {
             return if error.reason() == Reason::InvalidRequest {
                 Err(error)
             } else {
-                Ok((Outcome::Unknown, error.cause().text.clone()))
+                Ok(answer(Outcome::Unknown, &error.cause().text))
             };
         }
         // Asked first: an attempt that has ended by now has left its mark in the ledger.
@@ -176,13 +177,13 @@ impl Call {
         if self.is_forwarded {
             // The node that asks needs to know only this. Any caller can claim to be a node, so
             // the answer must not pass for the key's outcome.
-            return Ok((
+            return Ok(answer(
                 if open_here {
                     Outcome::Pending
                 } else {
                     Outcome::NoTransaction
                 },
-                "this speaks only of the attempts open on one node".into(),
+                "this speaks only of the attempts open on one node",
             ));
         }
         let is_open = if open_here {
@@ -200,24 +201,33 @@ impl Call {
             self.edge.ledger.state_of(&key).await
         };
         Ok(match state {
-            Ok(KeyState::Committed(transaction)) => {
-                *winner = transaction;
-                (Outcome::Committed, format!("by transaction {winner}"))
-            }
-            Ok(KeyState::Held) if is_open.is_none() => (
+            Ok(KeyState::Committed(winner)) => v1::GetOutcomeResponse {
+                outcome: convert::outcome(Outcome::Committed),
+                reason: format!("by transaction {winner}"),
+                transaction_id: winner,
+            },
+            Ok(KeyState::Held) if is_open.is_none() => answer(
                 Outcome::Unknown,
-                "a node that may have an attempt open does not answer".into(),
+                "a node that may have an attempt open does not answer",
             ),
-            Ok(KeyState::Held) => (Outcome::Pending, "an attempt is still open".into()),
-            Ok(KeyState::Free) => (
+            Ok(KeyState::Held) => answer(Outcome::Pending, "an attempt is still open"),
+            Ok(KeyState::Free) => answer(
                 Outcome::RolledBack,
-                "no attempt has committed within the ledger's retention, and none is open".into(),
+                "no attempt has committed within the ledger's retention, and none is open",
             ),
-            Err(error) => (
+            Err(error) => answer(
                 Outcome::Unknown,
                 format!("the ledger cannot be reached: {error}"),
             ),
         })
+    }
+}
+
+fn answer(outcome: Outcome, reason: impl Into<String>) -> v1::GetOutcomeResponse {
+    v1::GetOutcomeResponse {
+        outcome: convert::outcome(outcome),
+        reason: reason.into(),
+        transaction_id: String::new(),
     }
 }
 

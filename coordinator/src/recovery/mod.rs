@@ -43,7 +43,8 @@ pub struct Recovery {
     ledger: Arc<Ledger>,
     /// The transactions that this server is committing now.
     under_way: Mutex<BTreeSet<String>>,
-    /// The branches that each source's last sweep saw for the second time, or later.
+    /// The branches that each source's last sweep saw for the second time, or later. They are only
+    /// shown: recovery never acts on this copy.
     lingering: Mutex<BTreeMap<SourceId, Vec<Doubt>>>,
     /// This server's commits that have had no answer, each since when.
     unanswered: Mutex<BTreeMap<String, Instant>>,
@@ -173,25 +174,23 @@ impl Recovery {
     ) -> anyhow::Result<()> {
         let listed = self.list(source).await?;
         let earlier = std::mem::take(first_seen);
-        let mut lingering = Vec::new();
-        let mut doubts = Vec::new();
+        let (mut doubts, mut recoveries) = (Vec::new(), Vec::new());
         for prepared in listed {
             let since = earlier.get(&prepared.branch).copied();
             first_seen.insert(prepared.branch.clone(), since.unwrap_or_else(Instant::now));
-            doubts.extend(since.map(|since| Doubt {
+            // One seen for the first time is most likely in the middle of a healthy commit.
+            let Some(since) = since else { continue };
+            doubts.push(Doubt {
                 transaction_id: prepared.transaction_id.clone(),
                 branch: Some((source, prepared.branch.clone())),
                 since,
-            }));
-            // One seen for the first time is most likely in the middle of a healthy commit.
-            if let Some(since) = since
-                && !lock(&self.under_way).contains(&prepared.transaction_id)
-            {
-                lingering.push(self.recover(source, prepared, since.elapsed()));
+            });
+            if !lock(&self.under_way).contains(&prepared.transaction_id) {
+                recoveries.push(self.recover(source, prepared, since.elapsed()));
             }
         }
         lock(&self.lingering).insert(source, doubts);
-        let results: Vec<_> = stream::iter(lingering)
+        let results: Vec<_> = stream::iter(recoveries)
             .buffer_unordered(BRANCHES_AT_ONCE)
             .collect()
             .await;
