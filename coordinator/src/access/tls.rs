@@ -1,19 +1,17 @@
 //! TLS for the gRPC port, and for calls to the same port of other nodes.
 
-use std::{fs, path::Path};
+use std::{fs, path::Path, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, ServerTlsConfig};
 
 use crate::cli::ServerFlags;
 
-/// With `client_ca`, a caller must show a certificate that it has signed.
-pub fn server_tls(
-    certificate: Option<&Path>,
-    key: Option<&Path>,
-    client_ca: Option<&Path>,
-) -> anyhow::Result<Option<ServerTlsConfig>> {
-    let (certificate, key) = match (certificate, key, client_ca) {
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// With `--tls-client-ca`, a caller must show a certificate that it has signed.
+pub fn server_tls(flags: &ServerFlags) -> anyhow::Result<Option<ServerTlsConfig>> {
+    let (certificate, key) = match (&flags.tls_cert, &flags.tls_key, &flags.tls_client_ca) {
         (None, None, None) => return Ok(None),
         (Some(certificate), Some(key), _) => (certificate, key),
         _ => bail!("TLS needs both --tls-cert and --tls-key"),
@@ -21,13 +19,9 @@ pub fn server_tls(
 
     let mut config = ServerTlsConfig::new()
         .identity(identity(certificate, key)?)
-        .timeout(std::time::Duration::from_secs(10));
-    if let Some(path) = client_ca {
-        config = config.client_ca_root(Certificate::from_pem(read_pem(
-            path,
-            "--tls-client-ca",
-            "CERTIFICATE",
-        )?));
+        .timeout(HANDSHAKE_TIMEOUT);
+    if let Some(path) = &flags.tls_client_ca {
+        config = config.client_ca_root(authority(path, "--tls-client-ca")?);
     }
     Ok(Some(config))
 }
@@ -37,16 +31,12 @@ pub fn peer_tls(flags: &ServerFlags) -> anyhow::Result<Option<ClientTlsConfig>> 
     let Some((certificate, key)) = flags.tls_cert.as_deref().zip(flags.tls_key.as_deref()) else {
         return Ok(None);
     };
-    let authority = flags.cluster_tls_ca.as_deref().context(
+    let path = flags.cluster_tls_ca.as_deref().context(
         "with TLS, --cluster needs --cluster-tls-ca, to check the other nodes' certificates",
     )?;
     let mut config = ClientTlsConfig::new()
         .identity(identity(certificate, key)?)
-        .ca_certificate(Certificate::from_pem(read_pem(
-            authority,
-            "--cluster-tls-ca",
-            "CERTIFICATE",
-        )?));
+        .ca_certificate(authority(path, "--cluster-tls-ca")?);
     if let Some(name) = &flags.cluster_tls_name {
         config = config.domain_name(name);
     }
@@ -55,6 +45,10 @@ pub fn peer_tls(flags: &ServerFlags) -> anyhow::Result<Option<ClientTlsConfig>> 
         .tls_config(config.clone())
         .context("cannot use --cluster-tls-ca with --cluster-tls-name")?;
     Ok(Some(config))
+}
+
+fn authority(path: &Path, flag: &str) -> anyhow::Result<Certificate> {
+    read_pem(path, flag, "CERTIFICATE").map(Certificate::from_pem)
 }
 
 fn identity(certificate: &Path, key: &Path) -> anyhow::Result<Identity> {

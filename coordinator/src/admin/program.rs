@@ -15,6 +15,7 @@ use serde_path_to_error::Track;
 use txcoord_proto::v1::{Program, RunRequest};
 
 use super::json;
+use crate::cli::encoding;
 
 /// The largest that --max-message-size can be.
 const MAX_BYTES: u64 = 1 << 30;
@@ -35,16 +36,7 @@ fn read_text(source: impl Read) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     let length = source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(length as u64 <= MAX_BYTES, "it is larger than 1 GiB");
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units = bytes.as_chunks().0.iter().copied().map(unit);
-        char::decode_utf16(units).map(Result::ok).collect()
-    };
-    let text: Option<String> = match bytes.as_slice() {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
-    };
-    text.context("its encoding is not known; save it as UTF-8")
+    encoding::decode(&bytes).map_err(|_| anyhow!("its encoding is not known; save it as UTF-8"))
 }
 
 fn parse(text: &str) -> anyhow::Result<RunRequest> {

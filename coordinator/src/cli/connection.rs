@@ -2,7 +2,7 @@
 
 use std::{env, error::Error as _, fs, path::PathBuf, time::Duration};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use rustls::RootCertStore;
 use tokio::time::timeout;
@@ -104,7 +104,7 @@ impl ConnectionFlags {
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_INTERVAL);
         if let Some(tls) = self.tls()? {
-            let secured = endpoint.tls_config(tls);
+            let secured = endpoint.tls_config(tls.config());
             endpoint = secured.context("cannot use the TLS options")?;
         }
         let greeting = async {
@@ -131,19 +131,18 @@ impl ConnectionFlags {
 
     /// The Rust client, which connects at its first use.
     pub fn client(&self) -> anyhow::Result<Client> {
-        // For its checks, which name the flags.
-        self.tls()?;
+        let tls = self.tls()?.unwrap_or_default();
         let mut builder = Client::builder(&self.endpoint);
         if let Some(token) = self.token()? {
             builder = builder.token(token);
         }
-        if let Some(path) = &self.ca_cert {
-            builder = builder.ca_certificate(read_pem(path, "--ca-cert", "CERTIFICATE")?);
+        if let Some(authority) = tls.authority {
+            builder = builder.ca_certificate(authority);
         }
-        if let Some(name) = &self.server_name {
+        if let Some(name) = tls.server_name {
             builder = builder.server_name(name);
         }
-        if let Some((chain, key)) = self.identity()? {
+        if let Some((chain, key)) = tls.identity {
             builder = builder.client_certificate(chain, key);
         }
         Ok(builder.build()?)
@@ -183,7 +182,8 @@ impl ConnectionFlags {
         Ok(Some(token.to_owned()))
     }
 
-    fn tls(&self) -> anyhow::Result<Option<ClientTlsConfig>> {
+    /// `None` for an `http://` endpoint.
+    fn tls(&self) -> anyhow::Result<Option<Tls>> {
         if !self.is_secure() {
             let files = [&self.ca_cert, &self.client_cert, &self.client_key];
             ensure!(
@@ -192,35 +192,48 @@ impl ConnectionFlags {
             );
             return Ok(None);
         }
-        let mut tls = ClientTlsConfig::new();
-        tls = match &self.ca_cert {
-            Some(path) => {
-                let authority = read_pem(path, "--ca-cert", "CERTIFICATE")?;
-                tls.ca_certificate(Certificate::from_pem(authority))
-            }
+        let read_authority = |path| read_pem(path, "--ca-cert", "CERTIFICATE");
+        Ok(Some(Tls {
+            authority: self.ca_cert.as_deref().map(read_authority).transpose()?,
+            server_name: self.server_name.clone(),
+            identity: match (&self.client_cert, &self.client_key) {
+                (None, None) => None,
+                (Some(certificate), Some(key)) => Some((
+                    read_pem(certificate, "--client-cert", "CERTIFICATE")?,
+                    read_pem(key, "--client-key", "PRIVATE KEY")?,
+                )),
+                _ => bail!("give both --client-cert and --client-key"),
+            },
+        }))
+    }
+}
+
+/// The TLS options, with their PEM files read.
+#[derive(Default)]
+struct Tls {
+    /// `None` trusts the system's.
+    authority: Option<String>,
+    server_name: Option<String>,
+    /// A certificate chain and its key.
+    identity: Option<(String, String)>,
+}
+
+impl Tls {
+    fn config(self) -> ClientTlsConfig {
+        let mut config = match self.authority {
+            Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
             None => {
                 let mut system = RootCertStore::empty();
                 system.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-                tls.trust_anchors(system.roots)
+                ClientTlsConfig::new().trust_anchors(system.roots)
             }
         };
-        if let Some(name) = &self.server_name {
-            tls = tls.domain_name(name);
+        if let Some(name) = self.server_name {
+            config = config.domain_name(name);
         }
-        if let Some((chain, key)) = self.identity()? {
-            tls = tls.identity(Identity::from_pem(chain, key));
+        if let Some((chain, key)) = self.identity {
+            config = config.identity(Identity::from_pem(chain, key));
         }
-        Ok(Some(tls))
-    }
-
-    fn identity(&self) -> anyhow::Result<Option<(String, String)>> {
-        match (&self.client_cert, &self.client_key) {
-            (None, None) => Ok(None),
-            (Some(certificate), Some(key)) => Ok(Some((
-                read_pem(certificate, "--client-cert", "CERTIFICATE")?,
-                read_pem(key, "--client-key", "PRIVATE KEY")?,
-            ))),
-            _ => Err(anyhow!("give both --client-cert and --client-key")),
-        }
+        config
     }
 }

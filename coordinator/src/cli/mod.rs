@@ -7,6 +7,7 @@
 pub mod completions;
 pub mod connection;
 pub mod console;
+pub mod encoding;
 pub mod migrate;
 pub mod serve;
 pub mod signals;

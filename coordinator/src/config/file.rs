@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use toml::{Spanned, Value};
 
 use super::Setting;
-use crate::cli::console::is_plain_word;
+use crate::cli::{console::is_plain_word, encoding};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -79,21 +79,12 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
         file.read_to_end(&mut bytes)? as u64 <= MAX_BYTES,
         "it is larger than 1 MiB"
     );
-    let text = match bytes.as_slice() {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
-    };
+    let (Ok(text) | Err(text)) = encoding::decode(&bytes);
     ensure!(
         !text.contains('\0'),
         "its encoding is not known; save it as UTF-8"
     );
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-    String::from_utf16_lossy(&units)
 }
 
 /// What web pages and word processors put in, and the eye does not see.

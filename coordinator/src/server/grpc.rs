@@ -28,11 +28,7 @@ pub(super) fn transport(flags: &ServerFlags) -> anyhow::Result<Server> {
         .http2_max_pending_accept_reset_streams(Some(MAX_EARLY_HANG_UPS))
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_INTERVAL * 2));
-    match access::server_tls(
-        flags.tls_cert.as_deref(),
-        flags.tls_key.as_deref(),
-        flags.tls_client_ca.as_deref(),
-    )? {
+    match access::server_tls(flags)? {
         Some(tls) => builder
             .tls_config(tls)
             .context("cannot use --tls-cert with --tls-key"),

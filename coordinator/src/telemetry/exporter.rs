@@ -1,7 +1,7 @@
 //! Sends batches of spans over OTLP, on threads of its own.
 
 use std::{
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -22,6 +22,7 @@ use tokio::runtime::{self, Runtime};
 use tonic::transport::ClientTlsConfig;
 
 use super::environment::{Collector, Protocol, Variable};
+use crate::lock;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -54,8 +55,7 @@ impl Exporter {
     }
 
     fn warn(&self, error: &OTelSdkError) {
-        let last = self.last_warning.lock();
-        let mut last = last.unwrap_or_else(PoisonError::into_inner);
+        let mut last = lock(&self.last_warning);
         if last.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             *last = Some(Instant::now());
             tracing::warn!(%error, "dropping spans until the trace collector takes them");
