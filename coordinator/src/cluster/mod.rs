@@ -15,7 +15,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use tonic::transport::ClientTlsConfig;
@@ -26,7 +26,7 @@ pub use self::{
     report::{Bond, Report},
 };
 use crate::{
-    ledger::{Ledger, LedgerError},
+    ledger::{Ledger, LedgerError, SharedAttempts},
     lock,
     node::NodeId,
 };
@@ -43,8 +43,7 @@ pub struct Cluster {
     ledger: Arc<Ledger>,
     settings: ClusterSettings,
     members: Mutex<BTreeMap<NodeId, Member>>,
-    /// When the latest reading of the ledger began, and whether it worked.
-    reading: tokio::sync::Mutex<(Instant, Result<(), LedgerError>)>,
+    readings: SharedAttempts,
     lapses: AtomicU64,
     pub is_draining: AtomicBool,
 }
@@ -66,7 +65,7 @@ impl Cluster {
             ledger,
             settings,
             members: Mutex::default(),
-            reading: (Instant::now(), Ok(())).into(),
+            readings: SharedAttempts::default(),
             lapses: AtomicU64::new(0),
             is_draining: AtomicBool::new(false),
         }
@@ -122,12 +121,7 @@ impl Cluster {
 
     /// Reads the ledger. Callers that arrive together share one reading.
     pub async fn refresh(&self) -> Result<(), LedgerError> {
-        let asked = Instant::now();
-        let mut reading = self.reading.lock().await;
-        if reading.0 < asked {
-            *reading = (Instant::now(), self.read_members().await);
-        }
-        reading.1.clone()
+        self.readings.join(self.read_members()).await
     }
 
     async fn read_members(&self) -> Result<(), LedgerError> {

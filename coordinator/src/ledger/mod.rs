@@ -2,8 +2,9 @@
 //!
 //! - `link`: its connections. `schema`: its tables. `migrate`: creating and upgrading them.
 //! - `keys`: idempotency keys. `decisions`: two-phase commits. `nodes`: leases.
-//! - `dialect`: what differs between databases.
+//! - `dialect`: what differs between databases. `attempts`: callers that wait for it together.
 
+mod attempts;
 mod decisions;
 mod dialect;
 mod keys;
@@ -16,9 +17,9 @@ use std::sync::{Arc, OnceLock};
 
 use diesel::prelude::QueryDsl;
 use diesel_async::RunQueryDsl;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Semaphore;
 
-pub use self::{keys::KeyState, link::LedgerError};
+pub use self::{attempts::SharedAttempts, keys::KeyState, link::LedgerError};
 use self::{
     link::{Links, on_link},
     schema::ledger_identity,
@@ -34,8 +35,7 @@ pub struct Ledger {
     lease_link: Links,
     /// Known once the ledger is ready.
     id: OnceLock<String>,
-    /// Lets one caller at a time try to make it ready.
-    preparing: Mutex<()>,
+    preparing: SharedAttempts,
     /// Questions that wait for a key get only some of the links. A prepared transaction may hold
     /// that key, and its recovery needs a link too.
     probes: Semaphore,
@@ -47,7 +47,7 @@ impl Ledger {
             links: Links::new(Arc::clone(&sources), MAX_LINKS),
             lease_link: Links::new(sources, 1),
             id: OnceLock::new(),
-            preparing: Mutex::new(()),
+            preparing: SharedAttempts::default(),
             probes: Semaphore::new(MAX_LINKS / 2),
         }
     }
@@ -55,16 +55,20 @@ impl Ledger {
     /// Creates or upgrades the schema if need be. Until that has worked each call tries again, so
     /// an administrator's `txcoord migrate` takes effect with no restart. Returns the ledger's id.
     pub async fn ensure_ready(&self) -> Result<&str, LedgerError> {
-        if let Some(id) = self.id() {
-            return Ok(id);
-        }
-        let waited = self.preparing.try_lock().is_err();
-        let _only_one = self.preparing.lock().await;
-        // Whoever came first has just tried to migrate, so a look is enough.
-        if !self.is_ready() && !self.is_current().await? {
-            if waited {
-                return Err(LedgerError::refused("its schema is missing or out of date"));
+        loop {
+            match self.id() {
+                Some(id) => return Ok(id),
+                None => self.preparing.join(self.prepare()).await?,
             }
+        }
+    }
+
+    /// Once this has worked, the id is known.
+    async fn prepare(&self) -> Result<(), LedgerError> {
+        if self.is_ready() {
+            return Ok(());
+        }
+        if !self.is_current().await? {
             self.migrate().await?;
         }
         let id = on_link!(self.links, |connection| ledger_identity::table
@@ -72,7 +76,8 @@ impl Ledger {
             .first(connection)
             .await)
         .await?;
-        Ok(self.id.get_or_init(|| id))
+        self.id.get_or_init(|| id);
+        Ok(())
     }
 
     pub fn id(&self) -> Option<&str> {
