@@ -6,8 +6,8 @@ use anyhow::{Context, ensure};
 use txcoord_workers::{DataSource, Family, Isolation, SourceSettings};
 
 use crate::{
+    cli::DatabaseUrl,
     model::{Error, SourceId},
-    server::Database,
 };
 
 /// The primary, then the other named sources, then the replicas.
@@ -24,12 +24,12 @@ pub struct Source {
 impl Sources {
     /// Every data source must answer now. A replica may come later.
     pub async fn open(
-        databases: &[Database],
-        replicas: &[Database],
+        databases: &[DatabaseUrl],
+        replicas: &[DatabaseUrl],
         settings: SourceSettings,
     ) -> anyhow::Result<Self> {
         let mut sources = Self(Vec::new());
-        for Database { name, url } in databases {
+        for DatabaseUrl { name, url } in databases {
             let context = || format!("data source {name}");
             let database = DataSource::new(url, settings).with_context(context)?;
             sources.0.push(Source {
@@ -39,7 +39,7 @@ impl Sources {
                 replica_of: None,
             });
         }
-        for Database { name, url } in replicas {
+        for DatabaseUrl { name, url } in replicas {
             let replica = sources.replica(name, url, settings);
             sources
                 .0

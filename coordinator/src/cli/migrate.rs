@@ -16,9 +16,9 @@ const NO_WORK: SourceSettings = SourceSettings {
 };
 
 pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {
-    let databases = serve::databases(flags.database_url)?;
+    serve::check_databases(&flags.database_url)?;
     let ledger = Ledger::new(Arc::new(
-        Sources::open(&databases[..1], &[], NO_WORK).await?,
+        Sources::open(&flags.database_url[..1], &[], NO_WORK).await?,
     ));
     let applied = ledger
         .migrate()

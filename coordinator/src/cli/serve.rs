@@ -7,20 +7,16 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::net::TcpListener;
 
 use super::{DatabaseUrl, ServeFlags, ServerFlags, console, signals::Signals};
-use crate::server::{Database, Server, Settings};
+use crate::server::{Server, Settings};
 
 pub async fn run(flags: ServeFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
-    let databases = databases(flags.database_url)?;
+    check_databases(&flags.database_url)?;
     let listener = bind(&flags.server).await?;
     let settings = Settings {
         flags: flags.server,
-        databases,
-        replicas: flags
-            .replica_url
-            .into_iter()
-            .map(|DatabaseUrl { name, url }| Database { name, url })
-            .collect(),
+        databases: flags.database_url,
+        replicas: flags.replica_url,
         tracer,
     };
     match start(settings, &listener, &signals).await? {
@@ -90,19 +86,17 @@ pub async fn serve(server: Server, listener: TcpListener, signals: &Signals) -> 
     }
 }
 
-pub fn databases(urls: Vec<DatabaseUrl>) -> anyhow::Result<Vec<Database>> {
+pub fn check_databases(urls: &[DatabaseUrl]) -> anyhow::Result<()> {
     ensure!(
         !urls.is_empty(),
         "no database: set --database-url, TXCOORD_DATABASE_URL or database_url in the --config \
          file, or run `txcoord dev` for a private one"
     );
-    let mut databases: Vec<Database> = Vec::new();
-    for DatabaseUrl { name, url } in urls {
+    for (index, DatabaseUrl { name, .. }) in urls.iter().enumerate() {
         ensure!(
-            databases.iter().all(|earlier| earlier.name != name),
+            urls[..index].iter().all(|earlier| earlier.name != *name),
             "more than one database is called {name}; name each with --database-url NAME=URL"
         );
-        databases.push(Database { name, url });
     }
-    Ok(databases)
+    Ok(())
 }

@@ -13,9 +13,9 @@ use tokio::net::TcpListener;
 
 use self::{cluster::Cluster, postmaster::Postmaster};
 use crate::{
-    cli::{DevFlags, console, serve, signals::Signals},
+    cli::{DatabaseUrl, DevFlags, console, serve, signals::Signals},
     demo,
-    server::{Database, Settings},
+    server::Settings,
 };
 
 /// Beyond the pool: the coordinator's side connections, psql and the developer's own programs.
@@ -56,7 +56,7 @@ async fn coordinate(
     listener: TcpListener,
     signals: &Signals,
 ) -> anyhow::Result<()> {
-    let primary = Database {
+    let primary = DatabaseUrl {
         name: "primary".to_owned(),
         url: url.to_owned(),
     };

@@ -5,8 +5,9 @@ use std::{collections::BTreeSet, sync::Arc};
 use axum::{Router, extract::State, response::IntoResponse, routing::get};
 use http::{StatusCode, header::CONTENT_TYPE};
 use tokio::net::TcpListener;
-use tonic::transport::{Server, server::TcpIncoming};
+use tonic::transport::Server;
 
+use super::accept;
 use crate::actor::{CoordinatorHandle, Services};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -27,7 +28,7 @@ pub(super) async fn serve(
         .accept_http1(true)
         .add_routes(router.into());
     if let Err(error) = server
-        .serve_with_incoming(TcpIncoming::from(listener))
+        .serve_with_incoming(accept::connections(listener))
         .await
     {
         tracing::error!("the metrics server failed: {error}");

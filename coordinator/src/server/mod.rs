@@ -1,7 +1,9 @@
 //! Puts the data sources, the coordinator and the services together, and stops them in order.
 //!
-//! - `parts`: making them. `grpc`, `http`: the two ports. `readiness`: what probes are told.
+//! - `parts`: making them. `grpc`, `http`: the two ports. `accept`: their connections.
+//! - `readiness`: what probes are told.
 
+mod accept;
 mod grpc;
 mod http;
 mod parts;
@@ -16,13 +18,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
-use tonic::transport::server::TcpIncoming;
 
 use self::readiness::Readiness;
 use crate::{
     access::TokenTable,
     actor::{Coordinator, CoordinatorHandle},
-    cli::ServerFlags,
+    cli::{DatabaseUrl, ServerFlags},
     cluster::Lease,
     edge::{Edge, Gate},
     model::{Error, Reason, Retry},
@@ -36,17 +37,12 @@ const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(5);
 const HANG_UP_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Settings {
-    pub databases: Vec<Database>,
+    pub databases: Vec<DatabaseUrl>,
     /// Each under the name of the database that it follows.
-    pub replicas: Vec<Database>,
+    pub replicas: Vec<DatabaseUrl>,
     pub flags: ServerFlags,
     /// `None` with export off.
     pub tracer: Option<SdkTracer>,
-}
-
-pub struct Database {
-    pub name: String,
-    pub url: String,
 }
 
 /// Runs on one actix thread, so a request changes threads nowhere on its way to the database.
@@ -121,7 +117,7 @@ impl Server {
         listener: TcpListener,
         stopping: CancellationToken,
     ) -> anyhow::Result<()> {
-        let Some(mut lease) = self.lease.take() else {
+        let Some(lease) = self.lease.take() else {
             return self.serve_until_drained(listener, stopping).await;
         };
         let served = tokio::select! {
@@ -147,7 +143,7 @@ impl Server {
             ..
         } = self;
         let stop_listening = CancellationToken::new();
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        let incoming = accept::connections(listener);
         let mut serving =
             pin!(builder.serve_with_incoming_shutdown(gate, incoming, stop_listening.cancelled()));
 
