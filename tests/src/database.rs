@@ -81,27 +81,6 @@ impl Database {
         self.audit.run(sql).await
     }
 
-    /// The only cell of a query, as text.
-    pub async fn text(&self, sql: &str) -> String {
-        let mut cells = self.run(sql).await;
-        assert_eq!(cells.len(), 1, "{sql} gave {cells:?}");
-        cells.remove(0)
-    }
-
-    pub async fn number(&self, sql: &str) -> i64 {
-        self.text(sql).await.parse().expect("an integer")
-    }
-
-    /// The committed keys of `item`, in order.
-    pub async fn items(&self) -> Vec<i64> {
-        let keys = self.run("select k from item order by k").await;
-        keys.iter().map(|k| k.parse().expect("a key")).collect()
-    }
-
-    pub async fn assert_items(&self, expected: &[i64]) {
-        assert_eq!(self.items().await, expected, "the committed rows of item");
-    }
-
     pub async fn close_gate(&self) {
         self.run("select pg_advisory_lock(4242)").await;
     }

@@ -7,21 +7,21 @@
 //! - [`server`]: a `txcoord serve` process.
 //! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
+//! - [`spring`]: the conformance cases.
 //! - [`wait`]: bounded waits on conditions.
 
-mod admin;
 pub mod call;
 pub mod client;
 pub mod cluster;
 pub mod collector;
 pub mod database;
 mod env;
-mod health;
 pub mod mariadb;
 pub mod proxy;
 pub mod requests;
 pub mod server;
 pub mod session;
+pub mod spring;
 pub mod store;
 pub mod values;
 pub mod wait;

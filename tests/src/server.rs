@@ -131,6 +131,15 @@ impl Server {
         Client::connect(&self.endpoint()).await
     }
 
+    /// Runs `txcoord demo` against this server, which must export spans. Gives the trace's id.
+    pub async fn demo_trace(&self) -> String {
+        let output = finish(&["demo", "--endpoint", &self.endpoint()], &[]).await;
+        assert!(output.status.success(), "{output:?}");
+        let stdout = String::from_utf8_lossy(&output.stdout);
+        let trace_id = stdout.lines().find_map(|line| line.strip_prefix("trace: "));
+        trace_id.expect("a `trace:` line").to_owned()
+    }
+
     /// Everything written to stderr so far.
     pub fn log(&self) -> String {
         let length = self.stderr.metadata().expect("stat the log").len();

@@ -111,11 +111,6 @@ impl Store {
         either!(self, db => db.run(sql).await)
     }
 
-    /// The committed keys of `item`, in order.
-    pub async fn items(&self) -> Vec<i64> {
-        either!(self, db => db.items().await)
-    }
-
     /// A table of the ledger, if this database holds it.
     pub fn ledger_table(&self, table: &str) -> String {
         match self {
@@ -168,6 +163,36 @@ impl Store {
         line
     }
 }
+
+/// Not a trait, which every caller would have to import.
+macro_rules! readers {
+    ($($database:ty),*) => {$(
+        impl $database {
+            /// The only cell of a query, as text.
+            pub async fn text(&self, sql: &str) -> String {
+                let mut cells = self.run(sql).await;
+                assert_eq!(cells.len(), 1, "{sql} gave {cells:?}");
+                cells.remove(0)
+            }
+
+            pub async fn number(&self, sql: &str) -> i64 {
+                self.text(sql).await.parse().expect("an integer")
+            }
+
+            /// The committed keys of `item`, in order.
+            pub async fn items(&self) -> Vec<i64> {
+                let keys = self.run("select k from item order by k").await;
+                keys.iter().map(|k| k.parse().expect("a key")).collect()
+            }
+
+            pub async fn assert_items(&self, expected: &[i64]) {
+                assert_eq!(self.items().await, expected, "the committed rows of item");
+            }
+        }
+    )*};
+}
+
+readers!(Database, MariaDatabase, Store);
 
 impl Line {
     pub async fn run(&self, sql: &str) -> Vec<String> {

@@ -4,13 +4,26 @@ use txcoord_proto::v1::{
     self as pb, KillMode, admin_service_client::AdminServiceClient, kill_worker_request::Target,
 };
 
-use crate::{call::Call, client::Client};
+use crate::{call::Call, client::Client, wait::eventually};
 
 impl Client {
     pub fn list_nodes(&self) -> Call<Vec<pb::Node>> {
         let mut stub = AdminServiceClient::new(self.channel());
         let request = self.request(pb::ListNodesRequest {});
         Call::send(async move { Ok(stub.list_nodes(request).await?.into_inner().nodes) })
+    }
+
+    /// Waits until exactly `count` scopes are in the queue for a connection.
+    pub async fn until_queued(&self, count: usize) {
+        let mut stub = AdminServiceClient::new(self.channel());
+        eventually(&format!("{count} scopes wait for a worker"), async || {
+            let request = self.request(pb::ListScopesRequest::default());
+            let listed = stub.list_scopes(request).await.expect("list scopes");
+            let states = listed.get_ref().scopes.iter().map(pb::OpenScope::state);
+            let queued = states.filter(|state| *state == pb::ScopeState::WaitingForWorker);
+            queued.count() == count
+        })
+        .await;
     }
 
     pub fn list_workers(&self) -> Call<Vec<pb::Worker>> {

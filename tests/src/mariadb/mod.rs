@@ -1,0 +1,62 @@
+//! A private MariaDB server, a test's own database in it, and txcoord on that.
+
+mod database;
+mod server;
+
+use std::ops::Deref;
+
+use txcoord_proto::v1::Statement;
+
+pub use self::{
+    database::{MariaDatabase, MariaDirect},
+    server::MariaDb,
+};
+use crate::{client::Client, requests::Sql, server::Server, values::int};
+
+pub const INSERT: &str = "insert into item values (?)";
+
+pub fn insert(key: i64) -> Statement {
+    INSERT.with([int(key)])
+}
+
+/// A txcoord server on a fresh MariaDB database. Dereferences to its client.
+pub struct MariaEnv {
+    pub client: Client,
+    pub server: Server,
+    pub db: MariaDatabase,
+}
+
+impl MariaEnv {
+    pub async fn start() -> Self {
+        Self::with(&[]).await
+    }
+
+    /// `flags` are added to `txcoord serve`.
+    pub async fn with(flags: &[&str]) -> Self {
+        let db = MariaDatabase::fresh().await;
+        let url = db.url();
+        Self::at(db, &url, flags).await
+    }
+
+    /// On a MariaDB server of its own, with these `my.cnf` lines.
+    pub async fn dedicated(settings: &[&str]) -> Self {
+        let db = MariaDatabase::fresh_in(MariaDb::dedicated(settings)).await;
+        let url = db.url();
+        Self::at(db, &url, &[]).await
+    }
+
+    /// `url` is how txcoord reaches `db`.
+    pub async fn at(db: MariaDatabase, url: &str, flags: &[&str]) -> Self {
+        let server = Server::start(url, flags, &[]).await;
+        let client = server.client().await;
+        Self { client, server, db }
+    }
+}
+
+impl Deref for MariaEnv {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
