@@ -3,12 +3,12 @@
 //!
 //! To try other trees, name their files in `CONFORMANCE_CASES`, separated like `PATH`.
 
-use std::{env, fs, path::Path};
+use std::env;
 
-use serde::Deserialize;
 use txcoord_tests::{
     mariadb::{self, MariaEnv},
     prelude::{pb::step_result, *},
+    spring::{Case, Op, Tree, read_cases, recorded_cases},
 };
 
 const READ: &str = "select k from item order by k";
@@ -46,89 +46,47 @@ stage!(Env, INSERT, "delete from item");
 // An insert over a deleted row that InnoDB has yet to purge would lock the gap beside it.
 stage!(MariaEnv, mariadb::INSERT, "truncate item");
 
-#[derive(Deserialize)]
-struct Case {
-    scope: Tree,
-    events: Vec<String>,
-    rows: Vec<i64>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Tree {
-    name: String,
-    propagation: String,
-    read_only: bool,
-    rollback_for: Vec<String>,
-    no_rollback_for: Vec<String>,
-    steps: Vec<Op>,
-    raises: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(tag = "op", rename_all = "snake_case")]
-enum Op {
-    Insert { key: i64 },
-    Read,
-    BadSql,
-    SetRollbackOnly,
-    Call { catch: bool, scope: Tree },
-}
-
 /// Each case with its file and line.
 fn cases() -> Vec<(String, Case)> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("conformance");
-    let mut cases = read_cases(&folder.join("matrix.jsonl"));
-    cases.extend(read_cases(&folder.join("trees.jsonl")));
-    assert_eq!(cases.len(), 596);
+    let mut cases = recorded_cases();
     if let Some(paths) = env::var_os("CONFORMANCE_CASES") {
         cases.extend(env::split_paths(&paths).flat_map(|path| read_cases(&path)));
     }
     cases
 }
 
-fn read_cases(path: &Path) -> Vec<(String, Case)> {
-    let text = fs::read_to_string(path).unwrap();
-    let parse = |(line, number)| {
-        let place = format!("{}:{number}", path.display());
-        (place, serde_json::from_str(line).unwrap())
-    };
-    text.lines().zip(1..).map(parse).collect()
+fn definition(tree: &Tree) -> Definition {
+    let propagation = Propagation::from_str_name(&format!("PROPAGATION_{}", tree.propagation));
+    Definition {
+        read_only: tree.read_only,
+        rollback_for: tree.rollback_for.clone(),
+        no_rollback_for: tree.no_rollback_for.clone(),
+        ..propagation.unwrap().named(&tree.name)
+    }
 }
 
-impl Tree {
-    fn definition(&self) -> Definition {
-        let propagation = Propagation::from_str_name(&format!("PROPAGATION_{}", self.propagation));
-        Definition {
-            read_only: self.read_only,
-            rollback_for: self.rollback_for.clone(),
-            no_rollback_for: self.no_rollback_for.clone(),
-            ..propagation.unwrap().named(&self.name)
+/// Makes these steps, given by scope name and index, fail.
+fn spoil(tree: &mut Tree, steps: &[(String, usize)]) {
+    for (index, op) in tree.steps.iter_mut().enumerate() {
+        if let Op::Call { scope, .. } = op {
+            spoil(scope, steps);
+        } else if steps.contains(&(tree.name.clone(), index)) {
+            *op = Op::BadSql;
         }
     }
+}
 
-    fn spoil(&mut self, steps: &[(String, usize)]) {
-        for (index, op) in self.steps.iter_mut().enumerate() {
-            if let Op::Call { scope, .. } = op {
-                scope.spoil(steps);
-            } else if steps.contains(&(self.name.clone(), index)) {
-                *op = Op::BadSql;
-            }
-        }
-    }
-
-    fn program(&self, insert: &str) -> pb::Program {
-        let steps = self.steps.iter().enumerate().map(|(index, op)| match op {
-            Op::Insert { key } => insert.with([int(*key)]).step(),
-            Op::Read => READ.called(&format!("{} sees {index}", self.name)).step(),
-            Op::BadSql => BAD_SQL.step(),
-            Op::SetRollbackOnly => mark_rollback_only("asked to"),
-            Op::Call { catch: true, scope } => catch(scope.program(insert)),
-            Op::Call { scope, .. } => call(scope.program(insert)),
-        });
-        let raised = self.raises.iter().map(|error| raise(failure(error)));
-        self.definition().program(steps.chain(raised))
-    }
+fn program(tree: &Tree, insert: &str) -> pb::Program {
+    let steps = tree.steps.iter().enumerate().map(|(index, op)| match op {
+        Op::Insert { key } => insert.with([int(*key)]).step(),
+        Op::Read => READ.called(&format!("{} sees {index}", tree.name)).step(),
+        Op::BadSql => BAD_SQL.step(),
+        Op::SetRollbackOnly => mark_rollback_only("asked to"),
+        Op::Call { catch: true, scope } => catch(program(scope, insert)),
+        Op::Call { scope, .. } => call(program(scope, insert)),
+    });
+    let raised = tree.raises.iter().map(|error| raise(failure(error)));
+    definition(tree).program(steps.chain(raised))
 }
 
 fn failure(error: &str) -> pb::Failure {
@@ -197,7 +155,7 @@ impl<'a> Player<'a> {
     }
 
     async fn in_scope(&mut self, tree: &Tree, context: &str) -> Result<(), String> {
-        let begun = self.client.send_begin(tree.definition().under(context));
+        let begun = self.client.send_begin(definition(tree).under(context));
         let scope = begun.await.map_err(exception)?;
         let kind = format!("{:?}", scope.info.kind()).to_lowercase();
         self.events.push(format!("{} {kind}", tree.name));
@@ -326,7 +284,7 @@ async fn interactively<S: Stage>(env: &S, case: &Case) -> Result<(), String> {
 }
 
 async fn as_one_run<S: Stage>(env: &S, case: &Case) -> Result<(), String> {
-    let reply = env.run(case.scope.program(S::INSERT)).await;
+    let reply = env.run(program(&case.scope, S::INSERT)).await;
     let result = reply.clone().map(drop).map_err(exception);
     let last_event = ending(&case.scope.name, &result);
     compare("ending", case.events.last().unwrap(), &last_event)?;
@@ -352,7 +310,7 @@ async fn cases_for_mariadb() -> Vec<(String, Case)> {
     for (_, case) in &mut cases {
         if case.events.iter().any(|event| event.ends_with("SqlFailed")) {
             let aborted = Player::play(&postgres, &case.scope).await.aborted;
-            case.scope.spoil(&aborted);
+            spoil(&mut case.scope, &aborted);
             postgres.take_items().await;
         }
     }

@@ -1,40 +1,11 @@
 //! What Spring did with 596 scope trees, through `#[transactional]`.
 
-use std::{fmt, fs, path::Path};
+use std::fmt;
 
 use futures_util::future::BoxFuture;
-use serde::Deserialize;
+use txcoord_tests::spring::{Op, Tree, recorded_cases};
 
 use crate::fixture::*;
-
-#[derive(Deserialize)]
-struct Case {
-    scope: Tree,
-    events: Vec<String>,
-    rows: Vec<i64>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Tree {
-    name: String,
-    propagation: String,
-    read_only: bool,
-    rollback_for: Vec<String>,
-    no_rollback_for: Vec<String>,
-    steps: Vec<Step>,
-    raises: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(tag = "op", rename_all = "snake_case")]
-enum Step {
-    Insert { key: i64 },
-    Read,
-    BadSql,
-    SetRollbackOnly,
-    Call { catch: bool, scope: Tree },
-}
 
 #[derive(Debug)]
 enum Raised {
@@ -63,18 +34,16 @@ impl fmt::Display for Raised {
     }
 }
 
-impl Tree {
-    fn propagation(&self) -> Propagation {
-        match &*self.propagation {
-            "REQUIRED" => Required,
-            "SUPPORTS" => Supports,
-            "MANDATORY" => Mandatory,
-            "REQUIRES_NEW" => RequiresNew,
-            "NOT_SUPPORTED" => NotSupported,
-            "NEVER" => Never,
-            "NESTED" => Nested,
-            other => panic!("{other}"),
-        }
+fn propagation(tree: &Tree) -> Propagation {
+    match &*tree.propagation {
+        "REQUIRED" => Required,
+        "SUPPORTS" => Supports,
+        "MANDATORY" => Mandatory,
+        "REQUIRES_NEW" => RequiresNew,
+        "NOT_SUPPORTED" => NotSupported,
+        "NEVER" => Never,
+        "NESTED" => Nested,
+        other => panic!("{other}"),
     }
 }
 
@@ -85,7 +54,7 @@ macro_rules! by_rules {
             $($spring => {
                 #[transactional(
                     name = &tree.name,
-                    propagation = tree.propagation(),
+                    propagation = propagation(tree),
                     read_only = tree.read_only,
                     $($rules)*
                 )]
@@ -141,15 +110,15 @@ async fn body(tree: &Tree, events: &mut Vec<String>) -> Result<(), Raised> {
     events.push(format!("{} {kind}", tree.name));
     for step in &tree.steps {
         match step {
-            Step::Insert { key } => insert(*key).await?,
-            Step::BadSql => drop(sql("insert into item values (null)").execute().await?),
-            Step::SetRollbackOnly => set_rollback_only("asked to")?,
-            Step::Read => {
+            Op::Insert { key } => insert(*key).await?,
+            Op::BadSql => drop(sql("insert into item values (null)").execute().await?),
+            Op::SetRollbackOnly => set_rollback_only("asked to")?,
+            Op::Read => {
                 let rows = sql("select k from item order by k").fetch_all().await?;
                 let keys: Vec<i64> = rows.into_iter().map(|row| row.get("k").unwrap()).collect();
                 events.push(format!("{} sees {}", tree.name, serde_json::json!(keys)));
             }
-            Step::Call { catch, scope } => {
+            Op::Call { catch, scope } => {
                 let result = call(scope, events).await;
                 if !catch {
                     result?;
@@ -169,21 +138,14 @@ async fn body(tree: &Tree, events: &mut Vec<String>) -> Result<(), Raised> {
 #[tokio::test]
 async fn the_attribute_matches_spring_event_for_event() {
     with_client(&[], async |env| {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/conformance");
-        let mut played = 0;
-        for file in ["matrix.jsonl", "trees.jsonl"] {
-            for (line, number) in fs::read_to_string(folder.join(file))?.lines().zip(1..) {
-                let case: Case = serde_json::from_str(line)?;
-                let mut events = Vec::new();
-                // How the root ended is the last event.
-                let _ = call(&case.scope, &mut events).await;
-                assert_eq!(events, case.events, "{file}:{number}");
-                assert_eq!(env.db.items().await, case.rows, "{file}:{number}");
-                env.db.run("delete from item").await;
-                played += 1;
-            }
+        for (place, case) in recorded_cases() {
+            let mut events = Vec::new();
+            // How the root ended is the last event.
+            let _ = call(&case.scope, &mut events).await;
+            assert_eq!(events, case.events, "{place}");
+            assert_eq!(env.db.items().await, case.rows, "{place}");
+            env.db.run("delete from item").await;
         }
-        assert_eq!(played, 596);
         env.db.until_no_transaction().await;
         Ok(())
     })
