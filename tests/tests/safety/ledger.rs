@@ -1,7 +1,20 @@
 //! Idempotency keys: at most one commit for each, and a true answer about it.
 
 use futures_util::future::join_all;
-use txcoord_tests::{prelude::*, proxy::Proxy, server::Signal};
+use txcoord_tests::{
+    call::Call,
+    database::Direct,
+    prelude::*,
+    proxy::{Moment, Proxy},
+    server::Signal,
+};
+
+async fn behind_a_proxy() -> (Env, Proxy) {
+    let db = Database::fresh().await;
+    let proxy = Proxy::to(db.cluster().addr(), Duration::ZERO).await;
+    let server = Server::start(&db.url_through(proxy.addr()), &[], &[]).await;
+    (Env::of(db, server).await, proxy)
+}
 
 async fn restart_after_kill(mut env: Env) -> Env {
     env.server.stop(Signal::SIGKILL).await;
@@ -147,22 +160,44 @@ async fn outcomes_and_keys_survive_a_kill() {
     env.db.assert_items(&[1, 2, 5]).await;
 }
 
-#[tokio::test]
-async fn a_dead_servers_commit_that_can_still_succeed_is_pending() {
-    let env = Env::start().await;
-    env.db
-        .run("create table late (k int unique deferrable initially deferred)")
-        .await;
+const COMMITTING: &str = "wait_event = 'transactionid' and query like 'COMMIT%'";
+
+/// Sends a commit under the key `k`, which the database holds until the rival's transaction ends.
+async fn commit_behind_a_rival(env: &Env) -> (Call<Outcome>, Direct) {
+    let table = "create table late (k int unique deferrable initially deferred)";
+    env.db.run(table).await;
     let rival = env.db.connect().await;
     rival.run("begin; insert into late values (1)").await;
     let scope = env.begin(Required.keyed("k")).await;
     scope.must("insert into late values (1)").await;
-    let _commit = scope.commit();
-    let committing = "wait_event = 'transactionid' and query like 'COMMIT%'";
-    env.db.until_sessions(1, committing).await;
+    let commit = scope.commit();
+    env.db.until_sessions(1, COMMITTING).await;
+    (commit, rival)
+}
+
+#[tokio::test]
+async fn a_dead_servers_commit_that_the_database_gives_up_is_rolled_back() {
+    let env = Env::start().await;
+    let (_commit, rival) = commit_behind_a_rival(&env).await;
     let env = restart_after_kill(env).await;
 
-    assert_eq!(env.db.sessions(committing).await, 1);
+    env.db.until_sessions(0, COMMITTING).await;
+    rival.run("rollback").await;
+    env.db.until_no_transaction().await;
+    assert_eq!(env.db.number("select count(*) from late").await, 0);
+    assert_eq!(env.outcome_of_key("k").await, Ok(RolledBack));
+}
+
+#[tokio::test]
+async fn a_dead_servers_commit_that_can_still_succeed_is_pending() {
+    let (env, proxy) = behind_a_proxy().await;
+    let trap = proxy.trap(Moment::Sent, &["COMMIT;"]);
+    let (_commit, rival) = commit_behind_a_rival(&env).await;
+    // Held open, as when a machine loses power. The database would notice a closed link in a second.
+    let _link = trap.sprung().await;
+    let env = restart_after_kill(env).await;
+
+    assert_eq!(env.db.sessions(COMMITTING).await, 1);
     assert_eq!(env.outcome_of_key("k").await, Ok(Pending));
     rival.run("rollback").await;
     env.db.until_no_transaction().await;
@@ -172,10 +207,7 @@ async fn a_dead_servers_commit_that_can_still_succeed_is_pending() {
 
 #[tokio::test]
 async fn a_key_is_unknown_while_the_database_cannot_be_asked() {
-    let db = Database::fresh().await;
-    let proxy = Proxy::to(db.cluster().addr(), Duration::ZERO).await;
-    let server = Server::start(&db.url_through(proxy.addr()), &[], &[]).await;
-    let env = Env::of(db, server).await;
+    let (env, proxy) = behind_a_proxy().await;
     assert_eq!(env.outcome_of_key("k").await, Ok(RolledBack));
     proxy.cut();
     assert_eq!(env.outcome_of_key("k").await, Ok(RolledBack));
