@@ -13,12 +13,7 @@ use tokio::{
     process::{Child, Command},
     time::timeout,
 };
-use txcoord_tests::{
-    cluster::unused_port,
-    prelude::*,
-    server::{self, Signal},
-    wait::PATIENCE,
-};
+use txcoord_tests::{cluster::unused_port, prelude::*, server::Signal, wait::PATIENCE};
 
 struct Jaeger {
     query_port: u16,
@@ -80,16 +75,9 @@ async fn play_demo(protocol: &str, port: u16) -> String {
         ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
     ];
     let mut env = Env::with_variables(&[], &variables).await;
-    let mut demo = Command::from(server::command());
-    demo.args(["demo", "--endpoint", &env.server.endpoint()]);
-    let playing = timeout(PATIENCE, demo.kill_on_drop(true).output());
-    let output = playing.await.unwrap().unwrap();
-    assert!(output.status.success(), "{output:?}");
+    let trace_id = env.server.demo_trace().await;
     assert!(env.server.stop(Signal::SIGTERM).await.success());
-
-    let output = String::from_utf8(output.stdout).unwrap();
-    let trace_id = output.lines().find_map(|line| line.strip_prefix("trace: "));
-    trace_id.expect("a `trace:` line").to_owned()
+    trace_id
 }
 
 fn text(value: &Json) -> &str {

@@ -1,21 +1,15 @@
 //! SIGTERM: no new roots, a grace period for open trees, and a rollback of the rest.
 
-use tonic_health::pb::{
-    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
-};
+use tonic_health::pb::health_check_response::ServingStatus;
 use txcoord_tests::{prelude::*, server::Signal};
 
 /// Longer than a test waits, so that an exit shows that the drain ended by itself.
 const PATIENT: &[&str] = &["--drain-timeout", "10m"];
 
 async fn start_draining(env: &Env) {
-    let mut health = HealthClient::new(env.channel());
     env.server.signal(Signal::SIGTERM);
     eventually("health says NOT_SERVING", async || {
-        let reply = health
-            .check(env.request(HealthCheckRequest::default()))
-            .await;
-        reply.unwrap().get_ref().status() == ServingStatus::NotServing
+        env.health_of("").await.unwrap() == ServingStatus::NotServing
     })
     .await;
 }

@@ -78,13 +78,15 @@ async fn a_ledger_that_vanishes_commits_no_key_and_denies_no_commit() {
 
 #[tokio::test]
 async fn keys_past_the_retention_are_deleted_and_younger_ones_kept() {
-    let env = Env::with(&["--ledger-retention", "1s"]).await;
+    let env = Env::start().await;
     for key in ["old", "young"] {
         env.once(Required.keyed(key), "select 1").await.unwrap();
     }
     let rejuvenate = "update txcoord_ledger.idempotency_keys set recorded_at = now() + '1 hour'
                       where idempotency_key = 'young'";
     env.db.run(rejuvenate).await;
+    // Only now, or it could take the young key too.
+    let _pruner = Server::start(&env.db.url(), &["--ledger-retention", "1s"], &[]).await;
     eventually("the old key goes", async || {
         env.db.run(KEYS).await == ["young"]
     })

@@ -4,6 +4,8 @@ use futures_util::future::select_all;
 use txcoord_tests::prelude::*;
 
 const MIB: usize = 1 << 20;
+/// So that a slow machine times no waiter out before the last one has come.
+const PATIENT: &[&str] = &["--busy-timeout", "50s"];
 
 fn length_of(size: usize) -> Statement {
     "select length($1::bytea)".with([bytes(&vec![7; size])])
@@ -106,7 +108,7 @@ async fn steps_and_param_rows() {
 
 #[tokio::test]
 async fn savepoints_counts_only_those_that_are_open() {
-    let env = Env::start().await;
+    let env = Env::with(PATIENT).await;
     let scope = env.begin(Required).await;
     for made in futures_util::future::join_all((0..1000).map(|_| scope.savepoint("s"))).await {
         made.unwrap();
@@ -149,7 +151,7 @@ async fn waiters_of_the_server_never_keeps_a_holder_from_finishing() {
 
 #[tokio::test]
 async fn waiters_of_one_transaction() {
-    let env = Env::start().await;
+    let env = Env::with(PATIENT).await;
     env.db.close_gate().await;
     let scope = env.begin(Required).await;
     let _running = scope.execute(WAIT_AT_GATE);
@@ -161,7 +163,7 @@ async fn waiters_of_one_transaction() {
 
 #[tokio::test]
 async fn waiters_of_one_session() {
-    let env = Env::start().await;
+    let env = Env::with(PATIENT).await;
     env.db.close_gate().await;
     let mut session = env.session().await;
     let scopes = [session.begin(Required).await, session.begin(Required).await];

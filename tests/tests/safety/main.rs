@@ -13,6 +13,7 @@ mod pool;
 mod self_deadlock;
 mod sequence;
 mod session;
+mod session_end;
 mod start_up;
 mod stricter_than_spring;
 mod tokens;

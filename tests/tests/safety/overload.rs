@@ -6,7 +6,7 @@ use txcoord_tests::{prelude::*, session::Operation};
 const MIB: u64 = 1 << 20;
 
 fn assert_grew_less_than(env: &Env, before: u64, mebibytes: u64) {
-    let growth = (env.server.peak_rss() - before) / MIB;
+    let growth = env.server.peak_rss().saturating_sub(before) / MIB;
     assert!(growth < mebibytes, "the server grew by {growth} MiB");
 }
 
@@ -40,6 +40,8 @@ async fn waves_of_shed_calls_leave_nothing_behind() {
     let holder = env.begin(Required).await;
     holder.insert(1).await;
     let wave = async || {
+        // On a slow machine the waves outlast the idle timeout.
+        holder.keep_alive().await.unwrap();
         let sql = format!("select '{}'", "x".repeat(10_000));
         let calls = (0..200).map(|_| env.once(Required.named(&sql), sql.as_str()));
         for reply in join_all(calls).await {
@@ -66,6 +68,7 @@ async fn a_session_that_reads_nothing_is_sent_no_more_than_it_can_take() {
         statement: Some("select generate_series(1, 1e6), repeat('x', 1000)".statement()),
     }));
     env.db.until_sessions(1, "wait_event = 'ClientWrite'").await;
+    // Time in which a server that read on would grow.
     env.db.run("select pg_sleep(1)").await;
     assert_grew_less_than(&env, before, 40);
     drop(session);

@@ -1,7 +1,7 @@
 //! Waiting for a connection is fair and bounded, and inner transactions do not starve.
 
-use futures_util::future::{join_all, select_all};
-use txcoord_tests::prelude::*;
+use futures_util::future::{join_all, select_all, try_join_all};
+use txcoord_tests::{prelude::*, wait::LEEWAY};
 
 const TWO_AND_NO_HEADROOM: &[&str] = &["--pool-size", "2", "--pool-headroom", "0"];
 
@@ -44,7 +44,7 @@ async fn an_outer_transaction_leaves_the_headroom_to_inner_ones() {
     let env = Env::with(&["--pool-size", "3", "--pool-headroom", "2"]).await;
     let outer = holder(&env, 1).await;
     let mut stranger = env.once(Required, insert(4));
-    stranger.assert_waits().await;
+    env.until_queued(1).await;
     let inner = RequiresNew.program([insert(3).step()]);
     let middle = RequiresNew.program([insert(2).step(), call(inner)]);
     outer.run(middle).await.unwrap();
@@ -75,15 +75,14 @@ async fn waiters_are_served_in_order_of_arrival() {
     let holder = holder(&env, 1).await;
     let mut waiters = Vec::new();
     for k in 1..=5 {
-        let mut waiter = env.once(Required, "insert into turn (k) values ($1)".with([int(k)]));
-        waiter.assert_waits().await;
-        waiters.push(waiter);
+        waiters.push(env.once(Required, "insert into turn (k) values ($1)".with([int(k)])));
+        env.until_queued(waiters.len()).await;
     }
     // One that hangs up gives up its place.
     drop(waiters.remove(2));
-    waiters[0].assert_waits().await;
+    env.until_queued(4).await;
     holder.commit().await.unwrap();
-    join_all(waiters).await;
+    try_join_all(waiters).await.unwrap();
     let order = env.db.run("select k from turn order by n").await;
     assert_eq!(order, ["1", "2", "4", "5"]);
 }
@@ -94,10 +93,10 @@ async fn an_inner_transaction_goes_before_outer_ones_that_have_waited_longer() {
     let (outer, other) = (holder(&env, 1).await, holder(&env, 2).await);
     let stranger = env.begin(Required).await;
     let mut strangers_insert = stranger.execute(insert(3));
-    strangers_insert.assert_waits().await;
+    env.until_queued(1).await;
     let inner = outer.child(RequiresNew).await;
-    let mut inner_insert = inner.execute(insert(4));
-    inner_insert.assert_waits().await;
+    let inner_insert = inner.execute(insert(4));
+    env.until_queued(2).await;
     other.commit().await.unwrap();
     inner_insert.await.unwrap();
     strangers_insert.assert_waits().await;
@@ -107,14 +106,16 @@ async fn an_inner_transaction_goes_before_outer_ones_that_have_waited_longer() {
 
 #[tokio::test]
 async fn a_wait_ends_at_the_pool_timeout_and_runs_nothing() {
-    let env = Env::with(&["--pool-size", "1", "--pool-timeout", "200ms"]).await;
+    let env = Env::with(&["--pool-size", "1", "--pool-timeout", LEEWAY]).await;
     let holder = holder(&env, 1).await;
     for propagation in [Required, Never] {
         let starved = env.once(propagation, insert(2)).await;
         starved.refused("POOL_TIMEOUT").has("retryable", "true");
     }
-    holder.commit().await.unwrap();
-    env.once(Required, insert(3)).await.unwrap();
+    let in_time = env.once(Required, insert(3));
+    env.until_queued(1).await;
+    assert_eq!(holder.commit().await, Ok(Committed));
+    in_time.await.unwrap();
     env.db.assert_items(&[1, 3]).await;
 }
 
@@ -165,6 +166,7 @@ async fn a_holder_that_waits_for_an_outsider_is_no_pool_deadlock() {
     let slow = env.once(Required, WAIT_AT_GATE);
     env.db.until_blocked(1).await;
     let inner = outer.run(RequiresNew.program([insert(2).step()]));
+    env.until_queued(1).await;
     // Longer than detection may take.
     env.db.run("select pg_sleep(1.2)").await;
     env.db.open_gate().await;

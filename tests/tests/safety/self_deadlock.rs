@@ -145,8 +145,8 @@ async fn it_is_found_in_a_commit_that_checks_a_deferred_constraint() {
 async fn it_is_found_with_the_pool_exhausted() {
     let env = Env::with(&["--pool-size", "2"]).await;
     let outer = outer_holding(&env, 1).await;
-    let mut queued = env.once(Required, insert(5));
-    queued.assert_waits().await;
+    let queued = env.once(Required, insert(5));
+    env.until_queued(1).await;
     let inner = outer.run(RequiresNew.program([insert(1).step()]));
     inner.await.refused("SELF_DEADLOCK");
     outer.commit().await.unwrap();

@@ -43,7 +43,7 @@ async fn a_resend_collects_the_statement_that_its_caller_hung_up_on() {
     let send = || scope.execute_numbered(1, [COUNT, WAIT_AT_GATE], false);
     let lost = send();
     env.db.until_blocked(1).await;
-    drop(lost);
+    scope.hang_up(lost).await;
     let (mut second, third) = (send(), send());
     second.assert_waits().await;
     env.db.open_gate().await;
@@ -61,8 +61,7 @@ async fn a_hang_up_does_not_commit_but_the_resend_does() {
     let send = || scope.execute_numbered(1, [COUNT, WAIT_AT_GATE], true);
     let lost = send();
     env.db.until_blocked(1).await;
-    drop(lost);
-    env.db.run("select pg_sleep(0.2)").await;
+    scope.hang_up(lost).await;
     env.db.open_gate().await;
     env.db.until_sessions(0, "state = 'active'").await;
     assert_eq!(scope.outcome().await, Ok(Pending));

@@ -1,6 +1,6 @@
 //! A test for each row of "Where txcoord is stricter than Spring" in docs/concepts.md.
 
-use txcoord_tests::prelude::*;
+use txcoord_tests::{prelude::*, wait::LEEWAY_MS};
 
 use crate::pool::callers_each_hold_one_and_need_another;
 
@@ -18,7 +18,7 @@ async fn a_swallowed_sql_error_fails_the_commit_and_is_named() {
 #[tokio::test]
 async fn a_commit_after_the_timeout_finds_the_work_undone_and_its_locks_freed() {
     let env = Env::start().await;
-    let scope = env.begin(Required.timeout_ms(1000)).await;
+    let scope = env.begin(Required.timeout_ms(LEEWAY_MS)).await;
     scope.insert(1).await;
     scope.insert(2).await;
     // Waits for the scope's lock, and would be a duplicate had the scope committed.

@@ -1,6 +1,5 @@
 //! Bearer tokens: who may call, on what, and whether they may write.
 
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use txcoord_tests::{cluster::closed_address, prelude::*, server::refusal};
 
 use crate::certificates::Saved;
@@ -59,11 +58,7 @@ async fn a_call_without_a_known_token_does_nothing_but_health_needs_none() {
         stranger.try_session().await.refused("UNAUTHENTICATED");
         stranger.list_workers().await.refused("UNAUTHENTICATED");
     }
-    let mut health = HealthClient::new(env.channel());
-    health
-        .check(env.request(HealthCheckRequest::default()))
-        .await
-        .unwrap();
+    env.health_of("").await.unwrap();
     let lower_case = env.with_header("authorization", &format!("bearer {ORDERS}"));
     lower_case.once(Required, insert(2)).await.unwrap();
     env.db.assert_items(&[2]).await;

@@ -1,7 +1,7 @@
 //! A deadline, a hang-up or a shutdown cancels work in the database and never commits it.
 
 use tonic::Code;
-use txcoord_tests::{call::Call, prelude::*, proxy::Proxy, server::Signal};
+use txcoord_tests::{call::Call, prelude::*, proxy::Proxy, server::Signal, wait::LEEWAY_MS};
 
 const ONE_CONNECTION: &[&str] = &["--pool-size", "1"];
 
@@ -29,7 +29,7 @@ async fn assert_nothing_committed_and_the_connection_is_back(env: &Env) {
 async fn a_deadline_cancels_the_statement_and_marks_the_transaction() {
     let env = Env::with(ONE_CONNECTION).await;
     let scope = writer_before_the_gate(&env).await;
-    let hurried = scope.via(&env.with_deadline(Duration::from_millis(500)));
+    let hurried = scope.via(&env.with_deadline(Duration::from_millis(LEEWAY_MS.into())));
     let call = hurried.execute(WAIT_AT_GATE);
     env.db.until_blocked(1).await;
     let code = call.await.unwrap_err().code;
@@ -121,13 +121,9 @@ async fn a_savepoint_rollback_clears_the_mark_of_a_hang_up_inside_it() {
     env.db.assert_items(&[1]).await;
 }
 
-/// Drops a waiting call. The server has seen that once it answers later calls on the connection.
 async fn abandon<T: std::fmt::Debug>(mut call: Call<T>, bystander: &Scope) {
     call.assert_waits().await;
-    drop(call);
-    for _ in 0..20 {
-        bystander.keep_alive().await.unwrap();
-    }
+    bystander.hang_up(call).await;
 }
 
 #[tokio::test]

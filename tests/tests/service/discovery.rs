@@ -1,9 +1,7 @@
 //! gRPC health and reflection, which let grpcurl and probes work with no files.
 
 use tokio::time::timeout;
-use tonic_health::pb::{
-    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
-};
+use tonic_health::pb::health_check_response::ServingStatus;
 use txcoord_tests::{prelude::*, wait::PATIENCE};
 
 const SERVICE: &str = "txcoord.v1.TransactionService";
@@ -11,13 +9,8 @@ const SERVICE: &str = "txcoord.v1.TransactionService";
 #[tokio::test]
 async fn health_reports_the_server_and_the_service_as_serving() {
     let env = Env::start().await;
-    let mut health = HealthClient::new(env.channel());
-    for service in ["", SERVICE].map(String::from) {
-        let reply = timeout(PATIENCE, health.check(HealthCheckRequest { service })).await;
-        assert_eq!(
-            reply.unwrap().unwrap().get_ref().status(),
-            ServingStatus::Serving
-        );
+    for service in ["", SERVICE] {
+        assert_eq!(env.health_of(service).await, Ok(ServingStatus::Serving));
     }
 }
 

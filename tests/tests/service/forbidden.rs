@@ -101,6 +101,14 @@ const LOOK_ALIKES: &[&str] = &[
     "select E'a'\n'\\'; commit'",
 ];
 
+/// An open transaction that has inserted 1.
+async fn writer() -> (Env, Scope) {
+    let env = Env::start().await;
+    let scope = env.begin(Required).await;
+    scope.insert(1).await;
+    (env, scope)
+}
+
 /// Checks that the transaction is still the one that inserted 1, uncommitted and unmarked.
 async fn assert_untouched(env: &Env, scope: &Scope) {
     env.db.assert_items(&[]).await;
@@ -110,9 +118,7 @@ async fn assert_untouched(env: &Env, scope: &Scope) {
 
 #[tokio::test]
 async fn transaction_control_is_forbidden_in_any_spelling() {
-    let env = Env::start().await;
-    let scope = env.begin(Required).await;
-    scope.insert(1).await;
+    let (env, scope) = writer().await;
     for sql in FORBIDDEN {
         let answer = scope.execute(*sql).await.map(|_| sql);
         answer
@@ -124,9 +130,7 @@ async fn transaction_control_is_forbidden_in_any_spelling() {
 
 #[tokio::test]
 async fn a_second_statement_cannot_hide_behind_the_first() {
-    let env = Env::start().await;
-    let scope = env.begin(Required).await;
-    scope.insert(1).await;
+    let (env, scope) = writer().await;
     for sql in SEVERAL {
         let answer = scope.execute(*sql).await.map(|_| sql);
         answer.refused_with_any(&["INVALID_REQUEST", "FORBIDDEN_STATEMENT"]);
@@ -136,9 +140,7 @@ async fn a_second_statement_cannot_hide_behind_the_first() {
 
 #[tokio::test]
 async fn statements_that_only_look_like_transaction_control_run() {
-    let env = Env::start().await;
-    let scope = env.begin(Required).await;
-    scope.insert(1).await;
+    let (env, scope) = writer().await;
     for sql in LOOK_ALIKES {
         scope.must(*sql).await;
     }
@@ -199,82 +201,11 @@ async fn procedural_code_cannot_commit_the_transaction() {
 
 #[tokio::test]
 async fn changing_how_strings_are_read_smuggles_nothing_in() {
-    let env = Env::start().await;
-    let scope = env.begin(Required).await;
-    scope.insert(1).await;
+    let (env, scope) = writer().await;
     scope.must("set standard_conforming_strings = off").await;
     // One string under the standard rules, but three statements under these.
     let smuggled = scope.execute("select '\\''; commit; select '--'").await;
     smuggled.refused_with_any(&["SQL_ERROR", "INVALID_REQUEST", "FORBIDDEN_STATEMENT"]);
     assert_eq!(scope.rollback().await, Ok(RolledBack));
     env.db.assert_items(&[]).await;
-}
-
-#[tokio::test]
-async fn a_read_only_transaction_commits_no_write_whatever_it_tries() {
-    let env = Env::start().await;
-    for escape in [
-        "select set_config('transaction_read_only', 'off', true)",
-        "select set_config('transaction_read_only', null, false)",
-        "do $$ begin reset transaction_read_only; end $$",
-        "set U&\"transaction\\005fread_only\" = off",
-        "set session characteristics as transaction read write",
-        "reset all",
-    ] {
-        for cover_up in [
-            "select 1",
-            "select set_config('transaction_read_only', 'on', true)",
-        ] {
-            let statements = [escape.statement(), insert(1), cover_up.statement()];
-            let scope = env.begin(Required.readonly()).await;
-            let mut was_refused = false;
-            for statement in statements.clone() {
-                was_refused |= scope.execute(statement).await.is_err();
-            }
-            was_refused |= scope.commit().await.is_err();
-            assert!(was_refused, "{escape}");
-
-            let program = Required.readonly().program(statements.map(Sql::step));
-            env.run(program).await.expect_err(escape);
-            env.db.assert_items(&[]).await;
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_read_only_transaction_that_escapes_into_ddl_does_not_commit() {
-    let env = Env::start().await;
-    let scope = env
-        .begin(Definition {
-            read_only: true,
-            ..Definition::default()
-        })
-        .await;
-    let escape = "do $$ begin perform set_config('transaction_read_only', null, true); create schema escaped; end $$";
-    // PostgreSQL 16 refuses the statement itself.
-    let _ = scope.execute(escape).await;
-    assert!(scope.commit().await.is_err());
-    assert_eq!(
-        env.db
-            .number("select count(*) from pg_namespace where nspname = 'escaped'")
-            .await,
-        0
-    );
-}
-
-#[tokio::test]
-async fn a_read_only_transaction_that_asks_for_its_id_really_commits() {
-    let env = Env::start().await;
-    let scope = env
-        .begin(Definition {
-            read_only: true,
-            ..Definition::default()
-        })
-        .await;
-    let id = int_of(&scope.value("select txid_current()").await);
-    assert_eq!(scope.commit().await.unwrap(), Committed);
-    assert_eq!(
-        env.db.text(&format!("select txid_status({id})")).await,
-        "committed"
-    );
 }

@@ -169,7 +169,8 @@ async fn the_database_runs_at_the_level_asked_for_or_else_at_its_own_default() {
         assert_eq!(shown.unwrap().cell(), text(name));
     }
     let root = env.begin(Required).await;
-    root.child(Required.at(RepeatableRead)).await;
+    let as_strong = root.child(Required.at(RepeatableRead)).await;
+    assert_eq!(as_strong.info.kind(), ScopeKind::Joined);
 }
 
 #[tokio::test]

@@ -15,6 +15,7 @@ mod parallel;
 mod parameters;
 mod propagation;
 mod query;
+mod read_only;
 mod round_trips;
 mod run;
 mod savepoints;

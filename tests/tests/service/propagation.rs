@@ -119,20 +119,6 @@ async fn open_scopes_hold_no_connection_until_a_transaction_runs_a_statement() {
 }
 
 #[tokio::test]
-async fn a_caller_that_gets_no_connection_in_time_is_told_so() {
-    let env = Env::with(&["--pool-size", "1", "--pool-timeout", "700ms"]).await;
-    let holder = env.begin(Required).await;
-    holder.insert(1).await;
-    let starved = env.once(Required, insert(2)).await;
-    starved.refused("POOL_TIMEOUT").has("retryable", "true");
-    let mut waiting = env.once(Required, insert(3));
-    waiting.assert_waits().await;
-    assert_eq!(holder.commit().await, Ok(Committed));
-    waiting.await.unwrap();
-    env.db.assert_items(&[1, 3]).await;
-}
-
-#[tokio::test]
 async fn options_that_have_no_effect_give_a_warning_each() {
     let env = Env::start().await;
     let root = env.begin(Required.at(Serializable)).await;
@@ -181,22 +167,6 @@ async fn only_stronger_isolation_than_the_transaction_has_is_refused() {
         assert_eq!(own.commit().await, Ok(Committed));
         assert_eq!(root.commit().await, Ok(Committed));
     }
-}
-
-#[tokio::test]
-async fn read_only_is_enforced_by_the_database_for_the_whole_transaction() {
-    let env = Env::start().await;
-    let root = env.begin(Required.readonly()).await;
-    assert!(root.items().await.is_empty());
-    root.run(RequiresNew.program([insert(1).step()]))
-        .await
-        .unwrap();
-    let joined = root.child(Required).await;
-    joined.execute(insert(2)).await.sql_error("25006");
-    assert_eq!(root.rollback().await, Ok(RolledBack));
-    let first_statement = env.once(Required.readonly(), insert(3)).await;
-    first_statement.sql_error("25006");
-    env.db.assert_items(&[1]).await;
 }
 
 #[tokio::test]

@@ -1,6 +1,10 @@
 //! Query: rows streamed no faster than they are read.
 
-use txcoord_tests::{client::RowStream, prelude::*};
+use txcoord_tests::{
+    client::RowStream,
+    prelude::*,
+    wait::{LEEWAY, LEEWAY_MS},
+};
 
 /// In the select list the series is produced on demand, so this costs only what is read of it.
 const ENDLESS: &str = "select repeat('x', 1000), generate_series(1, 1000000000)";
@@ -147,11 +151,8 @@ async fn other_work_behind_an_unread_stream_is_busy_but_rollback_ends_it() {
     env.db.assert_items(&[2]).await;
 }
 
-#[tokio::test]
-async fn a_reader_that_takes_nothing_for_the_idle_timeout_is_dropped() {
-    let env = Env::with(&["--idle-timeout", "500ms"]).await;
-    let scope = env.begin(Required).await;
-    let mut stream = open_endless(&scope).await;
+async fn assert_unread_stream_times_out(env: &Env, scope: &Scope) {
+    let mut stream = open_endless(scope).await;
     env.db.until_no_transaction().await;
     stream
         .rest()
@@ -162,14 +163,15 @@ async fn a_reader_that_takes_nothing_for_the_idle_timeout_is_dropped() {
 }
 
 #[tokio::test]
+async fn a_reader_that_takes_nothing_for_the_idle_timeout_is_dropped() {
+    let env = Env::with(&["--idle-timeout", LEEWAY]).await;
+    let scope = env.begin(Required).await;
+    assert_unread_stream_times_out(&env, &scope).await;
+}
+
+#[tokio::test]
 async fn a_timeout_ends_a_stream_that_nobody_reads() {
     let env = Env::start().await;
-    let scope = env.begin(Required.timeout_ms(700)).await;
-    let mut stream = open_endless(&scope).await;
-    env.db.until_no_transaction().await;
-    stream
-        .rest()
-        .await
-        .map(drop)
-        .refused("TRANSACTION_TIMED_OUT");
+    let scope = env.begin(Required.timeout_ms(LEEWAY_MS)).await;
+    assert_unread_stream_times_out(&env, &scope).await;
 }

@@ -2,11 +2,10 @@
 
 use std::time::Instant;
 
-use txcoord_tests::prelude::*;
-
-/// Long enough for a loaded machine to run a few statements first.
-const TIMEOUT_MS: u32 = 700;
-const TIMEOUT: &str = "700ms";
+use txcoord_tests::{
+    prelude::*,
+    wait::{LEEWAY, LEEWAY_MS},
+};
 
 async fn assert_times_out_unprompted(env: &Env, definition: Definition) {
     let started = Instant::now();
@@ -14,7 +13,7 @@ async fn assert_times_out_unprompted(env: &Env, definition: Definition) {
     scope.insert(1).await;
     // Blocks on the scope's row lock until the server lets go of it.
     env.db.run("insert into item values (1)").await;
-    assert!(started.elapsed() >= Duration::from_millis(TIMEOUT_MS.into()));
+    assert!(started.elapsed() >= Duration::from_millis(LEEWAY_MS.into()));
 
     let timed_out = "TRANSACTION_TIMED_OUT";
     scope.execute(insert(2)).await.refused(timed_out);
@@ -27,12 +26,12 @@ async fn assert_times_out_unprompted(env: &Env, definition: Definition) {
 #[tokio::test]
 async fn a_timeout_rolls_back_and_frees_locks() {
     let env = Env::start().await;
-    assert_times_out_unprompted(&env, Required.timeout_ms(TIMEOUT_MS)).await;
+    assert_times_out_unprompted(&env, Required.timeout_ms(LEEWAY_MS)).await;
 }
 
 #[tokio::test]
 async fn a_scope_with_no_timeout_takes_the_servers() {
-    let env = Env::with(&["--default-timeout", TIMEOUT]).await;
+    let env = Env::with(&["--default-timeout", LEEWAY]).await;
     let patient = env.begin(Required.timeout_ms(u32::MAX)).await;
     assert_times_out_unprompted(&env, Required.definition()).await;
     assert_eq!(patient.commit().await, Ok(Committed));
@@ -40,7 +39,7 @@ async fn a_scope_with_no_timeout_takes_the_servers() {
 
 #[tokio::test]
 async fn an_idle_tree_rolls_back_and_frees_locks() {
-    let env = Env::with(&["--idle-timeout", TIMEOUT]).await;
+    let env = Env::with(&["--idle-timeout", LEEWAY]).await;
     assert_times_out_unprompted(&env, Required.definition()).await;
 }
 
@@ -59,7 +58,7 @@ async fn a_timeout_is_measured_from_begin_and_a_rollback_after_it_succeeds() {
 async fn a_timeout_cancels_the_running_statement_and_fails_those_that_wait() {
     let env = Env::with(&["--pool-size", "1"]).await;
     env.db.close_gate().await;
-    let root = env.begin(Required.timeout_ms(TIMEOUT_MS)).await;
+    let root = env.begin(Required.timeout_ms(LEEWAY_MS)).await;
     let joined = root.child(Required).await;
     let running = joined.execute(WAIT_AT_GATE);
     env.db.until_blocked(1).await;
@@ -89,7 +88,7 @@ async fn a_timeout_ends_a_wait_for_a_connection() {
 async fn a_timeout_ends_only_its_own_transaction() {
     let env = Env::start().await;
     let outer = env.begin(Required).await;
-    let middle = outer.child(RequiresNew.timeout_ms(TIMEOUT_MS)).await;
+    let middle = outer.child(RequiresNew.timeout_ms(LEEWAY_MS)).await;
     let inner = middle.child(RequiresNew).await;
     inner.insert(1).await;
     eventually("it times out", async || {
@@ -107,7 +106,7 @@ async fn a_run_times_out_like_any_scope() {
     let env = Env::start().await;
     env.db.close_gate().await;
     let program = Required
-        .timeout_ms(200)
+        .timeout_ms(LEEWAY_MS)
         .program([insert(1).step(), WAIT_AT_GATE.step()]);
     let error = env.run(program).await.refused("TRANSACTION_TIMED_OUT");
     error.has("outcome", "ROLLED_BACK");
@@ -117,7 +116,7 @@ async fn a_run_times_out_like_any_scope() {
 
 #[tokio::test]
 async fn the_idle_timeout_ends_every_transaction_of_the_tree() {
-    let env = Env::with(&["--idle-timeout", TIMEOUT]).await;
+    let env = Env::with(&["--idle-timeout", LEEWAY]).await;
     let outer = env.begin(Required).await;
     outer.insert(1).await;
     let inner = outer.child(NotSupported).await.child(Required).await;
@@ -134,13 +133,13 @@ async fn the_idle_timeout_ends_every_transaction_of_the_tree() {
 
 #[tokio::test]
 async fn a_keep_alive_from_any_scope_keeps_the_whole_tree_but_extends_no_timeout() {
-    let env = Env::with(&["--idle-timeout", TIMEOUT]).await;
+    let env = Env::with(&["--idle-timeout", LEEWAY]).await;
     let root = env.begin(Required).await;
     root.insert(1).await;
-    let clock = root.child(RequiresNew.timeout_ms(2 * TIMEOUT_MS)).await;
+    let clock = root.child(RequiresNew.timeout_ms(2 * LEEWAY_MS)).await;
     let leaf = root.child(NotSupported).await;
     eventually("twice the idle timeout has passed", async || {
-        assert_eq!(leaf.keep_alive().await, Ok(TIMEOUT_MS.into()));
+        assert_eq!(leaf.keep_alive().await, Ok(LEEWAY_MS.into()));
         clock.keep_alive().await.is_err()
     })
     .await;
@@ -151,8 +150,9 @@ async fn a_keep_alive_from_any_scope_keeps_the_whole_tree_but_extends_no_timeout
 
 #[tokio::test]
 async fn a_tree_is_not_idle_while_a_statement_runs() {
-    let env = Env::with(&["--idle-timeout", TIMEOUT]).await;
+    let env = Env::with(&["--idle-timeout", LEEWAY]).await;
     let scope = env.begin(Required).await;
-    scope.must("select pg_sleep(1)").await;
+    let seconds = 1.25 * f64::from(LEEWAY_MS) / 1000.0;
+    scope.must(format!("select pg_sleep({seconds})")).await;
     assert_eq!(scope.commit().await, Ok(Committed));
 }

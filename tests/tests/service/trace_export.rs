@@ -1,12 +1,11 @@
 //! How spans leave the server.
 
-use tokio::{net::TcpListener, process::Command, time::timeout};
+use tokio::net::TcpListener;
 use txcoord_tests::{
-    cluster::unused_port,
+    cluster::closed_address,
     collector::{Collector, Protocol},
     prelude::*,
-    server::{self, Signal},
-    wait::PATIENCE,
+    server::Signal,
 };
 
 use crate::spans::{Trace, traced};
@@ -74,7 +73,7 @@ async fn assert_serves_despite(endpoint: &str, protocol: Protocol) {
 async fn a_dead_collector_holds_up_neither_calls_nor_shutdown() {
     let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let never_answers = format!("http://{}", silent.local_addr().unwrap());
-    let refuses = format!("http://127.0.0.1:{}", unused_port());
+    let refuses = format!("http://{}", closed_address());
     let cases = PROTOCOLS.map(|protocol| {
         [&never_answers, &refuses].map(|endpoint| assert_serves_despite(endpoint, protocol))
     });
@@ -84,16 +83,8 @@ async fn a_dead_collector_holds_up_neither_calls_nor_shutdown() {
 #[tokio::test]
 async fn the_demos_trace_is_one_connected_tree() {
     let (mut env, collector) = traced(Protocol::Grpc).await;
-    let mut demo = Command::from(server::command());
-    demo.args(["demo", "--endpoint", &env.server.endpoint()])
-        .kill_on_drop(true);
-    let output = timeout(PATIENCE, demo.output()).await.unwrap().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    let stdout = String::from_utf8(output.stdout).unwrap();
-    let printed = stdout.split_once("trace: ").expect(&stdout).1;
-    let trace_id = printed.split_whitespace().next().unwrap();
-
-    let trace = Trace::after_stopping(&mut env, &collector, trace_id).await;
+    let trace_id = env.server.demo_trace().await;
+    let trace = Trace::after_stopping(&mut env, &collector, &trace_id).await;
     trace.assert_one_tree();
     trace.assert_has(&[
         "tx.begin",
