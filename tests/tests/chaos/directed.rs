@@ -165,11 +165,10 @@ async fn a_strangers_commit_under_an_id_reused_after_a_crash_is_not_taken_for_ou
     rig.env.db.assert_items(&[]).await;
 }
 
-#[tokio::test]
-async fn a_reused_id_is_not_taken_for_ours_after_a_further_restart() {
+async fn assert_a_reused_id_is_unknowable_after(stopping: fn(&Cluster)) {
     let mut rig = Rig::start(slow_to_log(), &KEEP_ASKING).await;
     let (scope, commit) = rig.lose_id_to_a_stranger().await;
-    rig.stop_database(Cluster::stop).await;
+    rig.stop_database(stopping).await;
     rig.start_database().await;
     rig.proxy.refuse(false);
     commit.await.refused("OUTCOME_UNKNOWN").says("reused");
@@ -177,15 +176,13 @@ async fn a_reused_id_is_not_taken_for_ours_after_a_further_restart() {
 }
 
 #[tokio::test]
-async fn a_reused_id_is_not_taken_for_ours_after_a_second_crash() {
-    let mut rig = Rig::start(slow_to_log(), &KEEP_ASKING).await;
-    let (scope, commit) = rig.lose_id_to_a_stranger().await;
-    rig.stop_database(Cluster::crash).await;
-    rig.start_database().await;
+async fn a_reused_id_is_not_taken_for_ours_after_a_further_restart() {
+    assert_a_reused_id_is_unknowable_after(Cluster::stop).await;
+}
 
-    rig.proxy.refuse(false);
-    commit.await.refused("OUTCOME_UNKNOWN").says("reused");
-    assert_eq!(scope.outcome().await, Ok(Outcome::Unknown));
+#[tokio::test]
+async fn a_reused_id_is_not_taken_for_ours_after_a_second_crash() {
+    assert_a_reused_id_is_unknowable_after(Cluster::crash).await;
 }
 
 #[tokio::test]

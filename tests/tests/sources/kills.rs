@@ -10,7 +10,7 @@ use txcoord_tests::{
     store::{Family, Line, Store},
 };
 
-use crate::pair::{SOURCES, put, serve};
+use crate::pair::{SOURCES, put, serve, writing};
 
 crate::on_each_pairing! {
     killing_the_coordinator_leaves_each_transfer_whole_or_absent,
@@ -58,6 +58,10 @@ struct Transfer {
     point: Point,
     key: i64,
     id: String,
+}
+
+struct HeldTransfer {
+    transfer: Transfer,
     commit: Call<Outcome>,
     links: Vec<Held>,
     /// An open insert of the same decision, which makes the coordinator's wait.
@@ -88,15 +92,11 @@ impl Stage {
         }
     }
 
-    async fn hold_all(&self) -> Vec<Transfer> {
+    async fn hold_all(&self) -> Vec<HeldTransfer> {
         let client = self.server.client().await;
         let mut scopes = Vec::new();
         for key in 0..POINTS.len() as i64 {
-            let scope = client.begin(Required).await;
-            scope
-                .execute_all(SOURCES.map(|source| put(source, key)), false)
-                .await
-                .unwrap();
+            let scope = writing(&client, key).await;
             scopes.push((key, scope));
         }
         let holding = scopes
@@ -106,7 +106,7 @@ impl Stage {
         futures_util::future::join_all(holding).await
     }
 
-    async fn hold(&self, scope: Scope, key: i64, point: Point) -> Transfer {
+    async fn hold(&self, scope: Scope, key: i64, point: Point) -> HeldTransfer {
         let id = scope.info.transaction_id.clone();
         let mut rival = None;
         let traps: Vec<(Trap, bool)> = match point {
@@ -141,10 +141,8 @@ impl Stage {
                 async || store.prepared(&format!("{id}:")).await.len() == usize::from(is_prepared);
             eventually(&format!("the commit reaches {point:?}"), is_there).await;
         }
-        Transfer {
-            point,
-            key,
-            id,
+        HeldTransfer {
+            transfer: Transfer { point, key, id },
             commit,
             links,
             rival,
@@ -165,14 +163,14 @@ impl Stage {
             .collect()
     }
 
-    async fn audit(&self, answered: Vec<(Point, i64, String, Outcome)>) {
+    async fn audit(&self, answered: Vec<(Transfer, Outcome)>) {
         for store in &self.stores {
             store.until_none_prepared(&self.ledger).await;
         }
         let items = self.stores[0].items().await;
         assert_eq!(items, self.stores[1].items().await, "a transfer was split");
         let client = self.server.client().await;
-        for (point, key, id, answer) in answered {
+        for (Transfer { point, key, id }, answer) in answered {
             let truth = if items.contains(&key) {
                 Committed
             } else {
@@ -208,31 +206,20 @@ impl Stage {
 }
 
 /// Lets go of the transfers, and takes each caller's answer.
-async fn answers(
-    transfers: Vec<Transfer>,
-    release: impl Fn(Held),
-) -> Vec<(Point, i64, String, Outcome)> {
+async fn answers(transfers: Vec<HeldTransfer>, release: impl Fn(Held)) -> Vec<(Transfer, Outcome)> {
     let mut commits = Vec::new();
-    for Transfer {
-        point,
-        key,
-        id,
-        commit,
-        links,
-        rival,
-    } in transfers
-    {
-        links.into_iter().for_each(&release);
-        drop(rival);
-        commits.push((point, key, id, commit));
+    for held in transfers {
+        held.links.into_iter().for_each(&release);
+        drop(held.rival);
+        commits.push((held.transfer, held.commit));
     }
     let mut answered = Vec::new();
-    for (point, key, id, commit) in commits {
+    for (transfer, commit) in commits {
         let answer = commit.await.unwrap_or_else(|error| match &*error.reason {
             "" | "OUTCOME_UNKNOWN" => Outcome::Unknown,
             _ => RolledBack,
         });
-        answered.push((point, key, id, answer));
+        answered.push((transfer, answer));
     }
     answered
 }
@@ -259,7 +246,7 @@ async fn crash(a: Family, b: Family, side: usize) {
     let transfers = stage.hold_all().await;
     stage.stores[side].crash();
     let answered = answers(transfers, Held::resume).await;
-    for (point, .., answer) in &answered {
+    for (Transfer { point, .. }, answer) in &answered {
         assert!(
             !matches!(point, Point::Committing(_)) || *answer == Committed,
             "{point:?} was decided, and told {answer:?}"

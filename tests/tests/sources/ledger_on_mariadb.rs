@@ -9,7 +9,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::pair::{Pair, SOURCES, put, serve};
+use crate::pair::{Pair, SOURCES, put, serve, writing};
 
 #[tokio::test]
 async fn a_key_commits_once_is_compared_exactly_and_survives_kill_9() {
@@ -62,11 +62,7 @@ async fn without_rights_one_source_works_and_migrate_enables_the_rest() {
         .await
         .refused("INVALID_REQUEST")
         .says("txcoord migrate");
-    let begun_early = client.begin(Required).await;
-    begun_early
-        .execute_all(SOURCES.map(|source| put(source, 3)), false)
-        .await
-        .unwrap();
+    let begun_early = writing(&client, 3).await;
 
     let migrate = async |user: &str| {
         finish(

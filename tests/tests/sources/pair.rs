@@ -14,6 +14,16 @@ pub fn put(source: &str, key: i64) -> Statement {
     format!("insert into item values ({key})").on(source)
 }
 
+/// An open transaction that has put `key` in both sources.
+pub async fn writing(client: &Client, key: i64) -> Scope {
+    let scope = client.begin(Required).await;
+    scope
+        .execute_all(SOURCES.map(|source| put(source, key)), false)
+        .await
+        .unwrap();
+    scope
+}
+
 pub async fn serve([a, b]: [String; 2], flags: &[&str], variables: &[(&str, &str)]) -> Server {
     let b = format!("b={b}");
     Server::start(
@@ -47,14 +57,8 @@ impl Pair {
         }
     }
 
-    /// An open transaction that has put `key` in both.
     pub async fn writing(&self, key: i64) -> Scope {
-        let scope = self.begin(Required).await;
-        scope
-            .execute_all(SOURCES.map(|source| put(source, key)), false)
-            .await
-            .unwrap();
-        scope
+        writing(self, key).await
     }
 
     /// Also checks that nothing of this ledger is prepared.

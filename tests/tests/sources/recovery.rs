@@ -7,7 +7,7 @@ use txcoord_tests::{
     store::{Family, Family::*, Store},
 };
 
-use crate::pair::{Pair, SOURCES, put, serve};
+use crate::pair::{Pair, serve, writing};
 
 crate::on_each_pairing! {
     only_this_ledgers_branches_are_finished,
@@ -74,11 +74,7 @@ async fn a_coordinator_that_recovery_has_overruled_rolls_back_and_says_so(a: Fam
         &[],
     )
     .await;
-    let scope = slow.client().await.begin(Required).await;
-    scope
-        .execute_all(SOURCES.map(|source| put(source, 1)), false)
-        .await
-        .unwrap();
+    let scope = writing(&slow.client().await, 1).await;
     let trap = proxy.trap(Moment::Sent, &["PREPARE TRANSACTION", "XA PREPARE"]);
     let commit = scope.commit();
     let link = trap.sprung().await;
@@ -100,11 +96,7 @@ async fn a_branch_is_finished_though_its_dead_coordinators_link_stays_open(a: Fa
     let proxy = Proxy::to(heir.b.addr(), Duration::ZERO).await;
     let urls = [heir.a.url(), heir.b.url_through(proxy.addr())];
     let mut doomed = serve(urls, &["--stall-timeout", "1m"], &[]).await;
-    let scope = doomed.client().await.begin(Required).await;
-    scope
-        .execute_all(SOURCES.map(|source| put(source, 1)), false)
-        .await
-        .unwrap();
+    let scope = writing(&doomed.client().await, 1).await;
     let trap = proxy.trap(Moment::Unsent, &["COMMIT PREPARED", "XA COMMIT"]);
     let _commit = scope.commit();
     let _link = trap.sprung().await;
