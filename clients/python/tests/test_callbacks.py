@@ -1,7 +1,8 @@
 import contextlib
+import threading
 
 import pytest
-from harness import INSERT, until
+from harness import INSERT, PATIENCE, until
 
 import txcoord
 from txcoord import Propagation
@@ -125,3 +126,113 @@ def test_a_callee_stops_waiting_for_its_owner(db, connect, caplog):
             watch(callee, log, "a")
         until(lambda: "callbacks are dropped" in caplog.text)
     assert log == ["a before"]
+
+
+def fail_inside(callee):
+    with callee.transaction():
+        raise KeyError
+
+
+def fail_further_on(callee):
+    with callee.accept(callee.headers()):
+        fail_inside(callee)
+
+
+@pytest.mark.parametrize(
+    "fail",
+    [
+        fail_inside,
+        fail_further_on,
+        lambda callee: callee.execute("select 1 / 0"),
+        lambda callee: callee.execute("select 1", expect_rows=2),
+    ],
+)
+@pytest.mark.parametrize("mended", [False, True])
+def test_a_callee_that_swallows_a_failure_hears_what_became_of_its_work(
+    db, connect, audit, fail, mended
+):
+    callee, log = connect(), []
+    with (
+        db.transaction(),
+        contextlib.suppress(txcoord.UnexpectedRollback),
+        db.transaction(propagation=Propagation.NESTED),
+        callee.accept(db.headers()),
+        callee.transaction(),
+    ):
+        callee.execute(INSERT, 1)
+        callee.after_commit(lambda: log.append([1]))
+        callee.after_rollback(lambda: log.append([]))
+        callee.create_savepoint("s")
+        with pytest.raises((KeyError, txcoord.Error)):
+            fail(callee)
+        if mended:
+            callee.rollback_to_savepoint("s")
+    until(lambda: log)
+    assert log == [audit.items()] == [[1] if mended else []]
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("ends_first", [False, True])
+def test_a_carried_thread_that_a_savepoint_cut_off_never_hears_of_a_commit(
+    db, audit, threads, named, ends_first
+):
+    log, step = [], threading.Barrier(2, timeout=PATIENCE)
+
+    @db.transactional
+    def straggler():
+        db.execute(INSERT, 1)
+        step.wait()
+        step.wait()
+        watch(db, log, "late")
+        step.wait()
+        step.wait()
+
+    def let_it_end():
+        step.wait()
+        assert isinstance(running.exception(), txcoord.ScopeEnded)
+
+    with db.transaction():
+        watch(db, log, "owner")
+        with db.transaction(propagation=Propagation.NESTED):
+            db.create_savepoint("s")
+            running = threads.submit(db.carry(straggler))
+            step.wait()
+            db.rollback_to_savepoint("s") if named else db.set_rollback_only()
+        step.wait()
+        step.wait()
+        if ends_first:
+            let_it_end()
+    if not ends_first:
+        let_it_end()
+    assert sorted(log) == ["late undone", "owner before", "owner committed"]
+    assert audit.items() == []
+
+
+@pytest.mark.parametrize("kept", [False, True])
+def test_callbacks_wait_for_a_carried_thread_to_read_how_it_ended(
+    db, audit, threads, monkeypatch, kept
+):
+    log, step, send = [], threading.Barrier(2, timeout=PATIENCE), db._core.send
+
+    async def slow_thread(link, request, **options):
+        response = await send(link, request, **options)
+        if request.HasField("commit") and threading.current_thread() != threading.main_thread():
+            step.wait()
+            step.wait()
+        return response
+
+    @db.transactional(propagation=Propagation.NESTED)
+    def work():
+        db.execute(INSERT, 1)
+        db.after_commit(lambda: log.append([1]))
+        db.after_rollback(lambda: log.append([]))
+        if not kept:
+            db.set_rollback_only()
+
+    monkeypatch.setattr(db._core, "send", slow_thread)
+    with db.transaction():
+        running = threads.submit(db.carry(work))
+        step.wait()
+    step.wait()
+    running.result()
+    assert log == [audit.items()] == [[1] if kept else []]

@@ -6,14 +6,16 @@ import inspect
 import logging
 from collections.abc import Callable
 
-from ._core import Core
-from ._errors import UsageError
+from ._core import AnswerLost, Core
+from ._errors import Error, RollbackOnly, UsageError
+from ._proto import transaction_pb2 as pb
 from ._scope import Callback, Outcome, Phase, ScopeKind, ScopeState
 from ._settle import await_outcome
 
 log = logging.getLogger("txcoord")
 
 _PHASE_AFTER = {Outcome.COMMITTED: Phase.AFTER_COMMIT, Outcome.ROLLED_BACK: Phase.AFTER_ROLLBACK}
+_UNDECIDED = (None, Outcome.UNKNOWN)
 
 
 def register(core: Core, phase: Phase, function: Callable[[], object]) -> None:
@@ -27,12 +29,11 @@ def register(core: Core, phase: Phase, function: Callable[[], object]) -> None:
     scope.transaction.callbacks.append(Callback(phase, function, scope))
 
 
-def take(scope: ScopeState, *, since: int = -1, phase: Phase | None = None) -> list[Callback]:
-    """Removes the callbacks of a scope and its descendants, so that none can fire twice."""
+def take(scope: ScopeState, wanted: Callable[[Callback], bool]) -> list[Callback]:
+    """Removes callbacks of a scope and its descendants, so that none can fire twice."""
     registered, taken = scope.transaction.callbacks, []
     for callback in registered.copy():
-        wanted = callback.tick > since and phase in (None, callback.phase)
-        if wanted and callback.scope.is_within(scope):
+        if wanted(callback) and scope in callback.scope.lineage():
             try:
                 registered.remove(callback)
             except ValueError:  # Another thread took it.
@@ -43,15 +44,32 @@ def take(scope: ScopeState, *, since: int = -1, phase: Phase | None = None) -> l
 
 async def fire_before_commit(core: Core, scope: ScopeState) -> None:
     # A callback may register more of them, or change the ORM's objects.
-    while due := take(scope, phase=Phase.BEFORE_COMMIT):
+    while due := take(scope, lambda c: c.phase is Phase.BEFORE_COMMIT and not c.scope.is_undone):
         for callback in due:
             await core.runtime.call(callback.function)
         await core.flush(scope)
 
 
+async def ask_if_marked(core: Core, scope: ScopeState) -> None:
+    """Tells a callee's callbacks if its work is doomed, which its commit's answer will not.
+
+    The server refuses a savepoint in a marked transaction, and drops one when its scope ends.
+    """
+    is_callee = scope.kind is ScopeKind.JOINED and scope.outer is None and not scope.stands_in
+    if is_callee and scope.transaction.callbacks and not scope.marked:
+        request = pb.CreateSavepointRequest(handle=scope.info.handle, name="callbacks")
+        try:
+            await core.send(scope.link, pb.SessionRequest(create_savepoint=request))
+        except RollbackOnly:
+            scope.marked = True
+        except (Error, AnswerLost):
+            log.debug("could not ask whether scope %r is marked", scope.definition.name)
+
+
 async def fire(core: Core, callbacks: list[Callback], outcome: Outcome) -> None:
     for callback in callbacks:
-        if callback.phase is _PHASE_AFTER.get(outcome):
+        fate = Outcome.ROLLED_BACK if callback.scope.is_undone else outcome
+        if callback.phase is _PHASE_AFTER.get(fate):
             try:
                 await core.runtime.call(callback.function)
             except Exception:
@@ -59,38 +77,40 @@ async def fire(core: Core, callbacks: list[Callback], outcome: Outcome) -> None:
 
 
 async def fire_after_end(core: Core, scope: ScopeState) -> None:
-    """Fires what the end of this scope has decided, if anything."""
-    outcome = scope.outcome or Outcome.UNKNOWN
+    """Fires what has been decided for this scope, by its own end or by one that it outlasted."""
     if not scope.transaction.callbacks:
         return
-    if scope.kind is ScopeKind.NEW or (
-        scope.kind is ScopeKind.SAVEPOINT and outcome is Outcome.ROLLED_BACK
-    ):
-        await fire(core, take(scope), outcome)
-    elif scope.stands_in:
-        await fire(core, take(scope), Outcome.COMMITTED if outcome is Outcome.PENDING else outcome)
-    elif scope.outer is None:
-        _follow_owner(core, scope, take(scope))
-    elif scope.outer.outcome is Outcome.ROLLED_BACK:
-        # A carried scope can outlast the one that would have fired its callbacks.
-        await fire(core, take(scope), Outcome.ROLLED_BACK)
+    lineage = list(scope.lineage())
+    outermost = lineage[-1]
+    if any(map(_has_undone_its_work, lineage)):
+        await fire(core, take(scope, lambda _: True), Outcome.ROLLED_BACK)
+    elif outermost.outcome in _UNDECIDED:
+        return
+    elif outermost.outcome is Outcome.COMMITTED or outermost.stands_in:
+        await fire(core, take(scope, _is_decided), Outcome.COMMITTED)
+    elif callbacks := take(scope, _is_decided):
+        scope.spawn(lambda: _follow_owner(core, outermost, callbacks))
 
 
-def _follow_owner(core: Core, scope: ScopeState, callbacks: list[Callback]) -> None:
-    async def follow() -> None:
-        outcome = await await_outcome(
-            core, scope.link, scope.info.transaction_id, core.callback_timeout
+def _has_undone_its_work(scope: ScopeState) -> bool:
+    """A joined scope's rollback only marks the transaction."""
+    undoes = scope.kind is not ScopeKind.JOINED or scope.stands_in
+    return undoes and scope.outcome is Outcome.ROLLED_BACK
+
+
+def _is_decided(callback: Callback) -> bool:
+    """Not while a carried scope has yet to learn how it ended. It then fires its own."""
+    scope = callback.scope
+    return scope.is_undone or all(each.outcome not in _UNDECIDED for each in scope.lineage())
+
+
+async def _follow_owner(core: Core, scope: ScopeState, callbacks: list[Callback]) -> None:
+    transaction_id = scope.info.transaction_id
+    outcome = await await_outcome(core, scope.link, transaction_id, core.callback_timeout)
+    if outcome is Outcome.UNKNOWN:
+        log.warning(
+            "the end of transaction %s was not seen, so its callbacks are dropped", transaction_id
         )
-        if outcome is Outcome.UNKNOWN:
-            log.warning(
-                "the end of transaction %s was not seen, so its callbacks are dropped",
-                scope.info.transaction_id,
-            )
-        elif scope.outcome is Outcome.ROLLED_BACK or scope.marked:
-            # The owner can have committed only by undoing this work with a savepoint.
-            await fire(core, callbacks, Outcome.ROLLED_BACK)
-        else:
-            await fire(core, callbacks, outcome)
-
-    if callbacks and scope.outcome is not Outcome.UNKNOWN:
-        scope.spawn(follow)
+    else:
+        # The owner of a marked transaction can commit only by undoing this work with a savepoint.
+        await fire(core, callbacks, Outcome.ROLLED_BACK if scope.marked else outcome)

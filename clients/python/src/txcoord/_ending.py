@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ._callbacks import fire_after_end, fire_before_commit, log
+from ._callbacks import ask_if_marked, fire_after_end, fire_before_commit, log
 from ._core import NODE_LOST, AnswerLost, Core
 from ._definition import commits_despite, failure_of
 from ._errors import (
@@ -54,6 +54,7 @@ async def end(
     else:
         try:
             if commit:
+                await ask_if_marked(core, scope)
                 outcome, failure = await _commit(core, scope, error)
             else:
                 outcome = await _roll_back(core, scope, _rollback_for(scope, error, failure))
@@ -186,8 +187,10 @@ def _conclude(scope: ScopeState, outcome: Outcome, committing: bool = False) -> 
     scope.link.release(scope.hold)
     scope.savepoints.clear()
     kept = committing and outcome not in (Outcome.ROLLED_BACK, Outcome.UNKNOWN)
-    if scope.outer is not None and scope.kind is ScopeKind.JOINED and (scope.marked or not kept):
-        scope.outer.marked = True
+    if scope.outer is not None:
+        scope.outer.carried_children.discard(scope)
+        if scope.kind is ScopeKind.JOINED and not scope.cut_off and (scope.marked or not kept):
+            scope.outer.marked = True
     for resource in list(scope.resources.values()):
         # Whatever a session still holds was never flushed, and must not be now.
         keep = kept and not scope.rollback_only

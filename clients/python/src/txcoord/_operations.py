@@ -50,6 +50,7 @@ async def create_savepoint(
         await core.flush(scope)
     request = pb.CreateSavepointRequest(name=name)
     await core.perform(scope, pb.SessionRequest(create_savepoint=request))
+    scope.carried_children.clear()
     marks = {} if for_orm else {resource: resource.mark() for resource in scope.resources.values()}
     scope.savepoints.append(Savepoint(name, marks, scope.doom, scope.marked))
     return scope.savepoints[-1]
@@ -63,7 +64,10 @@ async def rollback_to_savepoint(
     core: Core, scope: ScopeState, name: str, *, for_orm: bool = False
 ) -> None:
     request = pb.RollbackToSavepointRequest(name=name)
+    children = scope.carried_children.copy()
     await core.perform(scope, pb.SessionRequest(rollback_to_savepoint=request))
+    for child in children:
+        child.cut_off = True
     del scope.savepoints[_index(scope, name) + 1 :]
     savepoint = scope.savepoints[-1]
     if not for_orm:
@@ -71,7 +75,8 @@ async def rollback_to_savepoint(
             resource.undo(savepoint.marks.get(resource))
             savepoint.marks[resource] = resource.mark()
     scope.doom, scope.marked = savepoint.doom, savepoint.marked
-    await _callbacks.fire(core, _callbacks.take(scope, since=savepoint.tick), Outcome.ROLLED_BACK)
+    undone = _callbacks.take(scope, lambda callback: callback.tick > savepoint.tick)
+    await _callbacks.fire(core, undone, Outcome.ROLLED_BACK)
 
 
 async def release_savepoint(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -117,25 +117,37 @@ class ScopeState:
         )
         self.marks: Marks = {}
         self.savepoints: list[Savepoint] = []
+        # Its children in other tasks that began after its latest savepoint, and are still open.
+        self.carried_children: set[ScopeState] = set()
+        # Its parent has gone back to a savepoint, which ended it on the server.
+        self.cut_off = False
         # Whether a transaction encloses it, even a suspended one or a caller's.
         self.enclosed = False
         # In a test's transaction, and standing in for a transaction of its own there.
         self.under_test = False
         self.stands_in = False
         self.rollback_only = False
-        # A joined child has rolled back, so the server will refuse to commit.
+        # Its transaction is known to be rollback-only.
         self.marked = False
         # Why it must not commit, for a cause that the server cannot see.
         self.doom: str | None = None
         self.ended = False
         self.outcome: Outcome | None = None
         self.view = Scope(self)
+        if self.outer is not None and carried:
+            self.outer.carried_children.add(self)
 
-    def is_within(self, other: ScopeState) -> bool:
+    def lineage(self) -> Iterator[ScopeState]:
+        """Itself, and then the local scopes that enclose it in the same transaction."""
         scope: ScopeState | None = self
-        while scope is not None and scope is not other:
+        while scope is not None:
+            yield scope
             scope = scope.outer
-        return scope is other
+
+    @property
+    def is_undone(self) -> bool:
+        """Whether its work is lost, even if the transaction commits."""
+        return any(each.cut_off or each.outcome is Outcome.ROLLED_BACK for each in self.lineage())
 
     def condemn(self, why: str) -> None:
         """Keeps this scope's work from committing, in whichever scope now answers for it."""

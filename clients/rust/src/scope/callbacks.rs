@@ -1,12 +1,18 @@
 //! Callbacks. Each scope keeps its own, and hands them to its parent if it leaves the outcome open.
 
-use std::{collections::VecDeque, mem, panic::AssertUnwindSafe};
+use std::{
+    collections::VecDeque,
+    mem,
+    ops::Range,
+    panic::AssertUnwindSafe,
+    sync::atomic::{AtomicU64, Ordering},
+};
 
 use futures_util::{FutureExt, future::BoxFuture};
 
 use super::{Scope, verdict_by_id};
 use crate::{
-    BoxError, Outcome, ScopeKind,
+    BoxError, Outcome, Reason, ScopeKind,
     ambient::{Parent, Place},
     backoff, lock,
 };
@@ -22,18 +28,43 @@ pub(crate) enum Moment {
     AfterRollback,
 }
 
+/// A moment in this process, which orders savepoints and the scopes of other tasks.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) struct Tick(u64);
+
+impl Tick {
+    pub fn now() -> Self {
+        static CLOCK: AtomicU64 = AtomicU64::new(0);
+        Self(CLOCK.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
+struct Savepoint {
+    name: String,
+    made: Tick,
+    /// How many callbacks came before it.
+    earlier: usize,
+}
+
 #[derive(Default)]
 pub(super) struct Registered {
     callbacks: Callbacks,
-    /// Each named savepoint, with how many callbacks came before it.
-    savepoints: Vec<(String, usize)>,
+    savepoints: Vec<Savepoint>,
+    /// From a savepoint to the rollback to it. A child that began in between has lost its work.
+    undone: Vec<Range<Tick>>,
+    /// The transaction was rollback-only as this scope ended.
+    is_marked: bool,
     /// Set once the scope has ended, for children in other tasks that end later.
     outcome: Option<Outcome>,
 }
 
 impl Registered {
     pub fn mark(&mut self, name: &str) {
-        self.savepoints.push((name.into(), self.callbacks.len()));
+        self.savepoints.push(Savepoint {
+            name: name.into(),
+            made: Tick::now(),
+            earlier: self.callbacks.len(),
+        });
     }
 
     pub fn release(&mut self, name: &str) {
@@ -42,15 +73,14 @@ impl Registered {
         }
     }
 
-    pub fn roll_back_to(&mut self, name: &str) -> Due {
+    pub fn roll_back_to(&mut self, name: &str, asked: Tick) -> Due {
         let Some(index) = self.find(name) else {
             return Due::new();
         };
         self.savepoints.truncate(index + 1);
-        due_at(
-            Moment::AfterRollback,
-            self.callbacks.split_off(self.savepoints[index].1),
-        )
+        let Savepoint { made, earlier, .. } = self.savepoints[index];
+        self.undone.push(made..asked);
+        due_at(Moment::AfterRollback, self.callbacks.split_off(earlier))
     }
 
     pub fn next_before_commit(&mut self) -> Option<Callback> {
@@ -58,20 +88,39 @@ impl Registered {
             .callbacks
             .iter()
             .position(|(moment, _)| *moment == Moment::BeforeCommit)?;
-        for (_, earlier) in &mut self.savepoints {
+        for Savepoint { earlier, .. } in &mut self.savepoints {
             *earlier -= usize::from(*earlier > index);
         }
         Some(self.callbacks.remove(index).1)
     }
 
     fn find(&self, name: &str) -> Option<usize> {
-        self.savepoints.iter().rposition(|(other, _)| other == name)
+        self.savepoints.iter().rposition(|saved| saved.name == name)
+    }
+
+    fn has_undone(&self, child_began: Tick) -> bool {
+        let later = self.undone.iter().rev();
+        later
+            .take_while(|span| span.end > child_began)
+            .any(|span| span.start < child_began)
     }
 }
 
 impl Scope {
     pub fn register(&self, moment: Moment, callback: Callback) {
         lock(&self.callbacks).callbacks.push((moment, callback));
+    }
+
+    /// Tells a callee's callbacks if its work is doomed, which its commit's answer will not. The
+    /// server refuses a savepoint in a marked transaction, and drops one when its scope ends.
+    pub(super) async fn ask_if_marked(&self) {
+        if self.kind == ScopeKind::Joined
+            && matches!(self.outside.parent, Parent::Remote(_))
+            && !lock(&self.callbacks).callbacks.is_empty()
+            && let Err(refusal) = self.call(self.savepoint("callbacks")).await
+        {
+            lock(&self.callbacks).is_marked = refusal.reason() == Reason::RollbackOnly;
+        }
     }
 
     /// Records the scope's end, and gives the callbacks to run now.
@@ -94,7 +143,10 @@ impl Scope {
                 self.hand_up(callbacks, true)
             }
             Outcome::RolledBack => due_at(Moment::AfterRollback, callbacks),
-            Outcome::Pending => self.hand_up(callbacks, false),
+            Outcome::Pending => {
+                let is_marked = lock(&self.callbacks).is_marked;
+                self.hand_up(callbacks, is_marked)
+            }
             Outcome::NoTransaction | Outcome::Unknown => {
                 warn_of_dropped(&self.transaction_id);
                 Due::new()
@@ -105,6 +157,9 @@ impl Scope {
     fn hand_up(&self, callbacks: Callbacks, is_undone: bool) -> Due {
         if let Some(parent) = self.outside.parent.in_process() {
             let mut registered = lock(&parent.callbacks);
+            if registered.has_undone(self.began) {
+                return due_at(Moment::AfterRollback, callbacks);
+            }
             if let Some(outcome) = registered.outcome {
                 drop(registered);
                 return parent.route(callbacks, outcome);
@@ -123,8 +178,8 @@ impl Scope {
     }
 }
 
-/// Waits for another service to end the transaction. If the work here has failed, that service can
-/// commit only by undoing it with a savepoint.
+/// Waits for another service to end the transaction. If it is marked, that service can commit only
+/// by undoing the work here with a savepoint.
 async fn follow_owner(place: Place, id: String, callbacks: Callbacks, is_undone: bool) {
     let client = &place.client;
     let moment = match backoff::poll(client.timeouts().callback, || verdict_by_id(client, &id))

@@ -40,6 +40,7 @@ pub(crate) struct Scope {
     /// Why it must not commit, for a cause that the server cannot see.
     doom: Mutex<Option<&'static str>>,
     rollback_only: Mutex<Option<String>>,
+    began: callbacks::Tick,
     callbacks: Mutex<callbacks::Registered>,
     #[cfg(feature = "diesel")]
     pub type_ids: Mutex<crate::diesel::TypeIds>,
@@ -106,15 +107,17 @@ impl Scope {
         lock(&self.rollback_only).get_or_insert(reason);
     }
 
+    fn savepoint(&self, name: &str) -> Operation {
+        Operation::CreateSavepoint(pb::CreateSavepointRequest {
+            handle: self.handle(),
+            name: name.into(),
+        })
+    }
+
     pub async fn create_savepoint(&self, name: &str) -> Result<()> {
         // So every savepoint is older than the doom, and a rollback to any of them lifts it.
         self.refuse_if_doomed(Reason::RollbackOnly)?;
-        let request = pb::CreateSavepointRequest {
-            handle: self.handle(),
-            name: name.into(),
-        };
-        self.watch(self.call(Operation::CreateSavepoint(request)))
-            .await?;
+        self.watch(self.call(self.savepoint(name))).await?;
         lock(&self.callbacks).mark(name);
         Ok(())
     }
@@ -124,10 +127,11 @@ impl Scope {
             handle: self.handle(),
             name: name.into(),
         };
+        let asked = callbacks::Tick::now();
         self.watch(self.call(Operation::RollbackToSavepoint(request)))
             .await?;
         *lock(&self.doom) = None;
-        let due = lock(&self.callbacks).roll_back_to(name);
+        let due = lock(&self.callbacks).roll_back_to(name, asked);
         callbacks::fire(self.inside(), due).await;
         Ok(())
     }

@@ -113,6 +113,7 @@ impl OpenScope {
             is_enclosed,
             doom: Mutex::default(),
             rollback_only: Mutex::default(),
+            began: callbacks::Tick::now(),
             callbacks: Mutex::default(),
             #[cfg(feature = "diesel")]
             type_ids: Mutex::default(),
@@ -143,6 +144,7 @@ impl OpenScope {
         }
         let commits = ending.commits();
         let verdict = if commits {
+            scope.ask_if_marked().await;
             self.stage = Stage::Committing;
             scope.commit(&ending).await
         } else {

@@ -1,5 +1,7 @@
 //! When callbacks run.
 
+use futures_util::FutureExt;
+
 use crate::fixture::*;
 
 #[tokio::test]
@@ -162,6 +164,80 @@ async fn a_failed_callee_hears_of_its_rollback_though_the_owner_commits() {
         })
         .await?;
         log.until(&["callee rolled back"]).await;
+        Ok(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_callee_that_swallows_a_failure_hears_what_became_of_its_work() {
+    with_client(&[], async |env| {
+        let refuse = async || sql("commit").execute().await.map(drop);
+        let fail = async |how| match how {
+            0 => scope(Required, refuse).await,
+            1 => as_callee(scope(Required, refuse)).await,
+            2 => raise("22000").await,
+            _ => sql("select 1").expect_rows(2).execute().await.map(drop),
+        };
+        for (how, is_mended) in (0..4).flat_map(|how| [(how, false), (how, true)]) {
+            let log = Log::default();
+            let callee = async || {
+                insert(how).await?;
+                log.watch("callee")?;
+                create_savepoint("a").await?;
+                fail(how).await.unwrap_err();
+                if is_mended {
+                    rollback_to_savepoint("a").await?;
+                }
+                Ok(())
+            };
+            let call = || scope(Nested, || as_callee(scope(Required, callee)));
+            let is_kept = scope(Required, async || Ok(Box::pin(call()).await.is_ok())).await?;
+            assert_eq!(is_kept, is_mended);
+            assert_eq!(env.db.items().await.contains(&how), is_kept);
+            let ending = if is_kept { "committed" } else { "rolled back" };
+            log.until(&["callee before", &format!("callee {ending}")])
+                .await;
+        }
+        Ok(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_child_that_a_savepoint_undid_before_it_ended_here_hears_of_its_rollback() {
+    with_client(&[], async |env| {
+        for has_committed in [false, true] {
+            let (log, go_on) = (Log::default(), tokio::sync::Notify::new());
+            let has_written = tokio::sync::Notify::new();
+            scope(Required, async || {
+                create_savepoint("a").await?;
+                let mut child = Box::pin(carry(scope(Required, async || {
+                    insert(1).await?;
+                    after_commit(log.note("committed"))?;
+                    after_rollback(log.note("rolled back"))?;
+                    has_written.notify_one();
+                    go_on.notified().await;
+                    Ok(())
+                })));
+                tokio::select! {
+                    result = &mut child => panic!("{result:?}"),
+                    () = has_written.notified() => {}
+                }
+                go_on.notify_one();
+                if has_committed {
+                    // Sends its commit, and leaves the answer unread.
+                    assert!((&mut child).now_or_never().is_none());
+                    sql("select 1").execute().await?;
+                }
+                rollback_to_savepoint("a").await?;
+                assert_eq!(child.await.is_ok(), has_committed);
+                Ok(())
+            })
+            .await?;
+            assert_eq!(log.events(), ["rolled back"]);
+        }
+        env.db.assert_items(&[]).await;
         Ok(())
     })
     .await;
