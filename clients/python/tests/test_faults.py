@@ -151,6 +151,36 @@ def test_a_program_is_resent_only_under_a_key(connect, proxy, audit, threads, ke
     assert audit.items() == [0]
 
 
+def test_a_childs_key_is_not_taken_for_that_of_a_resent_program(connect, proxy, audit, threads):
+    db = connect(proxy.address)
+    child = txcoord.Program(
+        txcoord.Statement(INSERT, 1),
+        propagation=Propagation.REQUIRES_NEW,
+        idempotency_key=str(uuid.uuid4()),
+    )
+    steps = txcoord.Statement(INSERT, 2), child, txcoord.Statement("select pg_sleep(100)")
+    db.execute("select 1")
+    lose_the_reply(proxy, threads, audit.is_sleeping)
+    with pytest.raises(txcoord.UnexpectedRollback, match="child") as raised:
+        db.run(txcoord.Program(*steps, idempotency_key=str(uuid.uuid4())))
+    assert (raised.value.retryable, audit.items()) == (False, [1])
+
+
+def test_a_program_that_an_exception_interrupts_does_not_commit(db, audit, monkeypatch):
+    wait = db._core.runtime.wait
+
+    async def alarm_rings(*args):
+        monkeypatch.undo()
+        await wait(*args)
+        raise TimeoutError
+
+    with pytest.raises(txcoord.UnexpectedRollback, match="interrupted"), db.transaction():
+        monkeypatch.setattr(db._core.runtime, "wait", alarm_rings)
+        with pytest.raises(TimeoutError):
+            db.run(txcoord.Program(txcoord.Statement(INSERT, 1)))
+    assert audit.items() == []
+
+
 def test_a_failed_rollback_does_not_hide_the_error(connect, proxy, audit):
     db = connect(proxy.address)
     with pytest.raises(KeyError), db.transaction() as scope:

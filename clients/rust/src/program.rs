@@ -157,12 +157,17 @@ async fn resend(place: &Place, request: &pb::RunRequest, key: &str) -> Option<Re
     let mut backoff = Backoff::starting_at(Backoff::FIRST);
     while started.elapsed() < client.timeouts().outcome {
         let error = match send(place, request.clone()).await {
-            Err(error) if error.reason() != Reason::AlreadyCommitted => error,
+            Err(error) if error.metadata("outcome") != Some("COMMITTED") => error,
             known => return Some(known),
         };
         // An error from this attempt says nothing about the first.
         match verdict_by_key(client, key).await {
             Some(Some(committed)) => return Some(Err(committed)),
+            Some(None) if error.reason() == Reason::AlreadyCommitted => {
+                let message = "the program's answer was lost, and it has rolled back; \
+                    it cannot run again, because a child's idempotency key has committed";
+                return Some(Err(Error::new(Reason::UnexpectedRollback, message)));
+            }
             Some(None) if !is_in_doubt(&error) => return Some(Err(error)),
             _ => backoff.pause().await,
         }

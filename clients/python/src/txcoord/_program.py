@@ -17,6 +17,7 @@ from ._errors import (
     Error,
     NodeLost,
     OutcomeUnknown,
+    UnexpectedRollback,
     connection_lost,
     from_message,
     outcome_unknown,
@@ -129,7 +130,7 @@ async def run(core: Core, program: Program, retry: Retry | None) -> RunResult:
             position.own_scope.condemn(NODE_LOST)
         raise
     except BaseException as error:
-        if position.own_scope is not None and not isinstance(error, Exception):
+        if position.own_scope is not None and not isinstance(error, Error):
             position.own_scope.condemn("a program was interrupted")
         raise
     return RunResult(
@@ -189,12 +190,20 @@ async def _resend(core: Core, request: pb.RunRequest, unknown: OutcomeUnknown) -
         try:
             return await _send(core, None, request)
         except Error as error:
-            if isinstance(error, AlreadyCommitted) or error.metadata.get("outcome") == "COMMITTED":
+            if error.metadata.get("outcome") == "COMMITTED":
                 raise
             # This attempt's failure says nothing of the first one.
             outcome = Outcome.UNKNOWN
             with contextlib.suppress(Error):
                 outcome = await core.get_outcome(key)
+            if isinstance(error, AlreadyCommitted) and outcome is Outcome.COMMITTED:
+                raise
+            if isinstance(error, AlreadyCommitted) and outcome is Outcome.ROLLED_BACK:
+                raise UnexpectedRollback(
+                    "the program's answer was lost, and it has rolled back; "
+                    "it cannot run again, because a child's idempotency key has committed",
+                    metadata={"retryable": "false"},
+                ) from error
             if outcome is Outcome.ROLLED_BACK and error.metadata.get("outcome") == "ROLLED_BACK":
                 raise
         await core.runtime.sleep(next(waits))

@@ -88,3 +88,38 @@ async fn a_program_inside_a_scope_is_not_retried() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_childs_key_is_not_taken_for_that_of_a_resent_program() {
+    let env = Env::start().await;
+    let (proxy, builder) = behind_proxy(&env).await;
+    let client = builder.build().unwrap();
+    let child = Definition::from(RequiresNew).idempotency_key("child");
+    let whole = inserting(Definition::new().idempotency_key("whole"), 2)
+        .call(inserting(child, 1))
+        .statement(sql(WAIT_AT_GATE));
+    env.db.close_gate().await;
+    let (result, ()) = tokio::join!(client.as_current(whole.run()), async {
+        env.db.until_blocked(1).await;
+        proxy.cut();
+    });
+    assert!(!refused(result, Reason::UnexpectedRollback).is_retryable());
+    env.db.assert_items(&[1]).await;
+}
+
+#[tokio::test]
+async fn a_resent_program_that_fails_and_commits_gives_its_own_error() {
+    let env = Env::start().await;
+    let (proxy, builder) = behind_proxy(&env).await;
+    let client = builder.build().unwrap();
+    let trap = proxy.trap(Moment::Unsent, &["insert"]);
+    let soft = inserting(Definition::new().idempotency_key("k"), 1)
+        .fail("Soft", "")
+        .no_rollback_for("Soft");
+    let (result, ()) = tokio::join!(client.as_current(soft.run()), async {
+        drop(trap.sprung().await);
+    });
+    let error = refused(result, Reason::ProgramFailed);
+    assert_eq!(error.metadata("outcome"), Some("COMMITTED"));
+    env.db.assert_items(&[1]).await;
+}
