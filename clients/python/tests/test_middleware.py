@@ -104,6 +104,59 @@ async def test_asgi_joins_until_the_response_ends(adb, connect, audit):
     assert (refused.status_code, audit.items()) == (400, [1, 2, 3])
 
 
+async def serve_asgi(app, client, headers):
+    async def send(message):
+        pass
+
+    pairs = [(name.encode(), value.encode()) for name, value in headers.items()]
+    await ASGIMiddleware(app, client)({"type": "http", "headers": pairs}, None, send)
+
+
+async def test_a_handler_that_outlives_its_cancelled_asgi_request_does_not_commit_alone(
+    db, connect, audit
+):
+    callee, go_on, tasks = connect(kind=txcoord.AsyncClient), asyncio.Event(), []
+
+    async def handler():
+        await go_on.wait()
+        await callee.execute(INSERT, 1)
+
+    async def app(scope, receive, send):
+        tasks.append(asyncio.create_task(handler()))
+        raise asyncio.CancelledError
+
+    with db.transaction():
+        with pytest.raises(asyncio.CancelledError):
+            await serve_asgi(app, callee, db.headers())
+        assert await callee.headers() == {}
+        db.set_rollback_only()
+    go_on.set()
+    with pytest.raises(txcoord.ScopeEnded):
+        await tasks[0]
+    assert audit.items() == []
+
+
+@pytest.mark.parametrize("last", ["body", "pathsend", "zerocopysend"])
+async def test_asgi_work_stays_out_by_accepting_nothing_or_after_any_last_message(
+    db, adb, audit, last
+):
+    async def apart():
+        with adb.accept({}):
+            await adb.execute(INSERT, 1)
+
+    async def app(scope, receive, send):
+        await asyncio.create_task(apart())
+        await send({"type": "http.response.start", "status": 200})
+        await adb.execute(INSERT, 2)
+        await send({"type": f"http.response.{last}"})
+        await adb.execute(INSERT, 3)
+
+    with db.transaction():
+        await serve_asgi(app, adb, db.headers())
+        db.set_rollback_only()
+    assert audit.items() == [1, 3]
+
+
 def handlers(unary, streaming):
     methods = {
         kind: getattr(grpc, f"{kind}_rpc_method_handler")(

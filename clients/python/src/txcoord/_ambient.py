@@ -51,6 +51,8 @@ class Frame:
     owner: object
     previous: Frame | None
     closed: bool = False
+    # Its end does not close it to those who have a copy.
+    lingers: bool = False
 
 
 def _owner() -> object:
@@ -84,7 +86,7 @@ class Ambient:
 
     def pop(self, frame: Frame) -> None:
         """Works out of order and from any context, as when a generator is collected."""
-        frame.closed = True
+        frame.closed = frame.closed or not frame.lingers
         if self._top.get() is frame:
             self._top.set(frame.previous)
 

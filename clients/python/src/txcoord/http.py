@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from ._outgoing import add_headers
 __all__ = ["ASGIMiddleware", "WSGIMiddleware", "httpx_hook"]
 
 _WSGI_KEYS = {CONTEXT_HEADER: "HTTP_TXCOORD_CONTEXT", TRACE_HEADER: "HTTP_TRACEPARENT"}
+_ASGI_BODIES = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
 
 
 class WSGIMiddleware:
@@ -85,11 +87,16 @@ class ASGIMiddleware:
         with self._ambient.at(position, shared=True) as frame:
 
             async def send_and_lapse(message: MutableMapping[str, Any]) -> None:
-                if message["type"] == "http.response.body" and not message.get("more_body"):
+                if message["type"] in _ASGI_BODIES and not message.get("more_body"):
                     frame.closed = True
                 await send(message)
 
-            await self._app(scope, receive, send_and_lapse)
+            try:
+                await self._app(scope, receive, send_and_lapse)
+            except asyncio.CancelledError:
+                # A handler's thread goes on, and with no context its work would commit by itself.
+                frame.lingers = True
+                raise
 
 
 def httpx_hook(client: Client | AsyncClient) -> Callable[[Any], Any]:
