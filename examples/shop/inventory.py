@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 from collections.abc import Callable
 from socketserver import ThreadingMixIn
 from typing import Any
@@ -84,6 +85,7 @@ def main() -> None:
         spans.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
     trace.set_tracer_provider(spans)
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # An orderly exit exports the spans.
     joining = WSGIMiddleware(app, db)  # Handlers now join their callers' transactions and traces.
     with db, make_server("127.0.0.1", 0, joining, Server, QuietHandler) as server:
         print(f"inventory listening on 127.0.0.1:{server.server_port}", flush=True)

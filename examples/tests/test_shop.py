@@ -74,6 +74,13 @@ def test_an_order_is_one_connected_trace(shop, spans):
     assert len({span.attributes["tx.id"] for span in spans if span.service == "txcoord"}) == 1
 
 
+def test_services_export_their_last_spans_when_they_stop(spans, monkeypatch):
+    monkeypatch.setenv("OTEL_BSP_SCHEDULE_DELAY", "600000")
+    with open_shop() as shop:
+        shop.order("teapot", 2)
+    assert {span.service for span in spans} == {"orders", "inventory", "txcoord"}
+
+
 def test_the_readme_shows_what_the_shop_prints():
     printed = subprocess.check_output([sys.executable, HERE / "shop.py"], text=True)
     assert f"```text\n{printed}```" in (HERE / "README.md").read_text()

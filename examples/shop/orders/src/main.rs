@@ -8,7 +8,10 @@ use std::env;
 
 use anyhow::{Context, Result};
 use axum::{Router, extract::State, http::StatusCode, routing::post};
-use tokio::net::TcpListener;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+};
 use tracing::{Instrument, info_span};
 
 use crate::inventory::{Inventory, OutOfStock};
@@ -21,10 +24,11 @@ async fn main() -> Result<()> {
         .route("/orders", post(post_order))
         .with_state(Inventory::new(setting("INVENTORY_ADDRESS")?));
 
+    let mut terminate = signal(SignalKind::terminate())?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     println!("orders listening on {}", listener.local_addr()?);
     axum::serve(listener, routes)
-        .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) })
+        .with_graceful_shutdown(async move { _ = terminate.recv().await })
         .await?;
     Ok(spans.shutdown()?)
 }
