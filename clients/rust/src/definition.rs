@@ -102,7 +102,7 @@ impl Definition {
         self
     }
 
-    /// At most one transaction ever commits under a key.
+    /// At most one transaction ever commits under a key. An empty one means none.
     pub fn idempotency_key(mut self, key: impl Into<String>) -> Self {
         self.0.idempotency_key = key.into();
         self

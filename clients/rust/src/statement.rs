@@ -83,7 +83,7 @@ impl Statement {
     /// Streams its rows, no faster than they are read.
     ///
     /// The stream holds the transaction's connection until its end. Dropping it sooner cancels
-    /// the statement, which dooms the transaction.
+    /// the statement if that is still running, which dooms the transaction.
     pub async fn stream(self) -> Result<RowStream> {
         let (scope, own) = self.scope().await?;
         let request = pb::QueryRequest {
