@@ -32,6 +32,7 @@ pub(super) enum Conclusion {
 }
 
 /// What every step of one commit needs.
+#[derive(Clone)]
 pub(super) struct Commit {
     pub services: Arc<Services>,
     pub lane: ScopeId,

@@ -70,12 +70,43 @@ impl TwoPhase {
         };
         let conclusion = match writers.as_slice() {
             [] => Conclusion::Reached(Ok(())),
-            [only] => self.commit.on_one_source(only.source, &only.worker).await,
+            [only] => {
+                self.commit
+                    .clone()
+                    .on_one_source(only.source, &only.worker)
+                    .await
+            }
             _ => self.commit_atomically(&writers).await,
         };
-        // Last, since their locks may be what guards the writes. They have nothing to keep.
-        join_all(readers.iter().map(|reader| reader.worker.rollback())).await;
+        // Last, since their locks may be what guards the writes.
+        let has_committed = matches!(conclusion, Conclusion::Reached(Ok(())));
+        join_all(
+            readers
+                .iter()
+                .map(|reader| self.release(reader, has_committed)),
+        )
+        .await;
         conclusion
+    }
+
+    /// Ends a branch that has not written. On PostgreSQL a function may have sent a notification
+    /// there, which nothing shows, and which only a commit publishes.
+    async fn release(&self, reader: &Branch, has_committed: bool) {
+        if !has_committed || !self.is_on_postgres(reader) {
+            return reader.worker.rollback().await;
+        }
+        if let Err(fault) = reader.worker.commit(self.commit.cancel.clone()).await {
+            tracing::warn!(
+                transaction_id = self.transaction_id,
+                data_source = self.commit.services.sources.name(reader.source),
+                reason = faults::of_commit(fault, "").reason().name(),
+                "a branch that only read did not commit, so any notification that it sent is lost"
+            );
+        }
+    }
+
+    fn is_on_postgres(&self, branch: &Branch) -> bool {
+        self.commit.services.sources.get(branch.source).family() == Family::Postgres
     }
 
     /// Returns the branches that have written, and the others.
@@ -103,10 +134,7 @@ impl TwoPhase {
         }
         // Only its commit shows that what a serializable branch has read was consistent. MySQL
         // relies on locks instead, which must last.
-        let sources = &self.commit.services.sources;
-        let must_validate = |reader: &&Branch| {
-            is_serializable && sources.get(reader.source).family() == Family::Postgres
-        };
+        let must_validate = |reader: &&Branch| is_serializable && self.is_on_postgres(reader);
         for reader in readers.iter().filter(must_validate) {
             reader
                 .worker

@@ -1,5 +1,9 @@
 //! One transaction on two data sources, with nothing killed.
 
+use std::future::poll_fn;
+
+use tokio::time::timeout;
+use tokio_postgres::{AsyncMessage, NoTls};
 use txcoord_tests::{
     collector::{Collector, Protocol},
     mariadb::MariaDatabase,
@@ -7,6 +11,7 @@ use txcoord_tests::{
     proxy::{Moment, Proxy},
     server::Signal,
     store::{Family, Family::*, Store},
+    wait::PATIENCE,
 };
 
 use crate::pair::{Pair, SOURCES, put, serve};
@@ -142,6 +147,76 @@ async fn a_branch_that_changed_its_role_is_still_finished() {
     scope.must("set role pg_read_all_data".on("b")).await;
     assert_eq!(scope.commit().await, Ok(Committed));
     pair.assert_items(&[1], &[1]).await;
+}
+
+#[tokio::test]
+async fn a_foreign_write_inside_a_function_counts_as_a_write() {
+    let pair = Pair::start(Maria, Postgres).await;
+    let abroad = Database::fresh().await;
+    let (addr, name, password) = (
+        abroad.cluster().addr(),
+        abroad.name(),
+        abroad.cluster().password(),
+    );
+    pair.b
+        .run(&format!(
+            "create extension postgres_fdw;
+             create server far foreign data wrapper postgres_fdw options (host '{}', port '{}', dbname '{name}');
+             create user mapping for postgres server far options (user 'postgres', password '{password}');
+             create foreign table far_item (k int) server far options (table_name 'item');
+             create function export(k int) returns void language sql as 'insert into far_item values (k)'",
+            addr.ip(),
+            addr.port()
+        ))
+        .await;
+    let run = async |statements: [Statement; 2]| {
+        pair.run(Required.program(statements.map(|statement| statement.step())))
+            .await
+    };
+
+    let only_writer = run(["table item".on("b"), "select export(1)".on("b")]);
+    assert_eq!(only_writer.await.unwrap().outcome(), Committed);
+    let beside_a_reader = run(["select 1".on("a"), "select export(2)".on("b")]);
+    assert_eq!(beside_a_reader.await.unwrap().outcome(), Committed);
+    // postgres_fdw cannot prepare, so neither write may commit.
+    let beside_a_writer = run([put("a", 3), "select export(3)".on("b")]);
+    beside_a_writer
+        .await
+        .sql_error("0A000")
+        .has("data_source", "b");
+    let foreign_read = run([put("a", 4), "table far_item".on("b")]);
+    assert_eq!(foreign_read.await.unwrap().outcome(), Committed);
+
+    assert_eq!(abroad.items().await, [1, 2]);
+    pair.assert_items(&[4], &[]).await;
+}
+
+#[tokio::test]
+async fn a_notification_from_a_function_on_a_reading_branch_follows_the_outcome() {
+    let pair = Pair::start(Postgres, Postgres).await;
+    pair.a
+        .run("create table late (k int unique deferrable initially deferred)")
+        .await;
+    pair.b.run("create function tell(word text) returns void language sql as $$select pg_notify('news', word)$$").await;
+    let (listener, mut connection) = tokio_postgres::connect(&pair.b.url(), NoTls).await.unwrap();
+    let heard = tokio::spawn(async move {
+        match poll_fn(|context| connection.poll_message(context)).await {
+            Some(Ok(AsyncMessage::Notification(news))) => news.payload().to_owned(),
+            other => panic!("{other:?}"),
+        }
+    });
+    listener.batch_execute("listen news").await.unwrap();
+    for (word, rows) in [("undone", "(1), (1)"), ("kept", "(1)")] {
+        let steps = [
+            format!("select tell('{word}')").on("b").step(),
+            format!("insert into late values {rows}").on("a").step(),
+        ];
+        assert_eq!(
+            pair.run(Required.program(steps)).await.is_ok(),
+            word == "kept"
+        );
+    }
+    assert_eq!(timeout(PATIENCE, heard).await.unwrap().unwrap(), "kept");
 }
 
 #[tokio::test]

@@ -32,6 +32,10 @@ use crate::{
 const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
                            AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock') LIMIT 1";
 
+/// A write to a foreign table gives no transaction id, and in a function no row count either.
+const HAS_WRITTEN_ABROAD: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table WHERE ftrelid IN \
+    (SELECT relation FROM pg_catalog.pg_lock_status() WHERE pid = pg_catalog.pg_backend_pid() AND mode <> 'AccessShareLock') LIMIT 1";
+
 pub(crate) struct PgConnection {
     pub(super) database: Arc<Postgres>,
     pub(super) wire: Wire,
@@ -351,7 +355,9 @@ impl Connection for PgConnection {
     async fn vote(&mut self) -> Result<bool, Fault> {
         let has_written = self.may_commit().await?
             && !self.transaction.read_only
-            && (self.transaction.xid.is_some() || self.transaction.changed_rows);
+            && (self.transaction.xid.is_some()
+                || self.transaction.changed_rows
+                || !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty());
         if has_written {
             self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
         }
