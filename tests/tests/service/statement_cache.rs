@@ -316,3 +316,42 @@ async fn an_earlier_callers_values_do_not_decide_a_parameters_type() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_statement_in_steady_use_stays_prepared_and_so_keeps_its_plan() {
+    let env = Env::with(ONE_CONNECTION).await;
+    let is_old = "select now() - prepare_time > $1 from pg_prepared_statements where statement = current_query()";
+    eventually("it has been prepared for 1.5 s", async || {
+        let scope = env.begin(Required).await;
+        let answer = scope.value(is_old.with([text("1.5 s")])).await;
+        scope.commit().await.unwrap();
+        answer == boolean(true)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_statement_in_steady_use_follows_a_function_whose_argument_has_changed() {
+    let env = Env::with(ONE_CONNECTION).await;
+    let define = |kind| {
+        format!(
+            "drop function if exists keep; create function keep(v {kind}) returns text language sql as 'select v::text'"
+        )
+    };
+    let kept = async || {
+        let scope = env.begin(Required).await;
+        scope.must("select 1").await;
+        let value = scope
+            .value("select keep($1)".with([text("0.123456789012")]))
+            .await;
+        scope.commit().await.unwrap();
+        value
+    };
+    env.db.run(&define("float4")).await;
+    assert_eq!(kept().await, text("0.12345679"));
+    env.db.run(&define("float8")).await;
+    eventually("no digit is lost", async || {
+        kept().await == text("0.123456789012")
+    })
+    .await;
+}

@@ -8,24 +8,36 @@ use super::{connection::PgConnection, reset::RESET};
 
 /// A savepoint around a step that may have to be tried again. It is released before any row is
 /// written, so it never takes a subtransaction id.
-pub(super) const GUARD: Own = Own("txcoord_guard", "SAVEPOINT txcoord_guard");
-pub(super) const RELEASE_GUARD: Own = Own("txcoord_release", "RELEASE txcoord_guard");
+pub(super) const GUARD: Own = Own::new("txcoord_guard", "SAVEPOINT txcoord_guard");
+pub(super) const RELEASE_GUARD: Own = Own::new("txcoord_release", "RELEASE txcoord_guard");
 pub(super) const UNDO_GUARD: &str = "ROLLBACK TO txcoord_guard;RELEASE txcoord_guard";
 
 /// Asks for the transaction's id, which shows whether it has written.
-pub(super) const PROBE: &str = "SELECT pg_catalog.txid_current_if_assigned()";
-pub(super) const PROBE_NAME: &str = "txcoord_xid";
+pub(super) const PROBE: Own = Own::new(
+    "txcoord_xid",
+    "SELECT pg_catalog.txid_current_if_assigned()",
+);
+/// The same, with the id mark where there is one.
+pub(super) const MARKING_PROBE: &str = "txcoord_mark";
 
-/// Its name when prepared, and its text.
 #[derive(Clone, Copy)]
-pub(super) struct Own(pub &'static str, pub &'static str);
+pub(super) struct Own {
+    pub name: &'static str,
+    pub text: &'static str,
+}
+
+impl Own {
+    pub const fn new(name: &'static str, text: &'static str) -> Self {
+        Self { name, text }
+    }
+}
 
 impl PgConnection {
-    pub(super) fn queue_own(&mut self, portal: &str, Own(name, text): Own) -> io::Result<()> {
+    pub(super) fn queue_own(&mut self, portal: &str, own: Own) -> io::Result<()> {
         if self.cache.own_are_prepared {
-            self.wire.queue_prepared(portal, name)
+            self.wire.queue_prepared(portal, own.name)
         } else {
-            self.wire.queue_command(portal, text)
+            self.wire.queue_command(portal, own.text)
         }
     }
 
@@ -34,12 +46,12 @@ impl PgConnection {
         if std::mem::replace(&mut self.cache.own_are_prepared, true) {
             return Ok(());
         }
-        let probe = self.marking_probe();
-        let fixed = [GUARD, RELEASE_GUARD]
+        let marking_probe = self.marking_probe();
+        let fixed = [GUARD, RELEASE_GUARD, PROBE]
             .into_iter()
-            .chain(RESET)
-            .map(|Own(name, text)| (name, text));
-        for (name, text) in fixed.chain([(PROBE_NAME, &*probe)]) {
+            .chain(RESET.map(|(step, _)| step))
+            .map(|own| (own.name, own.text));
+        for (name, text) in fixed.chain([(MARKING_PROBE, &*marking_probe)]) {
             self.wire.queue_close(name)?;
             frontend::parse(name, text, [], &mut self.wire.outbox)?;
         }
@@ -47,8 +59,9 @@ impl PgConnection {
     }
 
     pub(super) fn marking_probe(&self) -> String {
-        self.id_marking
-            .as_ref()
-            .map_or(PROBE.into(), |marking| format!("{PROBE}, {marking}"))
+        match &self.id_marking {
+            Some(marking) => format!("{}, {marking}", PROBE.text),
+            None => PROBE.text.into(),
+        }
     }
 }

@@ -12,9 +12,9 @@ use bytes::BytesMut;
 use postgres_protocol::message::frontend;
 
 use super::{
-    cache::Hit,
+    cache::{Hit, Parse},
     connection::{Control, PgConnection, Residue},
-    own::{GUARD, PROBE, PROBE_NAME, RELEASE_GUARD},
+    own::{GUARD, MARKING_PROBE, PROBE, RELEASE_GUARD},
     values, witness,
 };
 use crate::{
@@ -72,7 +72,7 @@ impl PgConnection {
             output.check_cancelled()?;
             self.residue = self.residue.max(Residue::SessionState);
             let Some(trip) = self.queue_trip(work, output.position())? else {
-                self.prepare(work, statement, output).await?;
+                Box::pin(self.prepare(work, statement, output)).await?;
                 continue;
             };
             if work.transaction.is_none() {
@@ -188,11 +188,16 @@ impl PgConnection {
             self.queue_own("", GUARD)?;
         }
         witness::queue_check(hit.witnesses_to_check(), &mut self.wire)?;
-        if hit.parse_again {
-            self.wire.queue_close(&prepared.name)?;
+        if hit.parse != Parse::No {
+            let name = if hit.parse == Parse::Again {
+                &prepared.name
+            } else {
+                ""
+            };
             let text = prepared.form.text(&statement.sql);
+            self.wire.queue_close(name)?;
             self.wire
-                .queue_parse_and_describe(&prepared.name, text, &prepared.form.declared)?;
+                .queue_parse_and_describe(name, text, &prepared.form.declared)?;
         }
         self.wire.outbox.extend_from_slice(bind);
         if guarded {
@@ -219,20 +224,22 @@ impl PgConnection {
             .transaction
             .as_ref()
             .is_some_and(|mode| !mode.read_only);
+        // Any other statement may have deallocated the prepared probes.
+        let only_rows = queued
+            .iter()
+            .all(|statement| statement.sql.effect == Effect::Rows);
+        // Under a savepoint, the mark's log record may not carry the id.
+        let marks = work.savepoints.is_empty();
         if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
             self.wire.queue_command("", ASSIGNING_PROBE)?;
-        } else if !work.savepoints.is_empty() && self.id_marking.is_some() {
-            // Under a savepoint, the mark's log record may not carry the id.
-            self.wire.queue_command("", PROBE)?;
-        } else if queued
-            .iter()
-            .any(|statement| statement.sql.effect != Effect::Rows)
-        {
-            // Such a statement may have deallocated the prepared probe.
+        } else if only_rows {
+            self.prepare_own()?;
+            self.wire
+                .queue_prepared("", if marks { MARKING_PROBE } else { PROBE.name })?;
+        } else if marks {
             self.wire.queue_command("", &self.marking_probe())?;
         } else {
-            self.prepare_own()?;
-            self.wire.queue_prepared("", PROBE_NAME)?;
+            self.wire.queue_command("", PROBE.text)?;
         }
         Ok(true)
     }

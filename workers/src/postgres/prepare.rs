@@ -241,7 +241,7 @@ impl PgConnection {
         self.wire.queue_close(name)?;
         let controls = self.queue_controls(work)?;
         if guarded {
-            self.wire.queue_command("", GUARD.1)?;
+            self.wire.queue_command("", GUARD.text)?;
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
@@ -250,7 +250,7 @@ impl PgConnection {
             self.wire.queue_command("", witness::LOCKED_TABLES)?;
         }
         if guarded {
-            self.wire.queue_command("", RELEASE_GUARD.1)?;
+            self.wire.queue_command("", RELEASE_GUARD.text)?;
         }
         frontend::sync(&mut self.wire.outbox);
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering};
 use postgres_protocol::message::backend::Message;
 
 use super::{
-    cache::{Hit, Shape},
+    cache::{Hit, Parse, Shape},
     connection::{PgConnection, Residue},
     own::UNDO_GUARD,
     pipeline::{Queued, Trip},
@@ -52,7 +52,10 @@ impl PgConnection {
             self.forget_transaction();
         }
         let Err(fault) = result else {
-            return self.mend_new_types(trip, &progress, output).await;
+            if progress.reshaped.is_empty() {
+                return Ok(());
+            }
+            return Box::pin(self.mend_new_types(trip, &progress, output)).await;
         };
 
         if all_ran || output.position() == trip.start + queued.len() {
@@ -65,7 +68,7 @@ impl PgConnection {
         for (index, (statement, Queued { hit, .. })) in
             queued.iter().zip(&trip.statements).enumerate().skip(failed)
         {
-            if hit.parse_again || progress.binding == Some(index) {
+            if hit.parse != Parse::No || progress.binding == Some(index) {
                 self.cache.remove(&statement.sql.text, &mut self.wire)?;
             }
         }
@@ -74,7 +77,7 @@ impl PgConnection {
             progress.binding.map(|index| &trip.statements[index]),
         ) {
             (Fault::Sql(error), Some(queued)) if !queued.hit.verified && may_be_stale(error) => {
-                self.undo_stale(trip, queued, output).await
+                Box::pin(self.undo_stale(trip, queued, output)).await
             }
             _ => Err(fault),
         }
@@ -131,7 +134,7 @@ impl PgConnection {
             }
             progress.binding = Some(index);
             witness::read_check(hit.witnesses_to_check(), &mut self.wire).await?;
-            if hit.parse_again {
+            if hit.parse != Parse::No {
                 self.check_description(&work.statements[trip.start + index], hit, progress)
                     .await?;
             }
@@ -181,9 +184,11 @@ impl PgConnection {
                 .map(|param| param.oid)
                 .eq(fresh.params)
         {
-            progress
-                .reshaped
-                .push((hit.prepared.name.clone(), self.shape_of(fresh.columns)));
+            if hit.parse == Parse::Again {
+                progress
+                    .reshaped
+                    .push((hit.prepared.name.clone(), self.shape_of(fresh.columns)));
+            }
             self.cache.remove(&statement.sql.text, &mut self.wire)?;
         }
         Ok(())

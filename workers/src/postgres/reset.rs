@@ -11,31 +11,30 @@ use crate::Fault;
 
 /// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
 /// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
-pub(super) const RESET: [Own; 8] = [
-    Own("txcoord_settings", "RESET ALL"),
-    Own("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
-    Own("txcoord_role", "RESET ROLE"),
-    Own("txcoord_cursors", "CLOSE ALL"),
-    Own("txcoord_channels", "UNLISTEN *"),
-    Own("txcoord_temp", "DISCARD TEMP"),
-    Own("txcoord_sequences", "DISCARD SEQUENCES"),
-    Own(
-        "txcoord_locks",
-        "SELECT pg_catalog.pg_advisory_unlock_all()",
+///
+/// Each step comes with the tag of its answer. A function could replace one by `PREPARE`, but only
+/// with a query, which has another tag.
+pub(super) const RESET: [(Own, &str); 8] = [
+    (Own::new("txcoord_settings", "RESET ALL"), "RESET"),
+    (
+        Own::new("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
+        "SET",
     ),
-];
-
-/// How the database answers those. A function could replace one by `PREPARE`, but only with a
-/// query, which has another tag.
-const RESET_TAGS: [&str; 8] = [
-    "RESET",
-    "SET",
-    "RESET",
-    "CLOSE CURSOR ALL",
-    "UNLISTEN",
-    "DISCARD TEMP",
-    "DISCARD SEQUENCES",
-    "SELECT 1",
+    (Own::new("txcoord_role", "RESET ROLE"), "RESET"),
+    (Own::new("txcoord_cursors", "CLOSE ALL"), "CLOSE CURSOR ALL"),
+    (Own::new("txcoord_channels", "UNLISTEN *"), "UNLISTEN"),
+    (Own::new("txcoord_temp", "DISCARD TEMP"), "DISCARD TEMP"),
+    (
+        Own::new("txcoord_sequences", "DISCARD SEQUENCES"),
+        "DISCARD SEQUENCES",
+    ),
+    (
+        Own::new(
+            "txcoord_locks",
+            "SELECT pg_catalog.pg_advisory_unlock_all()",
+        ),
+        "SELECT 1",
+    ),
 ];
 
 impl PgConnection {
@@ -44,7 +43,7 @@ impl PgConnection {
         if !first.is_empty() {
             self.wire.queue_command("", first)?;
         }
-        for step in RESET {
+        for (step, _) in RESET {
             self.queue_own("", step)?;
         }
         if self.residue == Residue::PreparedStatements {
@@ -57,12 +56,14 @@ impl PgConnection {
 
     /// Reads the rest of the reset's reply. The session counts as clean only if all went well.
     pub(super) async fn read_reset(&mut self) -> Result<(), Fault> {
-        let mut awaited = &RESET_TAGS[..];
+        let mut awaited = &RESET[..];
         loop {
             match self.wire.next().await {
                 Ok(Message::CommandComplete(body)) => {
-                    if awaited.first() == Some(&body.tag()?) {
-                        awaited = &awaited[1..];
+                    if let [(_, tag), rest @ ..] = awaited
+                        && body.tag()? == *tag
+                    {
+                        awaited = rest;
                     }
                 }
                 Ok(Message::ReadyForQuery(_)) => break,
