@@ -28,12 +28,12 @@ mod server;
 mod sources;
 mod telemetry;
 
-use std::{
-    process::ExitCode,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::process::ExitCode;
 
+use anyhow::Context;
 use opentelemetry_sdk::trace::SdkTracer;
+use tokio::runtime::LocalRuntime;
+use txcoord_workers::lock;
 
 use crate::{
     cli::Command,
@@ -91,11 +91,10 @@ where
     }
 }
 
-fn block_on<T>(work: impl Future<Output = T>) -> T {
-    actix::System::new().block_on(work)
-}
-
-/// Locks data that is whole between any two statements.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// Actors and other tasks share one queue here. On actix's own runtime they have two, and a request
+/// pays a system call each time it crosses.
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    LocalRuntime::new()
+        .context("cannot start the runtime")?
+        .block_on(work)
 }

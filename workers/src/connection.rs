@@ -1,12 +1,12 @@
 //! The hooks through which a worker drives a database. All policy lives above them.
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
 use crate::{
-    Backend, ConnectError, Doubt, Driver, Fault, Isolation, Monitor, Refusal, Sql, Work,
+    Backend, ConnectError, Doubt, Driver, Fault, Isolation, Monitor, Refusal, Sql, Work, lock,
     output::Output, trace::Site,
 };
 
@@ -95,9 +95,4 @@ impl DoubtCell {
     pub fn get(&self) -> Option<Doubt> {
         lock(&self.0).clone()
     }
-}
-
-/// Locks plain data, which a worker's panic cannot leave half written.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

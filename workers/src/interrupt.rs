@@ -1,6 +1,9 @@
 //! Stops database work on request, without cutting its future in half.
 
-use std::{pin::pin, time::Duration};
+use std::{
+    pin::{Pin, pin},
+    time::Duration,
+};
 
 use futures_util::future::{self, FusedFuture};
 use tokio::time::{sleep, timeout};
@@ -19,16 +22,22 @@ const GRACE: Duration = Duration::from_secs(3);
 /// Also says whether the connection is fit for more work. It is only if the database took every
 /// cancel before this returns, because a late one would hit the next statement.
 pub(crate) async fn interruptible(
-    work: impl Future<Output = Result<(), Fault>>,
+    mut work: Pin<&mut impl Future<Output = Result<(), Fault>>>,
     token: &CancellationToken,
     remote: &impl Remote,
 ) -> (Result<(), Fault>, bool) {
-    let mut work = pin!(future::maybe_done(work));
     tokio::select! {
         biased;
-        () = &mut work => {}
-        () = token.cancelled() => {}
+        result = &mut work => (result, true),
+        () = token.cancelled() => Box::pin(stop(work, remote)).await,
     }
+}
+
+async fn stop(
+    work: impl Future<Output = Result<(), Fault>>,
+    remote: &impl Remote,
+) -> (Result<(), Fault>, bool) {
+    let mut work = pin!(future::maybe_done(work));
     let mut all_taken = true;
     let stopping = async {
         while !work.is_terminated() {

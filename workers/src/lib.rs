@@ -25,6 +25,8 @@ mod url;
 mod work;
 mod worker;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 pub use fault::{Aftermath, ConnectError, Doubt, Fault, Loss, SqlError};
 pub use monitor::{Backend, Fate, LockWait, LogPosition, Monitor, Receipt};
 pub use source::{DataSource, Driver, Family, SourceSettings};
@@ -33,3 +35,8 @@ pub use tls::crypto_provider;
 pub use trace::Trace;
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
 pub use worker::{Death, Worker, WorkerId};
+
+/// Locks plain data, which a panic cannot leave half written.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

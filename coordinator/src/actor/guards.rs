@@ -4,7 +4,7 @@ use actix::Addr;
 
 use super::{
     Coordinator,
-    handle::{Command, submit},
+    handle::{Command, notify, submit},
 };
 use crate::model::{CallId, Cause, Ending, Opened, Request, ScopeId};
 
@@ -23,9 +23,9 @@ impl UnderWay {
 
     fn report(&self, is_under_way: bool) {
         let scope = self.scope;
-        self.address.do_send(Command::Visit(Box::new(move |actor| {
+        notify(&self.address, move |actor| {
             actor.registry.track_request(scope, is_under_way)
-        })));
+        });
     }
 }
 
@@ -38,6 +38,12 @@ impl Drop for UnderWay {
 pub(super) struct AbandonOnDrop<'a> {
     pub address: &'a Addr<Coordinator>,
     pub call: Option<CallId>,
+}
+
+impl AbandonOnDrop<'_> {
+    pub fn disarm(mut self) {
+        self.call = None;
+    }
 }
 
 impl Drop for AbandonOnDrop<'_> {

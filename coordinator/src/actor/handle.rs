@@ -9,6 +9,7 @@ use std::{
 };
 
 use actix::{Addr, Message};
+use futures_util::FutureExt;
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
 use txcoord_proto::v1::ResultSet;
@@ -78,76 +79,71 @@ impl CoordinatorHandle {
         Self { address, liveness }
     }
 
-    pub async fn begin(
+    pub fn begin(
         &self,
         parent: Option<ScopeId>,
         definition: Arc<Definition>,
         source: SourceId,
         session: Option<SessionId>,
         caller_span: Option<SpanContext>,
-    ) -> Result<OpenScope, Error> {
-        match self
-            .call(
-                Request::Begin {
-                    parent,
-                    definition,
-                    source,
-                    session,
-                },
-                None,
-                caller_span,
-            )
-            .await
-        {
-            Answer::Opened(scope) => Ok(scope),
-            other => Err(other.into_error()),
-        }
+    ) -> impl Future<Output = Result<OpenScope, Error>> {
+        let request = Request::Begin {
+            parent,
+            definition,
+            source,
+            session,
+        };
+        self.call(request, None, caller_span)
+            .map(|answer| match answer {
+                Answer::Opened(scope) => Ok(scope),
+                other => Err(other.into_error()),
+            })
     }
 
-    pub async fn work(
+    pub fn work(
         &self,
         scope: ScopeId,
         batch: Batch,
         caller_span: Option<SpanContext>,
-    ) -> (Results, Option<Error>) {
+    ) -> impl Future<Output = (Results, Option<Error>)> {
         let streams = matches!(batch.delivery, Delivery::Stream(_));
         let request = Request::Work {
             scope,
             source: batch.source,
             streams,
         };
-        match self.call(request, Some(batch), caller_span).await {
-            Answer::Done(results) => (results, None),
-            Answer::Failed(error, results) => (results, Some(error)),
-            other => (Results::default(), Some(other.into_error())),
-        }
+        self.call(request, Some(batch), caller_span)
+            .map(|answer| match answer {
+                Answer::Done(results) => (results, None),
+                Answer::Failed(error, results) => (results, Some(error)),
+                other => (Results::default(), Some(other.into_error())),
+            })
     }
 
-    pub async fn end(
+    pub fn end(
         &self,
         scope: ScopeId,
         how: Ending,
         caller_span: Option<SpanContext>,
-    ) -> Result<Outcome, Error> {
-        match self
-            .call(Request::End { scope, how }, None, caller_span)
-            .await
-        {
-            Answer::Ended(outcome) => Ok(outcome),
-            other => Err(other.into_error()),
-        }
+    ) -> impl Future<Output = Result<Outcome, Error>> {
+        self.call(Request::End { scope, how }, None, caller_span)
+            .map(|answer| match answer {
+                Answer::Ended(outcome) => Ok(outcome),
+                other => Err(other.into_error()),
+            })
     }
 
     /// For a request whose reply says only that it is done.
-    pub async fn ask(
+    pub fn ask(
         &self,
         request: Request,
         caller_span: Option<SpanContext>,
-    ) -> Result<(), Error> {
-        match self.call(request, None, caller_span).await {
-            Answer::Done(_) => Ok(()),
-            other => Err(other.into_error()),
-        }
+    ) -> impl Future<Output = Result<(), Error>> {
+        self.call(request, None, caller_span)
+            .map(|answer| match answer {
+                Answer::Done(_) => Ok(()),
+                other => Err(other.into_error()),
+            })
     }
 
     /// Sends a request and waits for nothing.
@@ -176,21 +172,19 @@ impl CoordinatorHandle {
     }
 
     pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
-        self.address.do_send(Command::Visit(Box::new(move |actor| {
+        notify(&self.address, move |actor| {
             actor.registry.vouch_for_replica(replica, until)
-        })));
+        });
     }
 
     pub fn extend_lease(&self, end: Instant) {
-        self.address.do_send(Command::Visit(Box::new(move |actor| {
-            actor.registry.extend_lease(end)
-        })));
+        notify(&self.address, move |actor| actor.registry.extend_lease(end));
     }
 
     pub fn end_session(&self, session: SessionId) {
-        self.address.do_send(Command::Visit(Box::new(move |actor| {
+        notify(&self.address, move |actor| {
             actor.registry.end_session(session)
-        })));
+        });
     }
 
     /// Refuses root scopes from now on, and returns once nothing is open.
@@ -220,9 +214,7 @@ impl CoordinatorHandle {
         look: impl FnOnce(&mut Coordinator) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let (answer, receiver) = oneshot::channel();
-        self.address.do_send(Command::Visit(Box::new(|actor| {
-            _ = answer.send(look(actor))
-        })));
+        notify(&self.address, |actor| _ = answer.send(look(actor)));
         receiver.await.map_err(|_| no_answer())
     }
 
@@ -235,21 +227,30 @@ impl CoordinatorHandle {
         let _ = self.liveness.clone().changed().await;
     }
 
-    async fn call(
+    /// Sends at once, so that the future holds only the wait, and stays small.
+    fn call(
         &self,
         request: Request,
         batch: Option<Batch>,
         caller_span: Option<SpanContext>,
-    ) -> Answer {
+    ) -> impl Future<Output = Answer> {
         let (call, receiver) = submit(&self.address, request, batch, caller_span);
-        let mut guard = AbandonOnDrop {
+        let guard = AbandonOnDrop {
             address: &self.address,
             call: Some(call),
         };
-        let answer = receiver.await;
-        guard.call = None;
-        answer.unwrap_or_else(|_| Answer::Failed(no_answer(), Results::default()))
+        receiver.map(|answer| {
+            guard.disarm();
+            answer.unwrap_or_else(|_| Answer::Failed(no_answer(), Results::default()))
+        })
     }
+}
+
+pub(super) fn notify(
+    address: &Addr<Coordinator>,
+    change: impl FnOnce(&mut Coordinator) + Send + 'static,
+) {
+    address.do_send(Command::Visit(Box::new(change)));
 }
 
 pub(super) fn submit(

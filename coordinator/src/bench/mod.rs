@@ -4,14 +4,15 @@ mod workload;
 
 use std::{
     cell::RefCell,
+    rc::Rc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use futures_util::{TryStreamExt, stream::FuturesUnordered};
 use hdrhistogram::Histogram;
 use serde::Serialize;
+use tokio::task::JoinSet;
 use txcoord_client::Client;
 
 use self::workload::{Mode, Transfer, Workload, read_scale};
@@ -77,20 +78,34 @@ struct Tally {
 pub async fn run(flags: BenchFlags) -> anyhow::Result<()> {
     let client = flags.connection.client()?;
     let scale = read_scale(&client).await?;
-    let tally = RefCell::new(Tally {
+    let tally = Rc::new(RefCell::new(Tally {
         latencies: Histogram::new(SIGNIFICANT_DIGITS)?,
         failed: 0,
-    });
+    }));
     let started = Instant::now();
-    let clients: FuturesUnordered<_> = (0..flags.clients)
-        .map(|_| keep_sending(&client, &flags, scale, started, &tally))
-        .collect();
+    let flags = Rc::new(flags);
+    let mut clients = JoinSet::new();
+    for _ in 0..flags.clients {
+        let (client, flags, tally) = (client.clone(), Rc::clone(&flags), Rc::clone(&tally));
+        clients.spawn_local(
+            async move { keep_sending(&client, &flags, scale, started, &tally).await },
+        );
+    }
+    let until_done = async {
+        while let Some(ended) = clients.join_next().await {
+            ended?.context("a transaction failed")?;
+        }
+        anyhow::Ok(())
+    };
     tokio::select! {
-        ended = clients.try_collect::<()>() => ended.context("a transaction failed")?,
+        ended = until_done => ended?,
         () = show_progress(&tally, started) => {}
     }
-    let (seconds, Tally { latencies, failed }) =
-        (started.elapsed().as_secs_f64(), tally.into_inner());
+    let seconds = started.elapsed().as_secs_f64();
+    let Tally {
+        ref latencies,
+        failed,
+    } = *tally.borrow();
     ensure!(
         !latencies.is_empty(),
         "no transaction committed, and {failed} failed"

@@ -25,7 +25,6 @@ impl Call {
         request: v1::ExecuteRequest,
     ) -> Result<v1::ExecuteResponse, Error> {
         let ticket = Ticket::new(request.sequence, &request);
-        let mut response = v1::ExecuteResponse::default();
         match request.target {
             Some(Target::Handle(handle)) => {
                 let scope = self.scope_of(&handle)?;
@@ -34,41 +33,56 @@ impl Call {
                     self.ask(Request::KeepAlive { scope: scope.id }).await?;
                 }
                 // Commit is safe to repeat as it is, and must not happen for a caller who has left.
-                response.results = self
-                    .at_most_once(scope.id, ticket, move |call| async move {
-                        call.run_all(scope, statements).await
-                    })
-                    .await?;
+                let results = match ticket {
+                    Some(ticket) => {
+                        let run =
+                            move |call: Self| async move { call.run_all(scope, statements).await };
+                        Box::pin(self.at_most_once(scope.id, ticket, run)).await?
+                    }
+                    None => self.run_all(scope, statements).await?,
+                };
+                let mut response = v1::ExecuteResponse {
+                    results,
+                    ..Default::default()
+                };
                 if request.commit {
                     response.outcome = convert::outcome(self.end(scope.id, Ending::Commit).await?);
                 }
+                Ok(response)
             }
-            Some(Target::Begin(_)) if ticket.is_some() => {
-                return Err(Error::invalid(
-                    "sequence",
-                    "it needs a handle; to resend a request that begins, give it an idempotency_key",
-                ));
-            }
+            Some(Target::Begin(_)) if ticket.is_some() => Err(Error::invalid(
+                "sequence",
+                "it needs a handle; to resend a request that begins, give it an idempotency_key",
+            )),
             Some(Target::Begin(begin)) => {
-                let (parent, plan) = self.plan_begin(begin)?;
-                let statements = self.check_all(request.statements, plan.source)?;
-                let mut owned = self.open(parent, plan).await?;
-                let ran = self.run_all(owned.scope, statements).await;
-                response.results = self.roll_back_on_failure(&mut owned, ran).await?;
-                if request.commit {
-                    response.outcome =
-                        convert::outcome(self.end_owned(&mut owned, Ending::Commit).await?);
-                }
-                response.scope = Some(self.hand_over(owned));
+                Box::pin(self.begin_and_execute(begin, request.statements, request.commit)).await
             }
-            None => {
-                return Err(Error::invalid(
-                    "target",
-                    "give the handle of a scope, or begin one",
-                ));
-            }
+            None => Err(Error::invalid(
+                "target",
+                "give the handle of a scope, or begin one",
+            )),
         }
+    }
 
+    async fn begin_and_execute(
+        &self,
+        begin: v1::BeginRequest,
+        statements: Vec<v1::Statement>,
+        commit: bool,
+    ) -> Result<v1::ExecuteResponse, Error> {
+        let (parent, plan) = self.plan_begin(begin)?;
+        let statements = self.check_all(statements, plan.source)?;
+        let mut owned = self.open(parent, plan).await?;
+        let ran = self.run_all(owned.scope, statements).await;
+        let results = self.roll_back_on_failure(&mut owned, ran).await?;
+        let mut response = v1::ExecuteResponse {
+            results,
+            ..Default::default()
+        };
+        if commit {
+            response.outcome = convert::outcome(self.end_owned(&mut owned, Ending::Commit).await?);
+        }
+        response.scope = Some(self.hand_over(owned));
         Ok(response)
     }
 
@@ -109,7 +123,11 @@ impl Call {
 
         let run =
             move |call: Self| async move { call.run_atomically(scope, source, statements).await };
-        self.at_most_once(scope.id, ticket, run).await.map(merge)
+        match ticket {
+            Some(ticket) => self.at_most_once(scope.id, ticket, run).await,
+            None => run(self.clone()).await,
+        }
+        .map(merge)
     }
 
     async fn run_all(

@@ -174,7 +174,7 @@ impl Call {
     ) -> Result<Owned, Error> {
         let ScopePlan { definition, source } = plan;
         if definition.idempotency_key.is_some() {
-            self.check_ledger().await?;
+            Box::pin(self.check_ledger()).await?;
         }
         let guard = self
             .edge
@@ -226,14 +226,15 @@ impl Call {
         ended
     }
 
-    pub(super) async fn end(&self, scope: ScopeId, how: Ending) -> Result<Outcome, Error> {
-        self.edge
-            .coordinator
-            .end(scope, how, self.span.clone())
-            .await
+    pub(super) fn end(
+        &self,
+        scope: ScopeId,
+        how: Ending,
+    ) -> impl Future<Output = Result<Outcome, Error>> {
+        self.edge.coordinator.end(scope, how, self.span.clone())
     }
 
-    pub(super) async fn ask(&self, request: Request) -> Result<(), Error> {
-        self.edge.coordinator.ask(request, self.span.clone()).await
+    pub(super) fn ask(&self, request: Request) -> impl Future<Output = Result<(), Error>> {
+        self.edge.coordinator.ask(request, self.span.clone())
     }
 }

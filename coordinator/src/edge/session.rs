@@ -2,16 +2,14 @@
 
 use std::{
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    task::{Context, Poll},
+    sync::atomic::{AtomicU64, Ordering},
+    task::{Context, Poll, ready},
 };
 
 use futures_util::{
     FutureExt, Stream, StreamExt,
-    stream::{self, AbortHandle, BoxStream, SelectAll},
+    future::{AbortHandle, Abortable, BoxFuture},
+    stream::{self, BoxStream, FuturesUnordered},
 };
 use prost::Message;
 use rustc_hash::FxHashMap;
@@ -36,10 +34,36 @@ use crate::{
 pub struct Session {
     /// `None` once the caller has sent its last.
     requests: Option<Streaming<SessionRequest>>,
-    answers: SelectAll<BoxStream<'static, SessionResponse>>,
+    answers: FuturesUnordered<Abortable<NextAnswer>>,
     running: FxHashMap<u64, (AbortHandle, Option<Reservation>)>,
     relays: FxHashMap<NodeId, Relay>,
     call: Call,
+}
+
+/// An operation's answers. Nearly all have just one, which is cheaper as a future.
+enum Answers {
+    One(BoxFuture<'static, Result<Answer, Error>>),
+    Many(BoxStream<'static, Result<Answer, Error>>),
+}
+
+/// Waits for the next answer of an operation, and gives back what remains of it.
+struct NextAnswer {
+    id: u64,
+    answers: Option<Answers>,
+}
+
+impl Future for NextAnswer {
+    type Output = (u64, Option<Result<Answer, Error>>, Option<Answers>);
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let answer = match &mut self.answers {
+            Some(Answers::One(only)) => Some(ready!(only.poll_unpin(context))),
+            Some(Answers::Many(stream)) => ready!(stream.poll_next_unpin(context)),
+            None => None,
+        };
+        let has_more = matches!(&answer, Some(Ok(answer)) if !is_last(answer));
+        Poll::Ready((self.id, answer, self.answers.take().filter(|_| has_more)))
+    }
 }
 
 impl Session {
@@ -48,7 +72,7 @@ impl Session {
         call.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
         Self {
             requests: Some(requests),
-            answers: SelectAll::new(),
+            answers: FuturesUnordered::new(),
             running: FxHashMap::default(),
             relays: FxHashMap::default(),
             call,
@@ -74,7 +98,7 @@ impl Session {
         if !traceparent.is_empty() {
             call.span = parse_traceparent(&traceparent, None);
         }
-        let edge = Arc::clone(&call.edge);
+
         let answers = match call.destination_of(&operation) {
             Destination::Owner(stake) => {
                 self.relays.retain(|_, relay| !relay.is_broken());
@@ -82,20 +106,41 @@ impl Session {
                     .relays
                     .entry(stake.node)
                     .or_insert_with(|| Relay::open(self.call.clone(), stake.node));
-                relay.perform(&call, stake, operation)
+                Answers::Many(relay.perform(&call, stake, operation))
             }
             // A Session cannot outlive its node, so its caller is told to go elsewhere.
-            Destination::Anywhere => return Err(edge.counted(Error::shutting_down())),
+            Destination::Anywhere => return Err(call.edge.counted(Error::shutting_down())),
             Destination::Here => perform(call, operation),
         };
-        let (answers, abort) = stream::abortable(answers);
-        self.answers.push(
-            answers
-                .map(move |answer| respond(id, answer.map_err(|error| edge.counted(error))))
-                .boxed(),
-        );
-        self.running.insert(id, (abort, reservation));
+        self.await_answer(id, answers, reservation);
         Ok(())
+    }
+
+    fn await_answer(&mut self, id: u64, answers: Answers, reservation: Option<Reservation>) {
+        let (abort, registration) = AbortHandle::new_pair();
+        let answers = Some(answers);
+        self.answers
+            .push(Abortable::new(NextAnswer { id, answers }, registration));
+        self.running.insert(id, (abort, reservation));
+    }
+
+    /// Ends with `None` whenever no operation is running.
+    fn poll_answer(&mut self, context: &mut Context<'_>) -> Poll<Option<SessionResponse>> {
+        while let Some(next) = ready!(self.answers.poll_next_unpin(context)) {
+            // One that was cancelled has had its answer.
+            let Ok((id, answer, rest)) = next else {
+                continue;
+            };
+            let reservation = self.running.remove(&id).and_then(|(_, held)| held);
+            if let Some(rest) = rest {
+                self.await_answer(id, rest, reservation);
+            }
+            if let Some(answer) = answer {
+                let answer = answer.map_err(|error| self.call.edge.counted(error));
+                return Poll::Ready(Some(respond(id, answer)));
+            }
+        }
+        Poll::Ready(None)
     }
 
     fn cancel(&mut self, id: u64) -> Result<(), Error> {
@@ -122,17 +167,14 @@ impl Stream for Session {
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         loop {
-            let answer = self.answers.poll_next_unpin(context);
+            let answer = self.poll_answer(context);
             if let Poll::Ready(Some(response)) = answer {
-                if response.result.as_ref().is_none_or(is_last) {
-                    self.running.remove(&response.id);
-                }
                 return Poll::Ready(Some(Ok(response)));
             }
             let Some(requests) = &mut self.requests else {
                 return answer.map(|_| None);
             };
-            let request = match std::task::ready!(requests.poll_next_unpin(context)) {
+            let request = match ready!(requests.poll_next_unpin(context)) {
                 Some(Ok(request)) => request,
                 Some(Err(status)) => {
                     return self.fail(undecodable(&status).map_or(status, Status::from));
@@ -179,16 +221,16 @@ fn respond(id: u64, answer: Result<Answer, Error>) -> SessionResponse {
     }
 }
 
-fn perform(call: Call, operation: Operation) -> BoxStream<'static, Result<Answer, Error>> {
+fn perform(call: Call, operation: Operation) -> Answers {
     macro_rules! dispatch {
         ($($variant:ident => $method:ident,)*) => {
             match operation {
-                $(Operation::$variant(request) => async move { call.$method(request).await.map(Answer::$variant) }.into_stream().boxed(),)*
-                Operation::Query(request) => match call.query(request) {
+                $(Operation::$variant(request) => Answers::One(Box::pin(async move { call.$method(request).await.map(Answer::$variant) })),)*
+                Operation::Query(request) => Answers::Many(match call.query(request) {
                     Ok(chunks) => chunks.map(|chunk| chunk.map(Answer::Query)).boxed(),
                     Err(error) => stream::iter([Err(error)]).boxed(),
-                },
-                Operation::Cancel(_) => stream::empty().boxed(),
+                }),
+                Operation::Cancel(_) => Answers::Many(stream::empty().boxed()),
             }
         };
     }

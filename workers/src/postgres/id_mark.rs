@@ -11,7 +11,7 @@ use std::{
 };
 
 use super::monitor::SERVER_LIFE;
-use crate::connection::lock;
+use crate::lock;
 
 const ID_BITS: u32 = 40;
 const ID_MASK: i64 = (1 << ID_BITS) - 1;

@@ -110,7 +110,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsConnect<S> for Settled {
 impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream for Bound<S> {
     /// The driver asks once, and the type cannot be cloned.
     fn channel_binding(&self) -> ChannelBinding {
-        crate::connection::lock(&self.binding)
+        crate::lock(&self.binding)
             .take()
             .unwrap_or_else(ChannelBinding::none)
     }

@@ -21,7 +21,8 @@ use tokio_util::sync::CancellationToken;
 use self::session::Session;
 use crate::{
     Backend, Fault, Loss, Report, Work,
-    connection::{Database, DoubtCell, lock},
+    connection::{Database, DoubtCell},
+    lock,
     pool::Pool,
 };
 

@@ -2,6 +2,7 @@
 
 use std::{
     future,
+    pin::{Pin, pin},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -13,8 +14,9 @@ use tokio_util::sync::CancellationToken;
 use super::{Job, Status, WorkerId};
 use crate::{
     Delivery, Fault, Loss, Report, Work,
-    connection::{Connection, Database, Remote, lock},
+    connection::{Connection, Database, Remote},
     interrupt::interruptible,
+    lock,
     output::Output,
     pool::{Lease, Pool},
     stall,
@@ -101,8 +103,12 @@ impl<D: Database> Session<D> {
             Job::RollbackTo(savepoint, reply) => {
                 if let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) {
                     let remote = lease.connection.remote();
-                    let undoing = lease.connection.rollback_to(savepoint);
-                    let undone = housekeeping(undoing, &*remote, &self.pool).await;
+                    let undone = housekeeping(
+                        pin!(lease.connection.rollback_to(savepoint)),
+                        &*remote,
+                        &self.pool,
+                    )
+                    .await;
                     undone.map_err(|fault| self.stop(&fault))?;
                 }
                 let _ = reply.send(Ok(()));
@@ -112,12 +118,7 @@ impl<D: Database> Session<D> {
                 let _ = reply.send(result);
             }
             Job::Connect(cancel, reply) => {
-                let _ = reply.send(
-                    cancel
-                        .run_until_cancelled(self.connect())
-                        .await
-                        .unwrap_or(Err(Fault::Cancelled)),
-                );
+                let _ = reply.send(self.connect(&cancel).await);
             }
             Job::Vote(cancel, reply) => {
                 let mut has_written = false;
@@ -156,13 +157,13 @@ impl<D: Database> Session<D> {
     }
 
     async fn run(&mut self, work: &Work, cancel: &CancellationToken) -> Report {
-        let connected = cancel.run_until_cancelled(self.connect()).await;
+        let connected = self.connect(cancel).await;
         let mut output = Output::new(work, self.pool.site(), self.id, cancel);
         let (result, fit) = match (connected, &mut self.lease) {
-            (Some(Ok(())), Some(lease)) => {
+            (Ok(()), Some(lease)) => {
                 self.in_transaction = work.transaction.is_some();
                 let remote = lease.connection.remote();
-                let running = lease.connection.run(work, &mut output, &self.status.doubt);
+                let running = pin!(lease.connection.run(work, &mut output, &self.status.doubt));
                 if matches!(work.delivery, Delivery::Stream(_)) {
                     // A slow reader stops the traffic too.
                     interruptible(running, cancel, &*remote).await
@@ -170,8 +171,8 @@ impl<D: Database> Session<D> {
                     supervise(running, cancel, &*remote, &self.pool).await
                 }
             }
-            (Some(Err(fault)), _) => (Err(fault), false),
-            _ => (Err(Fault::Cancelled), true),
+            (Err(Fault::Cancelled), _) | (Ok(()), None) => (Err(Fault::Cancelled), true),
+            (Err(fault), _) => (Err(fault), false),
         };
         let mut report = output.into_report(result.err());
         match &report.fault {
@@ -188,18 +189,25 @@ impl<D: Database> Session<D> {
     }
 
     /// Makes sure of a live connection before a transaction's first statement.
-    async fn connect(&mut self) -> Result<(), Fault> {
-        if self.in_transaction {
+    async fn connect(&mut self, cancel: &CancellationToken) -> Result<(), Fault> {
+        if cancel.is_cancelled() {
+            return Err(Fault::Cancelled);
+        }
+        if self.in_transaction || (self.lease.is_some() && self.idle_since.elapsed() < PING_AFTER) {
             return Ok(());
         }
+        let renewed = cancel
+            .run_until_cancelled(Box::pin(self.renew_lease()))
+            .await;
+        renewed.unwrap_or(Err(Fault::Cancelled))
+    }
+
+    async fn renew_lease(&mut self) -> Result<(), Fault> {
         // Taken out, so that a ping cut short by a cancel closes the connection.
         if let Some(mut lease) = self.lease.take() {
             let remote = lease.connection.remote();
-            if self.idle_since.elapsed() < PING_AFTER
-                || housekeeping(lease.connection.ping(), &*remote, &self.pool)
-                    .await
-                    .is_ok()
-            {
+            let pinged = housekeeping(pin!(lease.connection.ping()), &*remote, &self.pool).await;
+            if pinged.is_ok() {
                 self.lease = Some(lease);
                 return Ok(());
             }
@@ -225,8 +233,13 @@ impl<D: Database> Session<D> {
             return Ok(Ok(()));
         };
         let remote = lease.connection.remote();
-        let committing = lease.connection.commit(&self.status.doubt);
-        let (result, fit) = supervise(committing, cancel, &*remote, &self.pool).await;
+        let (result, fit) = supervise(
+            pin!(lease.connection.commit(&self.status.doubt)),
+            cancel,
+            &*remote,
+            &self.pool,
+        )
+        .await;
         if let Err(fault @ Fault::Lost(_)) = &result {
             return Err(self.stop(fault));
         }
@@ -247,7 +260,14 @@ impl<D: Database> Session<D> {
             return Ok(Ok(()));
         };
         let remote = lease.connection.remote();
-        match supervise(step(&mut lease.connection), cancel, &*remote, &self.pool).await {
+        let ended = supervise(
+            pin!(step(&mut lease.connection)),
+            cancel,
+            &*remote,
+            &self.pool,
+        )
+        .await;
+        match ended {
             (Err(fault @ Fault::Lost(_)), _) => Err(self.stop(&fault)),
             (_, false) => Err(self.stop(&Fault::Cancelled)),
             (result, true) => Ok(result),
@@ -259,7 +279,7 @@ impl<D: Database> Session<D> {
             (Some(lease), Some(commit)) => {
                 let remote = lease.connection.remote();
                 housekeeping(
-                    lease.connection.finish_prepared(branch, commit),
+                    pin!(lease.connection.finish_prepared(branch, commit)),
                     &*remote,
                     &self.pool,
                 )
@@ -279,7 +299,7 @@ impl<D: Database> Session<D> {
         self.in_transaction = false;
         let Some(lease) = &mut self.lease else { return };
         let remote = lease.connection.remote();
-        let reset = housekeeping(lease.connection.reset(), &*remote, &self.pool).await;
+        let reset = housekeeping(pin!(lease.connection.reset()), &*remote, &self.pool).await;
         if reset.is_err() {
             self.lease = None;
         }
@@ -287,8 +307,10 @@ impl<D: Database> Session<D> {
 }
 
 /// Runs database work until it ends, is cancelled, or turns out to be behind a dead link.
+///
+/// The work comes pinned, since its future is large and each move would copy it.
 async fn supervise<D: Database>(
-    work: impl Future<Output = Result<(), Fault>>,
+    work: Pin<&mut impl Future<Output = Result<(), Fault>>>,
     cancel: &CancellationToken,
     remote: &impl Remote,
     pool: &Pool<D>,
@@ -301,7 +323,7 @@ async fn supervise<D: Database>(
 }
 
 async fn housekeeping<D: Database>(
-    task: impl Future<Output = Result<(), Fault>>,
+    task: Pin<&mut impl Future<Output = Result<(), Fault>>>,
     remote: &impl Remote,
     pool: &Pool<D>,
 ) -> Result<(), Fault> {
@@ -309,6 +331,6 @@ async fn housekeeping<D: Database>(
         biased;
         result = task => result,
         fault = stall::detect(remote, pool.monitor(), pool.stall_timeout) => Err(fault),
-        () = sleep(HOUSEKEEPING_TIMEOUT) => Err(Fault::lost("the database stopped answering")),
+        () = async { sleep(HOUSEKEEPING_TIMEOUT).await } => Err(Fault::lost("the database stopped answering")),
     }
 }
