@@ -95,9 +95,11 @@ fn failed(failure: &Failure, key: &str, as_json: bool) -> anyhow::Result<Report>
     };
     let detail = |name: &str| error.metadata.get(name).map_or("", String::as_str);
     let is = |reason: Reason| error.reason == reason.name();
+    // Then the id is that of the child's earlier transaction.
+    let is_about_child = !detail("child_key").is_empty();
     let outcome = match Outcome::from_str_name(&format!("OUTCOME_{}", detail("outcome"))) {
         // This attempt was undone, but the id is that of the one that committed.
-        _ if is(Reason::AlreadyCommitted) => Outcome::Committed,
+        _ if is(Reason::AlreadyCommitted) && !is_about_child => Outcome::Committed,
         _ if is(Reason::OutcomeUnknown) => Outcome::Unknown,
         Some(outcome) => outcome,
         None if is(Reason::NodeLost) || is(Reason::Cancelled) => Outcome::Unknown,
@@ -110,7 +112,11 @@ fn failed(failure: &Failure, key: &str, as_json: bool) -> anyhow::Result<Report>
         Outcome::Unknown | Outcome::Pending => Exit::Undecided,
     };
 
-    let id = detail("transaction_id");
+    let id = if is_about_child {
+        ""
+    } else {
+        detail("transaction_id")
+    };
     let mut report = Report::new(Vec::new(), exit);
     if as_json {
         report.lines.push(printable_json(&format!(

@@ -128,6 +128,9 @@ impl Call {
             if outcome != Outcome::RolledBack {
                 error = error.retry(Retry::No);
             }
+            if error.metadata().contains_key("child_key") {
+                error = error.noting("the key is a child's, and not the program's own");
+            }
             if outcome == Outcome::Committed {
                 error = error.noting("the transaction has committed, as its rollback rules say");
             }
@@ -230,10 +233,16 @@ impl Call {
         program: Program,
         transcript: &mut Transcript,
     ) -> Option<Raised> {
-        match self.open(Some(parent), program.scope).await {
-            Ok(owned) => self.play(owned, program.steps, transcript).await.raised,
-            Err(error) => Some(error.into()),
+        let owned = match self.open(Some(parent), program.scope).await {
+            Ok(owned) => owned,
+            Err(error) => return Some(error.into()),
+        };
+        let has_own_transaction = owned.scope.kind == Kind::New;
+        let mut raised = self.play(owned, program.steps, transcript).await.raised?;
+        if has_own_transaction && raised.error.reason() == Reason::AlreadyCommitted {
+            raised.error = raised.error.with("child_key", true);
         }
+        Some(raised)
     }
 }
 

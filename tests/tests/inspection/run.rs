@@ -118,6 +118,35 @@ async fn the_exit_status_tells_whether_a_failed_programs_work_has_stayed() {
 }
 
 #[tokio::test]
+async fn a_childs_committed_key_does_not_pass_for_the_programs_commit() {
+    let env = Env::start().await;
+    let cli = Cli::of(&env.server);
+    let calling = |key: &str, child_definition: serde_json::Value| {
+        let mut child = program(&["insert into item values (1)"]);
+        child["definition"] = child_definition;
+        let mut root = program(&["insert into item values (2)"]);
+        root["definition"] = json!({"idempotencyKey": key});
+        let steps = root["steps"].as_array_mut().unwrap();
+        steps.insert(0, json!({"call": {"program": child}}));
+        root
+    };
+    let keyed = json!({"propagation": "PROPAGATION_REQUIRES_NEW", "idempotencyKey": "child"});
+    cli.run(calling("first", keyed.clone()), &[]).await.exits(0);
+
+    let second = calling("second", keyed);
+    let ran = cli.run(&second, &[]).await;
+    ran.exits(3).shows("ROLLED_BACK").says("a child's");
+    let reply = cli.run(&second, &["--json"]).await.exits(3).json();
+    assert_eq!(reply["error"]["metadata"]["child_key"], "true");
+    assert_eq!(reply["transactionId"], "");
+
+    // A joined child's statement is the one that meets the root's key.
+    let ran = cli.run(calling("first", json!({})), &[]).await;
+    ran.exits(6).shows("COMMITTED").never("a child's");
+    env.db.assert_items(&[1, 2]).await;
+}
+
+#[tokio::test]
 async fn a_lost_or_late_reply_is_unknown_and_never_a_rollback() {
     let env = Env::start().await;
     let proxy = Proxy::to(env.server.addr(), Duration::ZERO).await;
