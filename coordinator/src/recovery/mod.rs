@@ -43,9 +43,8 @@ pub struct Recovery {
     ledger: Arc<Ledger>,
     /// The transactions that this server is committing now.
     under_way: Mutex<BTreeSet<String>>,
-    /// The branches that each source's last sweep saw for the second time, or later. They are only
-    /// shown: recovery never acts on this copy.
-    lingering: Mutex<BTreeMap<SourceId, Vec<Doubt>>>,
+    /// What each source's last sweep saw, by branch.
+    sightings: Mutex<BTreeMap<SourceId, BTreeMap<String, Sighting>>>,
     /// This server's commits that have had no answer, each since when.
     unanswered: Mutex<BTreeMap<String, Instant>>,
 }
@@ -55,6 +54,13 @@ pub struct Doubt {
     pub transaction_id: String,
     pub branch: Option<(SourceId, String)>,
     pub since: Instant,
+}
+
+struct Sighting {
+    transaction_id: String,
+    since: Instant,
+    /// A branch seen for the first time is most likely in the middle of a healthy commit.
+    is_repeated: bool,
 }
 
 /// Keeps this server's recovery off a transaction, until it is dropped.
@@ -82,7 +88,7 @@ impl Recovery {
             sources,
             ledger,
             under_way: Mutex::default(),
-            lingering: Mutex::default(),
+            sightings: Mutex::default(),
             unanswered: Mutex::default(),
         }
     }
@@ -103,7 +109,15 @@ impl Recovery {
     }
 
     pub fn doubts(&self) -> Vec<Doubt> {
-        let mut doubts: Vec<Doubt> = lock(&self.lingering).values().flatten().cloned().collect();
+        let mut doubts = Vec::new();
+        for (source, branches) in &*lock(&self.sightings) {
+            let lingering = branches.iter().filter(|(_, seen)| seen.is_repeated);
+            doubts.extend(lingering.map(|(branch, seen)| Doubt {
+                transaction_id: seen.transaction_id.clone(),
+                branch: Some((*source, branch.clone())),
+                since: seen.since,
+            }));
+        }
         doubts.extend(lock(&self.unanswered).iter().map(|(id, since)| Doubt {
             transaction_id: id.clone(),
             branch: None,
@@ -148,11 +162,10 @@ impl Recovery {
     }
 
     async fn keep_sweeping(self: Arc<Self>, source: SourceId) {
-        let mut first_seen = BTreeMap::new();
         let mut last_problem = None;
         loop {
             let problem = self
-                .sweep(source, &mut first_seen)
+                .sweep(source)
                 .await
                 .err()
                 .map(|error| error.to_string());
@@ -167,29 +180,32 @@ impl Recovery {
         }
     }
 
-    async fn sweep(
-        &self,
-        source: SourceId,
-        first_seen: &mut BTreeMap<String, Instant>,
-    ) -> anyhow::Result<()> {
-        let listed = self.list(source).await?;
-        let earlier = std::mem::take(first_seen);
-        let (mut doubts, mut recoveries) = (Vec::new(), Vec::new());
+    /// Returns the branches that the last sweep saw too, each with its age.
+    fn note_sightings(&self, source: SourceId, listed: Vec<Prepared>) -> Vec<(Prepared, Duration)> {
+        let mut sightings = lock(&self.sightings);
+        let seen = sightings.entry(source).or_default();
+        let earlier = std::mem::take(seen);
+        let mut lingering = Vec::new();
         for prepared in listed {
-            let since = earlier.get(&prepared.branch).copied();
-            first_seen.insert(prepared.branch.clone(), since.unwrap_or_else(Instant::now));
-            // One seen for the first time is most likely in the middle of a healthy commit.
-            let Some(since) = since else { continue };
-            doubts.push(Doubt {
+            let since = earlier.get(&prepared.branch).map(|seen| seen.since);
+            let sighting = Sighting {
                 transaction_id: prepared.transaction_id.clone(),
-                branch: Some((source, prepared.branch.clone())),
-                since,
-            });
-            if !lock(&self.under_way).contains(&prepared.transaction_id) {
-                recoveries.push(self.recover(source, prepared, since.elapsed()));
-            }
+                since: since.unwrap_or_else(Instant::now),
+                is_repeated: since.is_some(),
+            };
+            seen.insert(prepared.branch.clone(), sighting);
+            lingering.extend(since.map(|since| (prepared, since.elapsed())));
         }
-        lock(&self.lingering).insert(source, doubts);
+        lingering
+    }
+
+    async fn sweep(&self, source: SourceId) -> anyhow::Result<()> {
+        let mut lingering = self.note_sightings(source, self.list(source).await?);
+        lingering.retain(|(prepared, _)| !lock(&self.under_way).contains(&prepared.transaction_id));
+        let recoveries: Vec<_> = lingering
+            .into_iter()
+            .map(|(prepared, age)| self.recover(source, prepared, age))
+            .collect();
         let results: Vec<_> = stream::iter(recoveries)
             .buffer_unordered(BRANCHES_AT_ONCE)
             .collect()
