@@ -9,7 +9,7 @@ use crate::{
     connection::{Connection, Database},
     mysql::Mysql,
     pool::{Pool, within_timeout},
-    postgres::Postgres,
+    postgres::{self, Postgres},
     trace::Site,
     url::Url,
 };
@@ -81,8 +81,7 @@ impl DataSource {
     /// The ledger's schema, quoted. In MySQL a schema is a database, and so has its owner's name.
     pub fn ledger_schema(&self) -> String {
         match self.family {
-            // Not "txcoord": it would come first in the search path of a user by that name.
-            Family::Postgres => "txcoord_ledger".into(),
+            Family::Postgres => postgres::LEDGER_SCHEMA.into(),
             Family::Mysql => mysql_ledger_schema(self.pool.site()),
         }
     }
@@ -128,7 +127,8 @@ trait AnyPool: Send + Sync {
 #[async_trait]
 impl<D: Database> AnyPool for Pool<D> {
     async fn default_isolation(&self) -> Result<Isolation, ConnectError> {
-        // It is then closed: a connection looks for the ledger only as it opens.
+        // It is then closed. It has looked for the ledger before that may exist, and only a worker
+        // would notice if it died while idle.
         Ok(self.check_out().await?.connection.default_isolation())
     }
 

@@ -11,18 +11,17 @@ pub(super) struct Dialect(pub Family);
 impl Dialect {
     /// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
     /// A server that is paused in the middle of a question about a key does not hold it for long.
-    pub fn session_setup(self) -> &'static str {
+    pub fn session_setup(self, schema: &str) -> String {
         match self.0 {
-            Family::Postgres => {
-                "SET search_path = txcoord_ledger; SET default_transaction_isolation = 'read committed'; \
+            Family::Postgres => format!(
+                "SET search_path = {schema}; SET default_transaction_isolation = 'read committed'; \
                  SET idle_in_transaction_session_timeout = '10s'; \
                  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
-            }
-            Family::Mysql => {
-                "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+            ),
+            Family::Mysql => "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
                  SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES' \
                  /*M! , idle_transaction_timeout = 10 */"
-            }
+                .into(),
         }
     }
 

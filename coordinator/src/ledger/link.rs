@@ -95,7 +95,7 @@ impl Links {
 
     pub async fn connect(&self) -> Result<Link, LedgerError> {
         let driver = self.sources.get(SourceId::PRIMARY).connect_driver().await;
-        let setup = self.dialect().session_setup();
+        let setup = &self.dialect().session_setup(&self.schema());
         Ok(match driver.map_err(LedgerError::unreachable)? {
             Driver::Postgres(client) => {
                 Link::Postgres(set_up(AsyncPgConnection::try_from(client).await, setup).await?)

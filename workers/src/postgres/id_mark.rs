@@ -10,7 +10,7 @@ use std::{
     sync::Mutex,
 };
 
-use super::monitor::SERVER_LIFE;
+use super::{LEDGER_SCHEMA, monitor::SERVER_LIFE};
 use crate::lock;
 
 const ID_BITS: u32 = 40;
@@ -22,7 +22,7 @@ pub(super) fn read() -> String {
     format!(
         "SELECT c.oid, CASE WHEN has_sequence_privilege(c.oid, 'SELECT') THEN pg_sequence_last_value(c.oid) END, \
          {SERVER_LIFE} FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
-         WHERE n.nspname = 'txcoord_ledger' AND c.relname = 'id_mark' AND c.relkind = 'S'"
+         WHERE n.nspname = '{LEDGER_SCHEMA}' AND c.relname = 'id_mark' AND c.relkind = 'S'"
     )
 }
 

@@ -43,6 +43,9 @@ use crate::{
     ConnectError, Driver, Refusal, SourceSettings, Sql, connection::Database, trace::Site, url::Url,
 };
 
+/// Not "txcoord": it would come first in the search path of a user by that name.
+pub(crate) const LEDGER_SCHEMA: &str = "txcoord_ledger";
+
 pub(crate) struct Postgres {
     endpoint: Endpoint,
     site: Site,
