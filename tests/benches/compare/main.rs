@@ -17,7 +17,6 @@ use self::{
     span_sink::SpanSink,
 };
 
-const SCALE: &str = "20";
 const LINK_DELAY: Duration = Duration::from_millis(1);
 const WARM_UP_SECONDS: u64 = 1;
 
@@ -41,7 +40,7 @@ fn setting(name: &str, default: u64) -> u64 {
 async fn main() {
     let db = Database::fresh_in(Cluster::dedicated(&DURABLE)).await;
     let pgbench = Pgbench::new(db.cluster());
-    pgbench.initialize(&db.url(), SCALE).await;
+    pgbench.initialize(&db).await;
     let sink = SpanSink::start();
     let exporting = Server::start(
         &db.url(),
@@ -92,6 +91,10 @@ async fn compare(
     let mut paths = vec![
         ("pgbench, direct", pgbench.sequential(&url)),
         ("pgbench, pipelined", pgbench.pipelined(&url)),
+        (
+            "pgbench, sending what a Run sends",
+            pgbench.like_a_run(&url),
+        ),
         (
             "pgbench through PgBouncer",
             pgbench.sequential(&db.url_through(bouncer.addr())),

@@ -6,10 +6,14 @@ use tempfile::TempDir;
 use tokio::process::Command;
 use txcoord_tests::{
     cluster::Cluster,
+    database::Database,
     server::{Server, binary},
 };
 
-const PIPELINED: &str = r"
+const SCALE: &str = "20";
+
+/// TPC-B's statements, in a pipeline that is still open.
+const STATEMENTS: &str = r"
 \set aid random(1, 100000 * :scale)
 \set bid random(1, 1 * :scale)
 \set tid random(1, 10 * :scale)
@@ -21,7 +25,25 @@ SELECT abalance FROM pgbench_accounts WHERE aid = :aid;
 UPDATE pgbench_tellers SET tbalance = tbalance + :delta WHERE tid = :tid;
 UPDATE pgbench_branches SET bbalance = bbalance + :delta WHERE bid = :bid;
 INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, CURRENT_TIMESTAMP);
+";
+
+const COMMIT_AT_ONCE: &str = r"END;
+\endpipeline
+";
+
+/// Learns and marks the transaction's id, then commits and resets the session, as a worker does.
+const COMMIT_AS_A_RUN: &str = r"SELECT txid_current_if_assigned(), setval('bench_mark', txid_current_if_assigned());
+\endpipeline
+\startpipeline
 END;
+RESET ALL;
+SET SESSION AUTHORIZATION DEFAULT;
+RESET ROLE;
+CLOSE ALL;
+UNLISTEN *;
+DISCARD TEMP;
+DISCARD SEQUENCES;
+SELECT pg_advisory_unlock_all();
 \endpipeline
 ";
 
@@ -44,16 +66,15 @@ pub struct Pgbench {
 
 impl Pgbench {
     pub fn new(cluster: &Cluster) -> Self {
-        let scripts = TempDir::new().expect("make a folder");
-        fs::write(scripts.path().join("pipelined.sql"), PIPELINED).expect("write the script");
         Self {
             program: cluster.program("pgbench"),
-            scripts,
+            scripts: TempDir::new().expect("make a folder"),
         }
     }
 
-    pub async fn initialize(&self, url: &str, scale: &str) {
-        output_of(Command::new(&self.program).args(["-i", "-q", "-s", scale, url])).await;
+    pub async fn initialize(&self, db: &Database) {
+        output_of(Command::new(&self.program).args(["-i", "-q", "-s", SCALE, &db.url()])).await;
+        db.run("create sequence bench_mark").await;
     }
 
     pub fn sequential(&self, url: &str) -> Path {
@@ -61,12 +82,22 @@ impl Pgbench {
     }
 
     pub fn pipelined(&self, url: &str) -> Path {
-        let script = self.scripts.path().join("pipelined.sql");
+        self.scripted("pipelined.sql", COMMIT_AT_ONCE, url)
+    }
+
+    /// The most that a Run could reach if the coordinator cost nothing.
+    pub fn like_a_run(&self, url: &str) -> Path {
+        self.scripted("like_a_run.sql", COMMIT_AS_A_RUN, url)
+    }
+
+    fn scripted(&self, file: &str, ending: &str, url: &str) -> Path {
+        let script = self.scripts.path().join(file);
+        fs::write(&script, [STATEMENTS, ending].concat()).expect("write the script");
         Path::Pgbench(
             self.program.clone(),
             vec![
                 "-s".into(),
-                crate::SCALE.into(),
+                SCALE.into(),
                 "-f".into(),
                 script.into(),
                 url.into(),
