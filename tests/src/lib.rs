@@ -7,10 +7,11 @@
 //! - [`server`]: a `txcoord serve` process.
 //! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
-//! - [`spring`]: the conformance cases.
+//! - [`certificates`]: throwaway ones, for TLS. [`spring`]: the conformance cases.
 //! - [`wait`]: bounded waits on conditions.
 
 pub mod call;
+pub mod certificates;
 pub mod client;
 pub mod cluster;
 pub mod collector;

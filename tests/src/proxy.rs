@@ -23,6 +23,10 @@ use tokio::{
 
 use crate::wait::PATIENCE;
 
+/// Patterns for a [`Proxy::trap`]: the whole text of an unnamed statement to PostgreSQL.
+pub const PG_COMMIT: &str = "\0COMMIT\0";
+pub const PG_ROLLBACK: &str = "\0ROLLBACK\0";
+
 /// What only the server's monitor and ledger connections send, to PostgreSQL and to MariaDB.
 const SIDE_CONNECTION: [&[u8]; 2] = [
     b"application_name\0txcoord-",

@@ -171,3 +171,8 @@ fn edit<T>(mut message: T, change: impl FnOnce(&mut T)) -> T {
 fn strings(texts: &[&str]) -> Vec<String> {
     texts.iter().map(|&text| text.to_owned()).collect()
 }
+
+/// Adds an item on a data source.
+pub fn put(source: &str, key: i64) -> Statement {
+    format!("insert into item values ({key})").on(source)
+}

@@ -1,6 +1,9 @@
 //! All that the bank knows of each database: its SQL, and how each step looks on the wire.
 
-use txcoord_tests::store::Family::{self, Maria, Postgres};
+use txcoord_tests::{
+    proxy::{PG_COMMIT, PG_ROLLBACK},
+    store::Family::{self, Maria, Postgres},
+};
 
 use crate::{
     faults::Step,
@@ -16,9 +19,7 @@ pub const SCHEMA: &str = "
 pub const REFUSED: &str = "insert into account values (-1, null)";
 pub const REFUSED_SQLSTATES: [&str; 2] = ["23502", "23000"];
 
-/// PostgreSQL's, like `CANCEL`.
-pub const COMMIT: &str = "COMMIT;";
-/// The code that starts a CancelRequest.
+/// The code that starts PostgreSQL's CancelRequest.
 pub const CANCEL: [u8; 4] = 80_877_102_u32.to_be_bytes();
 
 /// The byte before the text of a query to MariaDB.
@@ -51,8 +52,8 @@ pub fn patterns(family: Family, step: Step) -> Vec<String> {
         (Postgres, Step::Savepoint) => on_savepoint("SAVEPOINT").collect(),
         (Postgres, Step::Release) => on_savepoint("RELEASE").collect(),
         (Postgres, Step::RollbackTo) => on_savepoint("ROLLBACK TO").collect(),
-        (Postgres, Step::Commit) => vec![COMMIT.into()],
-        (Postgres, Step::Rollback) => vec!["ROLLBACK;".into()],
+        (Postgres, Step::Commit) => vec![PG_COMMIT.into()],
+        (Postgres, Step::Rollback) => vec![PG_ROLLBACK.into()],
         (Postgres, Step::Prepare) => vec!["PREPARE TRANSACTION".into()],
         (Postgres, Step::CommitPrepared) => vec!["COMMIT PREPARED".into()],
         (Maria, Step::Begin) => vec!["XA START".into()],

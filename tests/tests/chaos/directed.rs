@@ -7,12 +7,12 @@ use txcoord_tests::{
     call::Call,
     cluster::Cluster,
     prelude::*,
-    proxy::{Held, Moment, Proxy},
+    proxy::{Held, Moment, PG_COMMIT, Proxy},
     store::Family,
 };
 
 use crate::{
-    dialect::{CANCEL, COMMIT, patterns},
+    dialect::{CANCEL, patterns},
     faults::Step,
     topology::off_thread,
 };
@@ -47,7 +47,7 @@ impl Rig {
 
     /// Holds the scope's COMMIT, or if it `arrives`, the database's answer.
     async fn hold_commit(&self, scope: &Scope, arrives: bool) -> (Call<Outcome>, Held) {
-        let trap = self.proxy.trap(Moment::Unsent, &[COMMIT]);
+        let trap = self.proxy.trap(Moment::Unsent, &[PG_COMMIT]);
         let commit = scope.commit();
         let mut link = trap.sprung().await;
         if arrives {

@@ -5,7 +5,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::nodes::{on_postgres, put, two_nodes};
+use crate::nodes::{on_postgres, two_nodes};
 
 crate::on_each_family! { a_deadlock_across_databases_and_nodes_has_one_victim }
 

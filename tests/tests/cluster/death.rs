@@ -7,9 +7,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::nodes::{
-    InDoubt, Node, SHORT_LEASE, on_postgres, put, two_nodes, until_sessions_are_listed,
-};
+use crate::nodes::{InDoubt, Node, SHORT_LEASE, on_postgres, two_nodes, until_sessions_are_listed};
 
 crate::on_each_family! {
     its_callers_get_clear_errors_and_its_locks_are_freed,

@@ -2,14 +2,12 @@
 
 use tonic::transport::{self, Certificate, Channel, ClientTlsConfig};
 use txcoord_tests::{
+    certificates::{Authority, Identity, Saved, subject},
     collector::{Collector, Protocol},
     prelude::*,
 };
 
-use crate::{
-    certificates::{Authority, Identity, Saved, subject},
-    nodes::serve,
-};
+use crate::nodes::serve;
 
 const ORDERS: &str = "orders-0123456789abcdef";
 const REPORTS: &str = "reports-0123456789abcdef";

@@ -1,8 +1,5 @@
 //! Several nodes on one ledger.
 
-#[allow(dead_code)]
-#[path = "../safety/certificates.rs"]
-mod certificates;
 mod deadlock;
 mod death;
 mod drain;

@@ -15,10 +15,6 @@ pub const SHORT_LEASE: [&str; 2] = ["--lease-timeout", "3s"];
 pub const SOURCES: [&str; 2] = ["a", "b"];
 
 /// An insert that suits either family.
-pub fn put(source: &str, key: i64) -> Statement {
-    format!("insert into item values ({key})").on(source)
-}
-
 /// Dereferences to its client.
 pub struct Node {
     pub id: String,

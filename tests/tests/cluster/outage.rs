@@ -6,7 +6,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::nodes::{Node, SHORT_LEASE, put, two_nodes};
+use crate::nodes::{Node, SHORT_LEASE, two_nodes};
 
 crate::on_each_family! { every_node_rolls_back_and_all_join_again }
 

@@ -5,7 +5,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::nodes::{Node, put, two_nodes};
+use crate::nodes::{Node, two_nodes};
 
 crate::on_each_family! { every_node_gives_the_same_outcome_by_id_and_by_key }
 

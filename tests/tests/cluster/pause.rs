@@ -7,7 +7,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::nodes::{InDoubt, SHORT_LEASE, on_postgres, put, two_nodes, until_sessions_are_listed};
+use crate::nodes::{InDoubt, SHORT_LEASE, on_postgres, two_nodes, until_sessions_are_listed};
 
 crate::on_each_family! {
     past_its_lease_it_holds_nobody_up_and_contradicts_nothing,

@@ -1,8 +1,10 @@
 //! What stops a node from joining.
 
-use txcoord_tests::{prelude::*, server::refusal};
-
-use crate::certificates::{Authority, subject};
+use txcoord_tests::{
+    certificates::{Authority, subject},
+    prelude::*,
+    server::refusal,
+};
 
 #[tokio::test]
 async fn a_mistake_stops_it_with_a_line_that_names_the_flag() {

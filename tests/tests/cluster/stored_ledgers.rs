@@ -7,7 +7,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::nodes::{Node, SHORT_LEASE, put, report_of};
+use crate::nodes::{Node, SHORT_LEASE, report_of};
 
 const STORED_NODE: &str = "8c9521609c68f20b";
 

@@ -1,9 +1,11 @@
 //! Tokens and TLS, and what no listing, metric or log may show.
 
-use txcoord_tests::prelude::*;
+use txcoord_tests::{
+    certificates::{Authority, Saved, subject},
+    prelude::*,
+};
 
 use crate::{
-    certificates::{Authority, Saved, subject},
     cli::{Cli, program},
     commands::QUESTIONS,
     monitoring::Port,

@@ -3,9 +3,6 @@
 mod access;
 mod advice;
 mod bench;
-#[allow(dead_code)]
-#[path = "../safety/certificates.rs"]
-mod certificates;
 mod cli;
 mod cluster;
 mod commands;

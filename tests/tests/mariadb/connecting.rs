@@ -1,14 +1,12 @@
 //! URLs, TLS and logging in.
 
 use txcoord_tests::{
+    certificates::{Authority, subject},
     proxy::{Moment, Proxy},
     server::refusal,
 };
 
-use crate::{
-    certificates::{Authority, subject},
-    prelude::*,
-};
+use crate::prelude::*;
 
 async fn is_encrypted(url: &str) -> bool {
     let server = Server::start(url, &[], &[]).await;

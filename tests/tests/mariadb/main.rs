@@ -1,9 +1,6 @@
 //! The MySQL backend, on a real MariaDB.
 
 mod cancellation;
-#[allow(dead_code)]
-#[path = "../safety/certificates.rs"]
-mod certificates;
 mod connecting;
 mod doubt;
 mod forbidden;

@@ -6,9 +6,12 @@ use std::{
     path::Path,
 };
 
-use txcoord_tests::{cluster::Cluster, prelude::*, server::refusal};
-
-use crate::certificates::{Authority, Identity, self_signed, subject};
+use txcoord_tests::{
+    certificates::{Authority, Identity, self_signed, subject},
+    cluster::Cluster,
+    prelude::*,
+    server::refusal,
+};
 
 const RULES: &str = "
 hostssl   all tls_only   all password

@@ -1,9 +1,11 @@
 //! TLS and mutual TLS between callers and txcoord.
 
 use tonic::transport::{self, Certificate, Channel, ClientTlsConfig};
-use txcoord_tests::{prelude::*, server::refusal};
-
-use crate::certificates::{Authority, Identity, subject};
+use txcoord_tests::{
+    certificates::{Authority, Identity, subject},
+    prelude::*,
+    server::refusal,
+};
 
 async fn start(authority: &Authority, more: &[&str]) -> (Database, Server) {
     let Identity { cert, key } = authority.issue(subject("txcoord", &["127.0.0.1"]));

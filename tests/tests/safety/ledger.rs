@@ -5,7 +5,7 @@ use txcoord_tests::{
     call::Call,
     database::Direct,
     prelude::*,
-    proxy::{Moment, Proxy},
+    proxy::{Moment, PG_COMMIT, Proxy},
     server::Signal,
 };
 
@@ -191,7 +191,7 @@ async fn a_dead_servers_commit_that_the_database_gives_up_is_rolled_back() {
 #[tokio::test]
 async fn a_dead_servers_commit_that_can_still_succeed_is_pending() {
     let (env, proxy) = behind_a_proxy().await;
-    let trap = proxy.trap(Moment::Sent, &["COMMIT;"]);
+    let trap = proxy.trap(Moment::Sent, &[PG_COMMIT]);
     let (_commit, rival) = commit_behind_a_rival(&env).await;
     // Held open, as when a machine loses power. The database would notice a closed link in a second.
     let _link = trap.sprung().await;

@@ -1,6 +1,5 @@
 //! No hangs, no false answers, limits and access control, a module per topic.
 
-mod certificates;
 mod database_tls;
 mod drain;
 mod grpc_tls;

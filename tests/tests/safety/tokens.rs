@@ -1,8 +1,6 @@
 //! Bearer tokens: who may call, on what, and whether they may write.
 
-use txcoord_tests::{cluster::closed_address, prelude::*, server::refusal};
-
-use crate::certificates::Saved;
+use txcoord_tests::{certificates::Saved, cluster::closed_address, prelude::*, server::refusal};
 
 const ORDERS: &str = "orders-0123456789abcdef";
 const STOCK: &str = "stock-0123456789abcdef";

@@ -8,13 +8,13 @@ use txcoord_tests::{
     collector::{Collector, Protocol},
     mariadb::MariaDatabase,
     prelude::*,
-    proxy::{Moment, Proxy},
+    proxy::{Moment, PG_COMMIT, Proxy},
     server::Signal,
     store::{Family, Family::*, Store},
     wait::PATIENCE,
 };
 
-use crate::pair::{Pair, SOURCES, put, serve};
+use crate::pair::{Pair, SOURCES, serve};
 
 crate::on_each_pairing! {
     writes_to_both_commit_or_roll_back_together,
@@ -252,7 +252,7 @@ async fn a_lock_on_mariadb_guards_a_write_elsewhere_until_that_commits() {
             .execute_all([GUARD.on("b"), put("a", key)], false)
             .await
             .unwrap();
-        let trap = proxy.trap(Moment::Unsent, &["COMMIT;"]);
+        let trap = proxy.trap(Moment::Unsent, &[PG_COMMIT]);
         let commit = scope.commit();
         let link = trap.sprung().await;
         let taken = b.connect().await.try_run(GUARD).await;

@@ -5,7 +5,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::pair::{Pair, put, serve};
+use crate::pair::{Pair, serve};
 
 crate::on_each_pairing! {
     a_deadlock_across_databases_has_one_victim,

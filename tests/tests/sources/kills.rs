@@ -10,7 +10,7 @@ use txcoord_tests::{
     store::{Family, Line, Store},
 };
 
-use crate::pair::{SOURCES, put, serve, writing};
+use crate::pair::{SOURCES, serve, writing};
 
 crate::on_each_pairing! {
     killing_the_coordinator_leaves_each_transfer_whole_or_absent,

@@ -9,7 +9,7 @@ use txcoord_tests::{
     store::{Family, Store},
 };
 
-use crate::pair::{Pair, SOURCES, put, serve, writing};
+use crate::pair::{Pair, SOURCES, serve, writing};
 
 #[tokio::test]
 async fn a_key_commits_once_is_compared_exactly_and_survives_kill_9() {

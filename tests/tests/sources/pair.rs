@@ -10,10 +10,6 @@ use txcoord_tests::{
 pub const SOURCES: [&str; 2] = ["a", "b"];
 
 /// An insert that suits either family.
-pub fn put(source: &str, key: i64) -> Statement {
-    format!("insert into item values ({key})").on(source)
-}
-
 /// An open transaction that has put `key` in both sources.
 pub async fn writing(client: &Client, key: i64) -> Scope {
     let scope = client.begin(Required).await;

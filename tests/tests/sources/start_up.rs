@@ -6,7 +6,7 @@ use txcoord_tests::{
     store::{Family::*, Store},
 };
 
-use crate::pair::{Pair, put};
+use crate::pair::Pair;
 
 #[tokio::test]
 async fn a_bad_source_or_replica_is_named_in_one_line() {

@@ -5,7 +5,7 @@ use txcoord_tests::{
     store::{Family::*, Store},
 };
 
-use crate::pair::{Pair, put};
+use crate::pair::Pair;
 
 const KEYS: [&str; 3] = ["order-1", "Order-1", "it's \\ 鍵 "];
 const ROLLED_BACK: &str = "00000000000000ff-7";

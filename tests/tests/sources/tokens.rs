@@ -5,7 +5,7 @@ use txcoord_tests::{
     store::{Family::*, Store},
 };
 
-use crate::pair::{Pair, put};
+use crate::pair::Pair;
 
 const WIDE: &str = "wide-0123456789abcdef";
 const NARROW: &str = "narrow-0123456789abcdef";

@@ -324,7 +324,7 @@ impl Connection for PgConnection {
         if !self.may_commit().await? {
             return Ok(());
         }
-        self.queue_reset("COMMIT;")?;
+        self.queue_reset("COMMIT")?;
         // If it has written nothing, it is all one whether it commits.
         let backend = &self.remote.backend;
         let receipt = |mark| {
@@ -399,7 +399,7 @@ impl Connection for PgConnection {
         self.queue_reset(if self.wire.status == Status::Idle {
             ""
         } else {
-            "ROLLBACK;"
+            "ROLLBACK"
         })?;
         self.read_reset().await
     }
