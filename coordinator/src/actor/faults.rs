@@ -92,7 +92,7 @@ fn error_of(fault: Fault) -> Error {
         }
         Fault::RowCount { expected, actual } => {
             let message = format!(
-                "the statement affected {actual} rows, not the {expected} expected; read the rows again and retry"
+                "the statement's row count is {actual}, not the {expected} expected; read the rows again and retry"
             );
             Error::new(Reason::RowCountMismatch, message)
                 .with("expected", expected)

@@ -92,6 +92,6 @@ pub(super) fn check_key(key: &str) -> Result<(), Error> {
 pub(super) fn too_deep() -> Error {
     Error::limit(
         "nesting_depth",
-        "the request nests more than 100 messages deep, which is 32 programs; nothing was run",
+        "the request nests more than 100 messages deep, which is about 32 programs; nothing was run",
     )
 }

@@ -100,7 +100,7 @@ impl MyConnection {
         let sql = &statement.sql;
         if sql.effect == Effect::Schema {
             return Err(Fault::Forbidden(format!(
-                "on MySQL, {} would commit the transaction; run it in a scope that has none",
+                "on MariaDB and MySQL, {} would commit the transaction; run it in a scope that has none",
                 sql.verb
             )));
         }

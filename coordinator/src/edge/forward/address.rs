@@ -71,7 +71,7 @@ impl Stake {
             |advice: &str| Error::new(Reason::OutcomeUnknown, format!("{what}; {advice}"));
         match (self.risk, silence) {
             (Risk::Ends(transaction), _) => {
-                unknown("the transaction may have committed first, so ask GetOutcome")
+                unknown("the transaction may have committed first, so ask GetOutcome, by its idempotency key if it has one")
                     .with("transaction_id", node.transaction_id(transaction))
             }
             (Risk::Commits | Risk::NoTransaction { commits: true }, Silence::MaybeSent(_)) => {
