@@ -318,16 +318,21 @@ async fn an_earlier_callers_values_do_not_decide_a_parameters_type() {
 }
 
 #[tokio::test]
-async fn a_statement_in_steady_use_stays_prepared_and_so_keeps_its_plan() {
+async fn a_statement_in_steady_use_finds_a_new_overload_of_its_function() {
     let env = Env::with(ONE_CONNECTION).await;
-    let is_old = "select now() - prepare_time > $1 from pg_prepared_statements where statement = current_query()";
-    eventually("it has been prepared for 1.5 s", async || {
+    let define = |kind| {
+        format!("create function pick(v {kind}) returns text language sql as $$select '{kind}'$$")
+    };
+    let picked = async || {
         let scope = env.begin(Required).await;
-        let answer = scope.value(is_old.with([text("1.5 s")])).await;
+        let value = scope.value("select pick(1)").await;
         scope.commit().await.unwrap();
-        answer == boolean(true)
-    })
-    .await;
+        value
+    };
+    env.db.run(&define("bigint")).await;
+    assert_eq!(picked().await, text("bigint"));
+    env.db.run(&define("int")).await;
+    eventually("it is found", async || picked().await == text("int")).await;
 }
 
 #[tokio::test]

@@ -20,10 +20,6 @@ use crate::{Sql, sql::Effect};
 /// again, in the round trip that runs it.
 const MAX_AGE: Duration = Duration::from_secs(1);
 
-/// Parsing anew loses the plan. So a statement in steady use is only compared with a parsed copy,
-/// from this age on.
-const COMPARE_AGE: Duration = Duration::from_millis(500);
-
 /// Longer SQL is nearly always generated for one use, and would pin much memory.
 const MAX_KEPT_SQL: usize = 64 * 1024;
 
@@ -80,35 +76,10 @@ struct Entry {
     verified_in: u64,
 }
 
-impl Entry {
-    fn due_parse(&self, sql: &Sql, schema_version: u64) -> Parse {
-        // The server does not notice when the columns of a FETCH or an EXECUTE change.
-        if sql.effect != Effect::Rows
-            || sql.literals_may_drift
-            || self.schema_version != schema_version
-        {
-            return Parse::Again;
-        }
-        match self.parsed_at.elapsed() {
-            age if age > MAX_AGE => Parse::Again,
-            age if age > COMPARE_AGE => Parse::Copy,
-            _ => Parse::No,
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Parse {
-    No,
-    /// It runs as it is, and is dropped afterwards if the copy differs.
-    Copy,
-    Again,
-}
-
 /// A cached statement, and what to do before relying on it.
 pub(super) struct Hit {
     pub prepared: Arc<Prepared>,
-    pub parse: Parse,
+    pub parse_again: bool,
     /// It has run in this transaction, whose locks keep its tables as they are.
     pub verified: bool,
 }
@@ -156,18 +127,19 @@ impl StatementCache {
             return None;
         }
         let verified = std::mem::replace(&mut entry.verified_in, self.epoch) == self.epoch;
-        let parse = if verified {
-            Parse::No
-        } else {
-            entry.due_parse(sql, schema_version)
-        };
-        if parse != Parse::No {
+        // The server does not notice when the columns of a FETCH or an EXECUTE change.
+        let parse_again = !verified
+            && (sql.effect != Effect::Rows
+                || sql.literals_may_drift
+                || entry.schema_version != schema_version
+                || entry.parsed_at.elapsed() > MAX_AGE);
+        if parse_again {
             entry.parsed_at = Instant::now();
             entry.schema_version = schema_version;
         }
         Some(Hit {
             prepared: Arc::clone(&entry.prepared),
-            parse,
+            parse_again,
             verified,
         })
     }

@@ -12,7 +12,7 @@ use bytes::BytesMut;
 use postgres_protocol::message::frontend;
 
 use super::{
-    cache::{Hit, Parse},
+    cache::Hit,
     connection::{Control, PgConnection, Residue},
     own::{GUARD, MARKING_PROBE, PROBE, RELEASE_GUARD},
     values, witness,
@@ -188,16 +188,11 @@ impl PgConnection {
             self.queue_own("", GUARD)?;
         }
         witness::queue_check(hit.witnesses_to_check(), &mut self.wire)?;
-        if hit.parse != Parse::No {
-            let name = if hit.parse == Parse::Again {
-                &prepared.name
-            } else {
-                ""
-            };
+        if hit.parse_again {
+            self.wire.queue_close(&prepared.name)?;
             let text = prepared.form.text(&statement.sql);
-            self.wire.queue_close(name)?;
             self.wire
-                .queue_parse_and_describe(name, text, &prepared.form.declared)?;
+                .queue_parse_and_describe(&prepared.name, text, &prepared.form.declared)?;
         }
         self.wire.outbox.extend_from_slice(bind);
         if guarded {

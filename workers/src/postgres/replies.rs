@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering};
 use postgres_protocol::message::backend::Message;
 
 use super::{
-    cache::{Hit, Parse, Shape},
+    cache::{Hit, Shape},
     connection::{PgConnection, Residue},
     own::UNDO_GUARD,
     pipeline::{Queued, Trip},
@@ -68,7 +68,7 @@ impl PgConnection {
         for (index, (statement, Queued { hit, .. })) in
             queued.iter().zip(&trip.statements).enumerate().skip(failed)
         {
-            if hit.parse != Parse::No || progress.binding == Some(index) {
+            if hit.parse_again || progress.binding == Some(index) {
                 self.cache.remove(&statement.sql.text, &mut self.wire)?;
             }
         }
@@ -134,7 +134,7 @@ impl PgConnection {
             }
             progress.binding = Some(index);
             witness::read_check(hit.witnesses_to_check(), &mut self.wire).await?;
-            if hit.parse != Parse::No {
+            if hit.parse_again {
                 self.check_description(&work.statements[trip.start + index], hit, progress)
                     .await?;
             }
@@ -184,11 +184,9 @@ impl PgConnection {
                 .map(|param| param.oid)
                 .eq(fresh.params)
         {
-            if hit.parse == Parse::Again {
-                progress
-                    .reshaped
-                    .push((hit.prepared.name.clone(), self.shape_of(fresh.columns)));
-            }
+            progress
+                .reshaped
+                .push((hit.prepared.name.clone(), self.shape_of(fresh.columns)));
             self.cache.remove(&statement.sql.text, &mut self.wire)?;
         }
         Ok(())
