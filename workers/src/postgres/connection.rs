@@ -69,7 +69,7 @@ pub(super) struct Transaction {
     pub xid: Option<i64>,
     pub asked_for_id: bool,
     pub changed_schema: bool,
-    /// A statement said that it changed rows. With no id, they are in a foreign table.
+    /// A statement, or the vote, showed that it changed rows. With no id, they are in a foreign table.
     pub changed_rows: bool,
 }
 
@@ -353,11 +353,13 @@ impl Connection for PgConnection {
     }
 
     async fn vote(&mut self) -> Result<bool, Fault> {
-        let has_written = self.may_commit().await?
-            && !self.transaction.read_only
-            && (self.transaction.xid.is_some()
-                || self.transaction.changed_rows
-                || !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty());
+        if !self.may_commit().await? || self.transaction.read_only {
+            return Ok(false);
+        }
+        if self.transaction.xid.is_none() && !self.transaction.changed_rows {
+            self.transaction.changed_rows = !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty();
+        }
+        let has_written = self.transaction.xid.is_some() || self.transaction.changed_rows;
         if has_written {
             self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
         }
