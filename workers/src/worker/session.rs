@@ -73,10 +73,14 @@ impl<D: Database> Session<D> {
         }
     }
 
-    /// Closes the connection. Between transactions that harms nobody, and the worker goes on.
-    fn discard_connection(&mut self, fault: Fault) -> Result<(), Loss> {
+    fn close(&mut self) {
         self.lease = None;
         *lock(&self.status.backend) = None;
+    }
+
+    /// Between transactions this harms nobody, and the worker goes on.
+    fn discard_connection(&mut self, fault: Fault) -> Result<(), Loss> {
+        self.close();
         if self.in_transaction {
             Err(self.stop(&fault))
         } else {
@@ -181,7 +185,7 @@ impl<D: Database> Session<D> {
                 let late = Fault::lost("a cancel went unconfirmed, so the connection was closed");
                 report.fault = Some(Fault::Lost(self.stop(&late)));
             }
-            _ if !fit => self.lease = None,
+            _ if !fit => self.close(),
             _ if !self.in_transaction => self.reset().await,
             _ => {}
         }
@@ -244,7 +248,7 @@ impl<D: Database> Session<D> {
             return Err(self.stop(fault));
         }
         if !fit {
-            self.lease = None;
+            self.close();
         }
         self.reset().await;
         Ok(result)
@@ -289,7 +293,7 @@ impl<D: Database> Session<D> {
         };
         // MySQL lets no other session finish a branch while this one lives.
         if result.is_err() {
-            self.lease = None;
+            self.close();
         }
         self.reset().await;
         result
@@ -301,7 +305,7 @@ impl<D: Database> Session<D> {
         let remote = lease.connection.remote();
         let reset = housekeeping(pin!(lease.connection.reset()), &*remote, &self.pool).await;
         if reset.is_err() {
-            self.lease = None;
+            self.close();
         }
     }
 }
