@@ -95,28 +95,29 @@ fn failed(failure: &Failure, key: &str, as_json: bool) -> anyhow::Result<Report>
     };
     let detail = |name: &str| error.metadata.get(name).map_or("", String::as_str);
     let is = |reason: Reason| error.reason == reason.name();
-    // Then the id is that of the child's earlier transaction.
-    let is_about_child = !detail("child_key").is_empty();
-    let outcome = match Outcome::from_str_name(&format!("OUTCOME_{}", detail("outcome"))) {
+    let stated = Outcome::from_str_name(&format!("OUTCOME_{}", detail("outcome")));
+    let is_child_in_doubt = is(Reason::OutcomeUnknown)
+        && matches!(stated, Some(Outcome::RolledBack | Outcome::Committed));
+    let is_about_child = is_child_in_doubt || error.metadata.contains_key("child");
+    let outcome = match stated {
+        Some(outcome) if is_about_child => outcome,
         // This attempt was undone, but the id is that of the one that committed.
-        _ if is(Reason::AlreadyCommitted) && !is_about_child => Outcome::Committed,
+        _ if is(Reason::AlreadyCommitted) => Outcome::Committed,
         _ if is(Reason::OutcomeUnknown) => Outcome::Unknown,
         Some(outcome) => outcome,
         None if is(Reason::NodeLost) || is(Reason::Cancelled) => Outcome::Unknown,
         None => Outcome::Unspecified,
     };
     let exit = match outcome {
+        _ if is_child_in_doubt => Exit::Undecided,
         Outcome::Unspecified => Exit::Failed,
         Outcome::RolledBack => Exit::RolledBack,
         Outcome::Committed | Outcome::NoTransaction => Exit::Committed,
         Outcome::Unknown | Outcome::Pending => Exit::Undecided,
     };
 
-    let id = if is_about_child {
-        ""
-    } else {
-        detail("transaction_id")
-    };
+    let subject = detail("transaction_id");
+    let id = if is_about_child { "" } else { subject };
     let mut report = Report::new(Vec::new(), exit);
     if as_json {
         report.lines.push(printable_json(&format!(
@@ -136,6 +137,13 @@ fn failed(failure: &Failure, key: &str, as_json: bool) -> anyhow::Result<Report>
     }
     if outcome == Outcome::Unknown {
         report.notes.push(one_line(&how_to_find_out(id, key)));
+    } else if is_child_in_doubt {
+        report
+            .notes
+            .push("That is about a child's work, which may have committed by itself.".into());
+        report
+            .notes
+            .push(one_line(&format!("  transaction_id: {subject}")));
     }
     Ok(report)
 }

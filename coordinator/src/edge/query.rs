@@ -42,7 +42,7 @@ impl Call {
                 .1
         }
         .boxed();
-        // One poll submits it.
+        // The block submits it at its first poll.
         if let Some(answer) = (&mut running).now_or_never() {
             running = std::future::ready(answer).boxed();
         }

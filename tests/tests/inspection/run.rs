@@ -9,6 +9,17 @@ use txcoord_tests::{
 
 use crate::cli::{Cli, Ran, program};
 
+/// A program whose child adds item 1, and which then adds item 2.
+fn calling(key: &str, child_definition: serde_json::Value) -> serde_json::Value {
+    let mut child = program(&["insert into item values (1)"]);
+    child["definition"] = child_definition;
+    let mut root = program(&["insert into item values (2)"]);
+    root["definition"] = json!({"idempotencyKey": key});
+    let steps = root["steps"].as_array_mut().unwrap();
+    steps.insert(0, json!({"call": {"program": child}}));
+    root
+}
+
 #[tokio::test]
 async fn results_are_printed_as_tables_or_as_proto3_json() {
     let env = Env::start().await;
@@ -118,32 +129,46 @@ async fn the_exit_status_tells_whether_a_failed_programs_work_has_stayed() {
 }
 
 #[tokio::test]
-async fn a_childs_committed_key_does_not_pass_for_the_programs_commit() {
+async fn a_childs_committed_key_does_not_pass_for_the_programs_outcome() {
     let env = Env::start().await;
     let cli = Cli::of(&env.server);
-    let calling = |key: &str, child_definition: serde_json::Value| {
-        let mut child = program(&["insert into item values (1)"]);
-        child["definition"] = child_definition;
-        let mut root = program(&["insert into item values (2)"]);
-        root["definition"] = json!({"idempotencyKey": key});
-        let steps = root["steps"].as_array_mut().unwrap();
-        steps.insert(0, json!({"call": {"program": child}}));
-        root
-    };
-    let keyed = json!({"propagation": "PROPAGATION_REQUIRES_NEW", "idempotencyKey": "child"});
-    cli.run(calling("first", keyed.clone()), &[]).await.exits(0);
+    let keyed = json!({"propagation": "PROPAGATION_REQUIRES_NEW", "idempotencyKey": "child", "name": "audit"});
+    let first = calling("first", keyed.clone());
+    let reply = cli.run(&first, &["--json"]).await.exits(0).json();
+    let committed = format!("COMMITTED {}", reply["transactionId"].as_str().unwrap());
+    cli.run(&first, &[]).await.exits(6).shows(&committed);
+    let joined = calling("first", json!({}));
+    cli.run(joined, &[]).await.exits(6).shows(&committed);
 
-    let second = calling("second", keyed);
-    let ran = cli.run(&second, &[]).await;
-    ran.exits(3).shows("ROLLED_BACK").says("a child's");
-    let reply = cli.run(&second, &["--json"]).await.exits(3).json();
-    assert_eq!(reply["error"]["metadata"]["child_key"], "true");
+    let second = calling("second", keyed.clone());
+    let reply = cli.run(second, &["--json"]).await.exits(3).json();
+    assert_eq!(reply["error"]["reason"], "UNEXPECTED_ROLLBACK");
+    assert_eq!(reply["error"]["metadata"]["marked_by"], "audit");
+    cli.ask(&["outcome", "--key=second"]).await.exits(3);
+
+    let keyless = calling("", keyed);
+    let reply = cli.run(keyless, &["--json"]).await.exits(3).json();
+    assert_eq!(reply["error"]["reason"], "ALREADY_COMMITTED");
+    assert_eq!(reply["error"]["metadata"]["child"], "audit");
     assert_eq!(reply["transactionId"], "");
-
-    // A joined child's statement is the one that meets the root's key.
-    let ran = cli.run(calling("first", json!({})), &[]).await;
-    ran.exits(6).shows("COMMITTED").never("a child's");
     env.db.assert_items(&[1, 2]).await;
+}
+
+#[tokio::test]
+async fn a_childs_doubt_does_not_pass_for_the_programs_outcome() {
+    let db = Database::fresh().await;
+    let proxy = Proxy::to(db.cluster().addr(), Duration::ZERO).await;
+    let server = Server::start(&db.url_through(proxy.addr()), &[], &[]).await;
+    let trap = proxy.trap(Moment::Sent, &["31337"]);
+    let mut bare = calling("", json!({"propagation": "PROPAGATION_NOT_SUPPORTED"}));
+    bare["steps"][0]["call"]["program"]["steps"][0]["statement"] =
+        json!({"sql": INSERT, "params": [{"intValue": 31337}]});
+    bare["steps"].as_array_mut().unwrap().reverse();
+    let running = Cli::of(&server).start_run(bare, &[]).await;
+    drop(trap.sprung().await);
+    let ran = Ran::of(running).await;
+    ran.exits(4).shows("ROLLED_BACK").says("a child's work");
+    assert!(!db.items().await.contains(&2));
 }
 
 #[tokio::test]

@@ -41,6 +41,26 @@ async fn a_key_commits_once_is_compared_exactly_and_survives_kill_9() {
 }
 
 #[tokio::test]
+async fn a_rerun_that_stops_at_a_childs_key_tells_of_its_own() {
+    let db = MariaDatabase::fresh().await;
+    let server = Server::start(&db.url(), &[], &[]).await;
+    let client = server.client().await;
+    let run = async |key| {
+        let child = RequiresNew.keyed("child").program([insert(1).step()]);
+        let steps = [call(child), insert(2).step()];
+        client.run(Required.keyed(key).program(steps)).await
+    };
+    let first = run("first").await.unwrap();
+    run("first")
+        .await
+        .refused("ALREADY_COMMITTED")
+        .has("transaction_id", &first.transaction_id);
+    run("second").await.refused("UNEXPECTED_ROLLBACK");
+    assert_eq!(client.outcome_of_key("second").await, Ok(RolledBack));
+    assert_eq!(db.items().await, [1, 2]);
+}
+
+#[tokio::test]
 async fn without_rights_one_source_works_and_migrate_enables_the_rest() {
     let (db, other) = (
         MariaDatabase::fresh().await,

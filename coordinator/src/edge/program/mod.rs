@@ -1,18 +1,21 @@
 //! Run: plays a tree of scopes through the same steps that an interactive caller would take.
 
+mod plan;
+
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
-use txcoord_proto::v1::{self, StepResult, step::Action, step_result};
+use txcoord_proto::v1::{self, StepResult, step_result};
+use txcoord_workers::Delivery;
 
+use self::plan::{Program, Step, check};
 use super::{
-    Call,
-    convert::{self, ScopePlan},
-    limits,
+    Call, convert, limits,
     scopes::Owned,
-    statements::{Checked, Checker, Transcript},
+    statements::{Checker, Transcript},
 };
 use crate::{
+    actor::Batch,
     cluster::Cluster,
     model::{Ending, Error, Failure, Kind, Outcome, Reason, Request, Retry, ScopeId, SourceId},
 };
@@ -21,41 +24,6 @@ const DEFAULT_BACKOFF: Duration = Duration::from_millis(10);
 
 /// The wait between attempts doubles up to this, or to `backoff_ms` if that is longer.
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
-
-#[derive(Clone)]
-struct Program {
-    scope: ScopePlan,
-    steps: Vec<Step>,
-}
-
-#[derive(Clone)]
-enum Step {
-    /// Neighbours go to the worker together.
-    Statements(Vec<Checked>),
-    Call {
-        program: Program,
-        continue_on_error: bool,
-    },
-    Fail(Failure),
-    SetRollbackOnly(String),
-}
-
-impl Program {
-    fn keys(&self) -> Vec<Arc<str>> {
-        let of_child = |step: &Step| {
-            if let Step::Call { program, .. } = step {
-                program.keys()
-            } else {
-                Vec::new()
-            }
-        };
-        self.steps
-            .iter()
-            .flat_map(of_child)
-            .chain(self.scope.definition.idempotency_key.clone())
-            .collect()
-    }
-}
 
 /// An error on its way up, as the caller gets it and as rollback rules see it.
 struct Raised {
@@ -128,8 +96,9 @@ impl Call {
             if outcome != Outcome::RolledBack {
                 error = error.retry(Retry::No);
             }
-            if error.metadata().contains_key("child_key") {
-                error = error.noting("the key is a child's, and not the program's own");
+            if is_about_childs_key(&error) {
+                let has_key = program.scope.definition.idempotency_key.is_some();
+                error = blame_child(error, has_key && outcome == Outcome::RolledBack);
             }
             if outcome == Outcome::Committed {
                 error = error.noting("the transaction has committed, as its rollback rules say");
@@ -209,6 +178,7 @@ impl Call {
                 Step::Call {
                     program,
                     continue_on_error,
+                    caller_has_key,
                 } => {
                     let name = program.scope.definition.name.clone();
                     match self.call_child(scope, program, transcript).await {
@@ -218,7 +188,13 @@ impl Call {
                                 result: Some(step_result::Result::Error(raised.error.into())),
                             });
                         }
-                        Some(raised) => return Err(raised),
+                        Some(raised) => {
+                            // The caller's own key may have committed too, which is the answer then.
+                            if caller_has_key && is_about_childs_key(&raised.error) {
+                                self.claim_key(scope).await?;
+                            }
+                            return Err(raised);
+                        }
                         None => {}
                     }
                 }
@@ -227,62 +203,60 @@ impl Call {
         Ok(())
     }
 
+    /// A scope's first work records its key, even if that work is no statement at all.
+    async fn claim_key(&self, scope: ScopeId) -> Result<(), Error> {
+        let nothing = Batch {
+            source: SourceId::PRIMARY,
+            statements: Vec::new(),
+            delivery: Delivery::Separate,
+            undone_on_failure: true,
+            max_result_bytes: self.edge.max_message_bytes,
+        };
+        let claiming = self
+            .edge
+            .coordinator
+            .work(scope, nothing, self.span.clone());
+        claiming.await.1.map_or(Ok(()), Err)
+    }
+
     async fn call_child(
         &self,
         parent: ScopeId,
         program: Program,
         transcript: &mut Transcript,
     ) -> Option<Raised> {
+        let definition = Arc::clone(&program.scope.definition);
         let owned = match self.open(Some(parent), program.scope).await {
             Ok(owned) => owned,
             Err(error) => return Some(error.into()),
         };
-        let has_own_transaction = owned.scope.kind == Kind::New;
         let mut raised = self.play(owned, program.steps, transcript).await.raised?;
-        if has_own_transaction && raised.error.reason() == Reason::AlreadyCommitted {
-            raised.error = raised.error.with("child_key", true);
+        if definition.idempotency_key.is_some()
+            && raised.error.reason() == Reason::AlreadyCommitted
+            && !is_about_childs_key(&raised.error)
+        {
+            raised.error = raised.error.with("child", &definition.name);
         }
         Some(raised)
     }
 }
 
-/// Checks the whole tree, so that a malformed step is found before any has run.
-fn check(
-    program: Option<v1::Program>,
-    inherited: SourceId,
-    checker: &mut Checker<'_>,
-) -> Result<Program, Error> {
-    let program = program.ok_or_else(|| Error::invalid("program", "it is missing"))?;
-    let scope = ScopePlan::new(program.definition, inherited, checker.call)?;
-    checker.count_steps(program.steps.len())?;
-    let mut steps = Vec::new();
-    for (index, step) in program.steps.into_iter().enumerate() {
-        let no_action = || {
-            Error::invalid(
-                "steps",
-                format_args!("step {index} of {} has no action", scope.definition.title()),
-            )
-        };
-        match step.action.ok_or_else(no_action)? {
-            Action::Statement(statement) => {
-                let statement = checker.check(index, statement, scope.source)?;
-                match steps.last_mut() {
-                    Some(Step::Statements(neighbours)) => neighbours.push(statement),
-                    _ => steps.push(Step::Statements(vec![statement])),
-                }
-            }
-            Action::Call(call) => {
-                let program = check(call.program, scope.source, checker)?;
-                steps.push(Step::Call {
-                    program,
-                    continue_on_error: call.continue_on_error,
-                });
-            }
-            Action::Fail(failure) => steps.push(Step::Fail(convert::failure(failure)?)),
-            Action::SetRollbackOnly(reason) => steps.push(Step::SetRollbackOnly(reason)),
-        }
+fn is_about_childs_key(error: &Error) -> bool {
+    error.metadata().contains_key("child")
+}
+
+/// The caller of a program that has a key takes `ALREADY_COMMITTED` for its success.
+fn blame_child(error: Error, has_rolled_back_under_key: bool) -> Error {
+    if !has_rolled_back_under_key {
+        return error.noting("the key is a child's");
     }
-    Ok(Program { scope, steps })
+    let cause = "a child's idempotency key has committed before";
+    let message = format!(
+        "the program has rolled back, because {cause}; to go past such a child, call it with continue_on_error"
+    );
+    Error::new(Reason::UnexpectedRollback, message)
+        .with("marked_by", &error.metadata()["child"])
+        .with("cause", cause)
 }
 
 /// Jitter keeps the losers of one race from meeting again.
