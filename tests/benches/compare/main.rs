@@ -5,6 +5,7 @@
 mod delay;
 mod paths;
 mod pgbouncer;
+mod series;
 mod span_sink;
 
 use std::{env, net::SocketAddr, time::Duration};
@@ -12,13 +13,13 @@ use std::{env, net::SocketAddr, time::Duration};
 use txcoord_tests::{cluster::Cluster, prelude::*};
 
 use self::{
-    paths::{Figures, Path, Pgbench},
+    paths::{Path, Pgbench},
     pgbouncer::PgBouncer,
+    series::Series,
     span_sink::SpanSink,
 };
 
 const LINK_DELAY: Duration = Duration::from_millis(1);
-const WARM_UP_SECONDS: u64 = 1;
 
 /// PostgreSQL's defaults, in place of the tests' shortcuts.
 const DURABLE: [&str; 5] = [
@@ -88,55 +89,35 @@ async fn compare(
         Server::start(&url, &[], &[]).await,
         PgBouncer::start(db, link).await,
     );
-    let mut paths = vec![
-        ("pgbench, direct", pgbench.sequential(&url)),
-        ("pgbench, pipelined", pgbench.pipelined(&url)),
-        (
+    let mut series = vec![
+        Series::new("pgbench, pipelined", pgbench.pipelined(&url)),
+        Series::new(
             "pgbench, sending what a Run sends",
             pgbench.like_a_run(&url),
         ),
-        (
+        Series::new(
             "pgbench through PgBouncer",
             pgbench.sequential(&db.url_through(bouncer.addr())),
         ),
-        ("txcoord run", Path::txcoord(&server, "--mode run")),
-        (
-            "txcoord interactive",
-            Path::txcoord(&server, "--mode interactive"),
-        ),
+        Series::new("pgbench, direct", pgbench.sequential(&url)),
     ];
-    if let Some(exporting) = exporting {
-        paths.extend([
-            (
-                "txcoord run, every span exported",
-                Path::txcoord(exporting, "--mode run"),
-            ),
-            (
-                "txcoord interactive, every span exported",
-                Path::txcoord(exporting, "--mode interactive"),
-            ),
-            (
-                "txcoord run, 1,000 clients",
-                Path::txcoord(&server, "--mode run --clients 1000"),
-            ),
-            (
-                "txcoord interactive, 1,000 clients",
-                Path::txcoord(&server, "--mode interactive --clients 1000"),
-            ),
-            (
-                "txcoord run, nested",
-                Path::txcoord(&server, "--mode run --workload nested"),
-            ),
-            (
-                "txcoord interactive, nested",
-                Path::txcoord(&server, "--mode interactive --workload nested"),
-            ),
-        ]);
+    let direct = series.len() - 1;
+    for mode in ["run", "interactive"] {
+        let (name, plain) = (format!("txcoord {mode}"), series.len());
+        let path = |server, more| Path::txcoord(server, &format!("--mode {mode} {more}"));
+        series.push(Series::new(&name, path(&server, "")));
+        let Some(exporting) = exporting else { continue };
+        for (change, path) in [
+            ("every span exported", path(exporting, "")),
+            ("1,000 clients", path(&server, "--clients 1000")),
+            ("nested", path(&server, "--workload nested")),
+        ] {
+            series.push(Series::new(&format!("{name}, {change}"), path).variant_of(plain));
+        }
     }
-    let mut measured: Vec<Vec<Figures>> = vec![Vec::new(); paths.len()];
     let (rounds, seconds) = (setting("BENCH_ROUNDS", 5), setting("BENCH_SECONDS", 5));
     for round in 1..=rounds {
-        for ((name, path), measured) in paths.iter().zip(&mut measured) {
+        for one in &mut series {
             for sql in [
                 "truncate pgbench_history",
                 "vacuum pgbench_branches, pgbench_tellers",
@@ -144,29 +125,9 @@ async fn compare(
             ] {
                 db.run(sql).await;
             }
-            path.measure(WARM_UP_SECONDS).await;
-            let figures = path.measure(seconds).await;
-            eprintln!("round {round} of {rounds}: {name}: {:.0} tps", figures.tps);
-            measured.push(figures);
+            let tps = one.measure(seconds).await;
+            eprintln!("round {round} of {rounds}: {}: {tps:.0} tps", one.name);
         }
     }
-    println!("\n{title:<44}     tps  ratio   min-max tps  p50 ms  p99 ms");
-    let mut direct = None;
-    for ((name, _), mut measured) in paths.iter().zip(measured) {
-        measured.sort_by(|a, b| a.tps.total_cmp(&b.tps));
-        let (least, median, most) = (
-            measured[0].tps,
-            measured[measured.len() / 2],
-            measured[measured.len() - 1].tps,
-        );
-        let ratio = median.tps / *direct.get_or_insert(median.tps);
-        let latencies = median
-            .latencies_ms
-            .map(|(p50, p99)| format!("{p50:>8.2}{p99:>8.2}"))
-            .unwrap_or_default();
-        println!(
-            "  {name:<42}{:>8.0}{ratio:>7.2}{least:>8.0}-{most:<5.0}{latencies}",
-            median.tps
-        );
-    }
+    series::print(title, &series, &series[direct]);
 }

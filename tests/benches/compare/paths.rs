@@ -130,7 +130,7 @@ impl Path {
             }
             Self::Txcoord(flags) => {
                 let flags = format!("{flags} --duration {seconds}s");
-                let report = output_of(Command::new(binary()).args(flags.split(' '))).await;
+                let report = output_of(Command::new(binary()).args(flags.split_whitespace())).await;
                 let report: serde_json::Value =
                     serde_json::from_str(&report).expect("a JSON report");
                 let number = |key: &str| report[key].as_f64().expect("a number");
