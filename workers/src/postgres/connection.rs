@@ -36,6 +36,9 @@ const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_cata
 const HAS_WRITTEN_ABROAD: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table WHERE ftrelid IN \
     (SELECT relation FROM pg_catalog.pg_lock_status() WHERE pid = pg_catalog.pg_backend_pid() AND mode <> 'AccessShareLock') LIMIT 1";
 
+/// Far cheaper than that, and most databases have none.
+const HAS_FOREIGN_TABLES: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table LIMIT 1";
+
 pub(crate) struct PgConnection {
     pub(super) database: Arc<Postgres>,
     pub(super) wire: Wire,
@@ -357,7 +360,8 @@ impl Connection for PgConnection {
             return Ok(false);
         }
         if self.transaction.xid.is_none() && !self.transaction.changed_rows {
-            self.transaction.changed_rows = !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty();
+            self.transaction.changed_rows = !self.wire.query(HAS_FOREIGN_TABLES).await?.is_empty()
+                && !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty();
         }
         let has_written = self.transaction.xid.is_some() || self.transaction.changed_rows;
         if has_written {
