@@ -43,12 +43,8 @@ impl Registry {
                 );
                 Error::new(Reason::IllegalTransactionState, message)
             })?;
-        if definition.idempotency_key.is_some() && kind != Kind::New {
-            let problem = format!(
-                "only a scope that begins a transaction can have one, and this one is {:?}; use REQUIRES_NEW, or move the key to the outer scope",
-                kind.name()
-            );
-            return Err(Error::invalid("idempotency_key", problem));
+        if let Some(key) = &definition.idempotency_key {
+            self.check_key(key, kind, parent)?;
         }
         if definition.caller_is_read_only
             && kind.shares_transaction()
@@ -73,6 +69,29 @@ impl Registry {
             _ => self.open(call, opening, kind, isolation),
         }
         Ok(())
+    }
+
+    fn check_key(&self, key: &str, kind: Kind, parent: Option<ScopeId>) -> Result<(), Error> {
+        if kind != Kind::New {
+            let problem = format!(
+                "only a scope that begins a transaction can have one, and this one is {:?}; use REQUIRES_NEW, or move the key to the outer scope",
+                kind.name()
+            );
+            return Err(Error::invalid("idempotency_key", problem));
+        }
+        // The child's commit would pass for the ancestor's.
+        let mut ancestors = parent.into_iter().flat_map(|parent| self.lineage(parent));
+        match ancestors.find(|(_, scope)| scope.definition.idempotency_key.as_deref() == Some(key))
+        {
+            Some((_, holder)) => Err(Error::invalid(
+                "idempotency_key",
+                format_args!(
+                    "the enclosing {} has the same one; give each transaction a key of its own",
+                    holder.definition.title()
+                ),
+            )),
+            None => Ok(()),
+        }
     }
 
     /// Opens a NESTED scope whose turn has come.

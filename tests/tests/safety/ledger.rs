@@ -237,6 +237,27 @@ async fn a_key_is_any_text_and_stays_text() {
 }
 
 #[tokio::test]
+async fn a_child_cannot_commit_under_an_ancestors_key() {
+    let env = Env::start().await;
+    let root = env.begin(Required.keyed("k")).await;
+    let between = root.child(NotSupported).await;
+    for parent in [&root, &between] {
+        let child = parent.try_child(RequiresNew.keyed("k")).await;
+        child
+            .refused("INVALID_REQUEST")
+            .has("field", "idempotency_key");
+    }
+    between.commit().await.unwrap();
+    root.rollback().await.unwrap();
+
+    let child = RequiresNew.keyed("k").program([insert(1).step()]);
+    let program = Required.keyed("k").program([call(child), insert(2).step()]);
+    env.run(program).await.refused("INVALID_REQUEST");
+    assert_eq!(env.outcome_of_key("k").await, Ok(RolledBack));
+    env.db.assert_items(&[]).await;
+}
+
+#[tokio::test]
 async fn a_key_that_could_not_be_honoured_is_refused() {
     let env = Env::start().await;
     let outer = env.begin(Required).await;
