@@ -77,7 +77,7 @@ reasons! {
     SelfDeadlock = "SELF_DEADLOCK",
     /// Transactions wait for each other across data sources.
     DistributedDeadlock = "DISTRIBUTED_DEADLOCK",
-    /// The work has committed before.
+    /// The work has committed before. With `child` in the metadata, only that child's work has.
     AlreadyCommitted = "ALREADY_COMMITTED",
     /// The server never issued the scope, or has forgotten it.
     UnknownScope = "UNKNOWN_SCOPE",

@@ -163,6 +163,7 @@ async fn resend(place: &Place, request: &pb::RunRequest, key: &str) -> Option<Re
         // An error from this attempt says nothing about the first.
         match verdict_by_key(client, key).await {
             Some(Some(committed)) => return Some(Err(committed)),
+            // An older server passes a child's error on as it is.
             Some(None) if error.reason() == Reason::AlreadyCommitted => {
                 let message = "the program's answer was lost, and it has rolled back; \
                     it cannot run again, because a child's idempotency key has committed";

@@ -146,8 +146,11 @@ async fn a_childs_committed_key_does_not_pass_for_the_programs_outcome() {
     assert_eq!(reply["error"]["metadata"]["marked_by"], "audit");
     cli.ask(&["outcome", "--key=second"]).await.exits(3);
 
-    let keyless = calling("", keyed);
-    let reply = cli.run(keyless, &["--json"]).await.exits(3).json();
+    let mut keyless = calling("", keyed);
+    let ran = cli.run(&keyless, &[]).await;
+    ran.exits(3).says("UNEXPECTED_ROLLBACK");
+    keyless["definition"] = json!({"noRollbackFor": ["ALREADY_COMMITTED"]});
+    let reply = cli.run(keyless, &["--json"]).await.exits(6).json();
     assert_eq!(reply["error"]["reason"], "ALREADY_COMMITTED");
     assert_eq!(reply["error"]["metadata"]["child"], "audit");
     assert_eq!(reply["transactionId"], "");

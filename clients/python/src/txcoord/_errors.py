@@ -148,7 +148,7 @@ class DistributedDeadlock(Error):
 
 
 class AlreadyCommitted(Error):
-    """The idempotency key has committed before."""
+    """The idempotency key has committed before: a child's, if the metadata has `child`."""
 
     reason = "ALREADY_COMMITTED"
 

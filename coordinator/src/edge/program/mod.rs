@@ -97,8 +97,7 @@ impl Call {
                 error = error.retry(Retry::No);
             }
             if is_about_childs_key(&error) {
-                let has_key = program.scope.definition.idempotency_key.is_some();
-                error = blame_child(error, has_key && outcome == Outcome::RolledBack);
+                error = blame_child(&error, outcome);
             }
             if outcome == Outcome::Committed {
                 error = error.noting("the transaction has committed, as its rollback rules say");
@@ -245,18 +244,21 @@ fn is_about_childs_key(error: &Error) -> bool {
     error.metadata().contains_key("child")
 }
 
-/// The caller of a program that has a key takes `ALREADY_COMMITTED` for its success.
-fn blame_child(error: Error, has_rolled_back_under_key: bool) -> Error {
-    if !has_rolled_back_under_key {
-        return error.noting("the key is a child's");
-    }
+/// Callers take a plain `ALREADY_COMMITTED` for the success of the whole program.
+fn blame_child(error: &Error, outcome: Outcome) -> Error {
     let cause = "a child's idempotency key has committed before";
-    let message = format!(
-        "the program has rolled back, because {cause}; to go past such a child, call it with continue_on_error"
-    );
-    Error::new(Reason::UnexpectedRollback, message)
-        .with("marked_by", &error.metadata()["child"])
-        .with("cause", cause)
+    let remedy = "to go past such a child, call it with continue_on_error";
+    let detail = |name| error.metadata().get(name).map_or("", String::as_str);
+    if outcome == Outcome::RolledBack {
+        let message = format!("the program has rolled back, because {cause}; {remedy}");
+        return Error::new(Reason::UnexpectedRollback, message)
+            .with("marked_by", detail("child"))
+            .with("cause", cause);
+    }
+    let message = format!("the program skipped its remaining steps, because {cause}; {remedy}");
+    Error::new(Reason::AlreadyCommitted, message)
+        .with("child", detail("child"))
+        .with("transaction_id", detail("transaction_id"))
 }
 
 /// Jitter keeps the losers of one race from meeting again.
