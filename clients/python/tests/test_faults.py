@@ -166,6 +166,19 @@ def test_a_childs_key_is_not_taken_for_that_of_a_resent_program(connect, proxy, 
     assert (raised.value.retryable, audit.items()) == (False, [1])
 
 
+def test_a_committed_program_is_not_resent_while_a_child_keeps_failing(
+    connect, proxy, audit, threads
+):
+    db = connect(proxy.address)
+    child = txcoord.Program(txcoord.Statement(INSERT, 1), propagation=Propagation.REQUIRES_NEW)
+    db.execute("select 1")
+    lose_the_reply(proxy, threads, lambda: audit.items() == [1, 2])
+    with pytest.raises(txcoord.AlreadyCommitted):
+        db.run(
+            txcoord.Program(child, txcoord.Statement(INSERT, 2), idempotency_key=str(uuid.uuid4()))
+        )
+
+
 def test_a_program_that_an_exception_interrupts_does_not_commit(db, audit, monkeypatch):
     wait = db._core.runtime.wait
 

@@ -29,6 +29,8 @@ from ._scope import Outcome, ScopeState
 from ._settle import await_outcome
 from ._statement import Statement
 
+_RESULTS_LOST = "the program has committed, but its results were lost"
+
 
 @dataclass(frozen=True)
 class Call:
@@ -178,7 +180,7 @@ async def _settle_by_id(core: Core, unknown: OutcomeUnknown) -> None:
         raise connection_lost("the commit's answer was lost, and it has rolled back")
     if outcome is Outcome.COMMITTED:
         raise AlreadyCommitted(
-            "the program has committed, but its results were lost",
+            _RESULTS_LOST,
             metadata={"transaction_id": unknown.transaction_id, "retryable": "false"},
         )
 
@@ -196,8 +198,11 @@ async def _resend(core: Core, request: pb.RunRequest, unknown: OutcomeUnknown) -
             outcome = Outcome.UNKNOWN
             with contextlib.suppress(Error):
                 outcome = await core.get_outcome(key)
-            if isinstance(error, AlreadyCommitted) and outcome is Outcome.COMMITTED:
-                raise
+            if outcome is Outcome.COMMITTED:
+                if isinstance(error, AlreadyCommitted) and "child" not in error.metadata:
+                    raise
+                raise AlreadyCommitted(_RESULTS_LOST, metadata={"retryable": "false"}) from error
+            # An older server passes a child's error on as it is.
             if isinstance(error, AlreadyCommitted) and outcome is Outcome.ROLLED_BACK:
                 raise UnexpectedRollback(
                     "the program's answer was lost, and it has rolled back; "
