@@ -79,14 +79,18 @@ impl Registry {
             );
             return Err(Error::invalid("idempotency_key", problem));
         }
-        // The child's commit would pass for the ancestor's.
+        // The child's commit would pass for the ancestor's. Once that has recorded the key, the
+        // child waits for it instead, which is a self-deadlock.
+        let is_yet_to_record = |scope: &Scope| {
+            scope.definition.idempotency_key.as_deref() == Some(key)
+                && self.lanes[&scope.lane].unclaimed
+        };
         let mut ancestors = parent.into_iter().flat_map(|parent| self.lineage(parent));
-        match ancestors.find(|(_, scope)| scope.definition.idempotency_key.as_deref() == Some(key))
-        {
+        match ancestors.find(|(_, scope)| is_yet_to_record(scope)) {
             Some((_, holder)) => Err(Error::invalid(
                 "idempotency_key",
                 format_args!(
-                    "the enclosing {} has the same one; give each transaction a key of its own",
+                    "{} encloses this one and has the same key; give each transaction a key of its own",
                     holder.definition.title()
                 ),
             )),
