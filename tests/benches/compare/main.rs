@@ -20,6 +20,9 @@ use self::{
 };
 
 const LINK_DELAY: Duration = Duration::from_millis(1);
+const EXPORTED: &str = "every span exported";
+/// The scope, its begin, the wait for a worker, five statements and the commit.
+const SPANS_PER_TRANSACTION: u32 = 9;
 
 /// PostgreSQL's defaults, in place of the tests' shortcuts.
 const DURABLE: [&str; 5] = [
@@ -49,31 +52,18 @@ async fn main() {
         &[("OTEL_EXPORTER_OTLP_ENDPOINT", &sink.endpoint())],
     )
     .await;
-    for (title, link) in [
-        ("On loopback", db.cluster().addr()),
-        (
-            "With 1 ms added to each database round trip",
-            delay::start(db.cluster().addr(), LINK_DELAY),
-        ),
-    ] {
-        compare(
-            title,
-            &db,
-            &pgbench,
-            link,
-            (link == db.cluster().addr()).then_some(&exporting),
-        )
-        .await;
-    }
-    let dropped = exporting.log().contains("drop");
+    let loopback = db.cluster().addr();
+    let series = compare("On loopback", &db, &pgbench, loopback, Some(&exporting)).await;
+    let delayed = delay::start(loopback, LINK_DELAY);
+    let title = "With 1 ms added to each database round trip";
+    compare(title, &db, &pgbench, delayed, None).await;
+
+    // A full queue drops spans without a word, which would make export look cheap.
+    let exported = series.iter().filter(|one| one.name.ends_with(EXPORTED));
+    let transactions: f64 = exported.map(|one| one.transactions).sum();
     println!(
-        "\n{} spans were exported, and {}",
-        sink.spans(),
-        if dropped {
-            "SOME WERE DROPPED"
-        } else {
-            "none dropped"
-        }
+        "\n{:.2} spans arrived for each transaction, of {SPANS_PER_TRANSACTION}",
+        sink.spans() as f64 / transactions
     );
 }
 
@@ -83,7 +73,7 @@ async fn compare(
     pgbench: &Pgbench,
     link: SocketAddr,
     exporting: Option<&Server>,
-) {
+) -> Vec<Series> {
     let url = db.url_through(link);
     let (server, bouncer) = (
         Server::start(&url, &[], &[]).await,
@@ -108,7 +98,7 @@ async fn compare(
         series.push(Series::new(&name, path(&server, "")));
         let Some(exporting) = exporting else { continue };
         for (change, path) in [
-            ("every span exported", path(exporting, "")),
+            (EXPORTED, path(exporting, "")),
             ("1,000 clients", path(&server, "--clients 1000")),
             ("nested", path(&server, "--workload nested")),
         ] {
@@ -130,4 +120,5 @@ async fn compare(
         }
     }
     series::print(title, &series, &series[direct]);
+    series
 }

@@ -50,6 +50,7 @@ SELECT pg_advisory_unlock_all();
 #[derive(Clone, Copy)]
 pub struct Figures {
     pub tps: f64,
+    pub transactions: f64,
     /// The median and the 99th percentile.
     pub latencies_ms: Option<(f64, f64)>,
 }
@@ -120,11 +121,13 @@ impl Path {
                 let flags = format!("-n -M prepared -c 8 -j 2 -T {seconds}");
                 let report =
                     output_of(Command::new(program).args(flags.split(' ')).args(args)).await;
-                let tps = report
-                    .split_once("tps = ")
-                    .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
+                let number_after = |label| {
+                    let (_, rest) = report.split_once(label)?;
+                    rest.split_whitespace().next()?.parse().ok()
+                };
                 Figures {
-                    tps: tps.expect("pgbench gives its tps"),
+                    tps: number_after("tps = ").expect("pgbench gives its tps"),
+                    transactions: number_after("processed: ").expect("pgbench gives its count"),
                     latencies_ms: None,
                 }
             }
@@ -137,6 +140,7 @@ impl Path {
                 assert_eq!(number("failed"), 0.0, "{report}");
                 Figures {
                     tps: number("tps"),
+                    transactions: number("transactions"),
                     latencies_ms: Some((number("p50_ms"), number("p99_ms"))),
                 }
             }

@@ -10,6 +10,8 @@ pub struct Series {
     /// The index of the series that has the same mode and nothing changed.
     plain: Option<usize>,
     rounds: Vec<Figures>,
+    /// Those of the warm-ups too.
+    pub transactions: f64,
 }
 
 impl Series {
@@ -19,6 +21,7 @@ impl Series {
             path,
             plain: None,
             rounds: Vec::new(),
+            transactions: 0.0,
         }
     }
 
@@ -29,8 +32,9 @@ impl Series {
 
     /// Adds a round, and returns its throughput.
     pub async fn measure(&mut self, seconds: u64) -> f64 {
-        self.path.measure(WARM_UP_SECONDS).await;
+        let warm_up = self.path.measure(WARM_UP_SECONDS).await;
         let figures = self.path.measure(seconds).await;
+        self.transactions += warm_up.transactions + figures.transactions;
         self.rounds.push(figures);
         figures.tps
     }
@@ -54,7 +58,9 @@ impl Series {
 pub fn print(title: &str, all: &[Series], direct: &Series) {
     println!("\n{title:<44}     tps  ratio  quartiles  p50 ms  p99 ms  of plain");
     for series in all {
-        let Figures { tps, latencies_ms } = series.median_round();
+        let Figures {
+            tps, latencies_ms, ..
+        } = series.median_round();
         let [low, ratio, high] = series.ratios_to(direct);
         let mut line = format!(
             "  {:<42}{tps:>8.0}{ratio:>7.2}{low:>6.2}-{high:.2}",
