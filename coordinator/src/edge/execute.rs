@@ -33,14 +33,8 @@ impl Call {
                     self.ask(Request::KeepAlive { scope: scope.id }).await?;
                 }
                 // Commit is safe to repeat as it is, and must not happen for a caller who has left.
-                let results = match ticket {
-                    Some(ticket) => {
-                        let run =
-                            move |call: Self| async move { call.run_all(scope, statements).await };
-                        Box::pin(self.at_most_once(scope.id, ticket, run)).await?
-                    }
-                    None => self.run_all(scope, statements).await?,
-                };
+                let run = move |call: Self| async move { call.run_all(scope, statements).await };
+                let results = self.at_most_once(scope.id, ticket, run).await?;
                 let mut response = v1::ExecuteResponse {
                     results,
                     ..Default::default()
@@ -123,11 +117,7 @@ impl Call {
 
         let run =
             move |call: Self| async move { call.run_atomically(scope, source, statements).await };
-        match ticket {
-            Some(ticket) => self.at_most_once(scope.id, ticket, run).await,
-            None => run(self.clone()).await,
-        }
-        .map(merge)
+        self.at_most_once(scope.id, ticket, run).await.map(merge)
     }
 
     async fn run_all(

@@ -95,16 +95,19 @@ impl Replies {
 }
 
 impl Call {
-    /// `run` goes on if the caller hangs up, and a repeat gets its reply.
+    /// With a ticket, `run` goes on if the caller hangs up, and a repeat gets its reply.
     pub(super) async fn at_most_once<F>(
         &self,
         scope: ScopeId,
-        ticket: Ticket,
+        ticket: Option<Ticket>,
         run: impl FnOnce(Self) -> F,
     ) -> Reply
     where
         F: Future<Output = Reply> + Send + 'static,
     {
+        let Some(ticket) = ticket else {
+            return run(self.clone()).await;
+        };
         let mut reply = match self.edge.replies.find(scope, ticket)? {
             Some(reply) => reply,
             None => self.detach(scope, ticket, run(self.clone())),
