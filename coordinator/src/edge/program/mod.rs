@@ -69,6 +69,7 @@ impl Call {
         let _keys = self.edge.keys_in_play.hold(program.keys());
         let lapses = || self.edge.services.cluster.as_deref().map(Cluster::lapses);
         let lapses_at_first = lapses();
+        let has_key = program.scope.definition.idempotency_key.is_some();
         let mut last_failure: Option<Error> = None;
         let mut attempts = 0;
         loop {
@@ -84,7 +85,7 @@ impl Call {
             let opened = self.open(parent, program.scope.clone()).await;
             let owned = opened.map_err(|refusal| last_failure.take().unwrap_or(refusal))?;
             let (kind, transaction_id) = (owned.scope.kind, self.transaction_id(&owned));
-            let Ended { outcome, raised } = self.play(owned, steps, &mut transcript).await;
+            let Ended { outcome, raised } = self.play(owned, has_key, steps, &mut transcript).await;
             let Some(Raised { mut error, .. }) = raised else {
                 return Ok(v1::RunResponse {
                     results: transcript.steps,
@@ -123,11 +124,21 @@ impl Call {
     fn play<'a>(
         &'a self,
         mut owned: Owned,
+        has_key: bool,
         steps: Vec<Step>,
         transcript: &'a mut Transcript,
     ) -> BoxFuture<'a, Ended> {
         async move {
-            let raised = self.take_steps(&owned, steps, transcript).await.err();
+            let mut raised = self.take_steps(&owned, steps, transcript).await.err();
+            // Its own key may have committed like its child's, which is the answer then.
+            if has_key
+                && raised
+                    .as_ref()
+                    .is_some_and(|raised| is_about_childs_key(&raised.error))
+                && let Err(own) = self.claim_key(owned.scope.id).await
+            {
+                raised = Some(own.into());
+            }
             let how = raised.as_ref().map_or(Ending::Commit, |raised| {
                 Ending::Fail(raised.failure.clone(), raised.error.to_cause())
             });
@@ -177,7 +188,6 @@ impl Call {
                 Step::Call {
                     program,
                     continue_on_error,
-                    caller_has_key,
                 } => {
                     let name = program.scope.definition.name.clone();
                     match self.call_child(scope, program, transcript).await {
@@ -187,13 +197,7 @@ impl Call {
                                 result: Some(step_result::Result::Error(raised.error.into())),
                             });
                         }
-                        Some(raised) => {
-                            // The caller's own key may have committed too, which is the answer then.
-                            if caller_has_key && is_about_childs_key(&raised.error) {
-                                self.claim_key(scope).await?;
-                            }
-                            return Err(raised);
-                        }
+                        Some(raised) => return Err(raised),
                         None => {}
                     }
                 }
@@ -225,12 +229,16 @@ impl Call {
         transcript: &mut Transcript,
     ) -> Option<Raised> {
         let definition = Arc::clone(&program.scope.definition);
+        let has_key = definition.idempotency_key.is_some();
         let owned = match self.open(Some(parent), program.scope).await {
             Ok(owned) => owned,
             Err(error) => return Some(error.into()),
         };
-        let mut raised = self.play(owned, program.steps, transcript).await.raised?;
-        if definition.idempotency_key.is_some()
+        let mut raised = self
+            .play(owned, has_key, program.steps, transcript)
+            .await
+            .raised?;
+        if has_key
             && raised.error.reason() == Reason::AlreadyCommitted
             && !is_about_childs_key(&raised.error)
         {

@@ -25,7 +25,6 @@ pub(super) enum Step {
     Call {
         program: Program,
         continue_on_error: bool,
-        caller_has_key: bool,
     },
     Fail(Failure),
     SetRollbackOnly(String),
@@ -78,7 +77,6 @@ pub(super) fn check(
                 steps.push(Step::Call {
                     program,
                     continue_on_error: call.continue_on_error,
-                    caller_has_key: scope.definition.idempotency_key.is_some(),
                 });
             }
             Action::Fail(failure) => steps.push(Step::Fail(convert::failure(failure)?)),
