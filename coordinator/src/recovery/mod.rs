@@ -49,7 +49,6 @@ pub struct Recovery {
     unanswered: Mutex<BTreeMap<String, Instant>>,
 }
 
-#[derive(Clone)]
 pub struct Doubt {
     pub transaction_id: String,
     pub branch: Option<(SourceId, String)>,

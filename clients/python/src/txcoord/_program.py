@@ -199,7 +199,7 @@ async def _resend(core: Core, request: pb.RunRequest, unknown: OutcomeUnknown) -
             with contextlib.suppress(Error):
                 outcome = await core.get_outcome(key)
             if outcome is Outcome.COMMITTED:
-                if isinstance(error, AlreadyCommitted) and "child" not in error.metadata:
+                if isinstance(error, AlreadyCommitted):
                     raise
                 raise AlreadyCommitted(_RESULTS_LOST, metadata={"retryable": "false"}) from error
             # An older server passes a child's error on as it is.
