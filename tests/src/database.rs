@@ -50,6 +50,20 @@ impl Database {
         &self.cluster
     }
 
+    /// SQL that shows this database's `item` as the foreign table `far`, wherever it is run.
+    pub fn as_foreign_table(&self) -> String {
+        let (addr, password) = (self.cluster().addr(), self.cluster().password());
+        format!(
+            "create extension postgres_fdw;
+             create server far foreign data wrapper postgres_fdw options (host '{}', port '{}', dbname '{}');
+             create user mapping for postgres server far options (user 'postgres', password '{password}');
+             create foreign table far (k int) server far options (table_name 'item')",
+            addr.ip(),
+            addr.port(),
+            self.name()
+        )
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

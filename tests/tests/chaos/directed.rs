@@ -203,19 +203,8 @@ async fn a_commit_that_was_kept_is_known_after_any_number_of_unseen_crashes() {
 #[tokio::test]
 async fn a_lost_commit_that_wrote_only_to_a_foreign_table_is_not_called_a_rollback() {
     let rig = Rig::start(Cluster::shared(), &KEEP_ASKING).await;
-    let (db, port, password) = (
-        &rig.env.db,
-        rig.cluster.addr().port(),
-        rig.cluster.password(),
-    );
-    db.run(&format!(
-        "create extension postgres_fdw;
-         create server self foreign data wrapper postgres_fdw options (host '127.0.0.1', port '{port}', dbname '{}');
-         create user mapping for postgres server self options (password '{password}');
-         create foreign table far (k int) server self options (table_name 'item')",
-        db.name()
-    ))
-    .await;
+    let db = &rig.env.db;
+    db.run(&db.as_foreign_table()).await;
     let scope = rig.env.begin(Required).await;
     scope.must("insert into far values (1)").await;
     let (commit, link) = rig.hold_commit(&scope, true).await;

@@ -153,22 +153,8 @@ async fn a_branch_that_changed_its_role_is_still_finished() {
 async fn a_foreign_write_inside_a_function_counts_as_a_write() {
     let pair = Pair::start(Maria, Postgres).await;
     let abroad = Database::fresh().await;
-    let (addr, name, password) = (
-        abroad.cluster().addr(),
-        abroad.name(),
-        abroad.cluster().password(),
-    );
-    pair.b
-        .run(&format!(
-            "create extension postgres_fdw;
-             create server far foreign data wrapper postgres_fdw options (host '{}', port '{}', dbname '{name}');
-             create user mapping for postgres server far options (user 'postgres', password '{password}');
-             create foreign table far_item (k int) server far options (table_name 'item');
-             create function export(k int) returns void language sql as 'insert into far_item values (k)'",
-            addr.ip(),
-            addr.port()
-        ))
-        .await;
+    pair.b.run(&abroad.as_foreign_table()).await;
+    pair.b.run("create function export(k int) returns void language sql as 'insert into far values (k)'").await;
     let run = async |statements: [Statement; 2]| {
         pair.run(Required.program(statements.map(|statement| statement.step())))
             .await
@@ -184,7 +170,7 @@ async fn a_foreign_write_inside_a_function_counts_as_a_write() {
         .await
         .sql_error("0A000")
         .has("data_source", "b");
-    let foreign_read = run([put("a", 4), "table far_item".on("b")]);
+    let foreign_read = run([put("a", 4), "table far".on("b")]);
     assert_eq!(foreign_read.await.unwrap().outcome(), Committed);
 
     assert_eq!(abroad.items().await, [1, 2]);
