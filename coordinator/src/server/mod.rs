@@ -45,7 +45,7 @@ pub struct Settings {
     pub tracer: Option<SdkTracer>,
 }
 
-/// Runs on one actix thread, so a request changes threads nowhere on its way to the database.
+/// Runs on one thread, so a request changes threads nowhere on its way to the database.
 pub struct Server {
     coordinator: CoordinatorHandle,
     edge: Arc<Edge>,

@@ -335,6 +335,7 @@ async fn housekeeping<D: Database>(
         biased;
         result = task => result,
         fault = stall::detect(remote, pool.monitor(), pool.stall_timeout) => Err(fault),
+        // In a block, so that work which is done at once makes no timer.
         () = async { sleep(HOUSEKEEPING_TIMEOUT).await } => Err(Fault::lost("the database stopped answering")),
     }
 }
