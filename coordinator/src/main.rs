@@ -4,6 +4,7 @@
 //! of the `txcoord-workers` crate → the database. `server` puts those together,
 //! with `sources` and `replicas` (the databases), `ledger` (what must outlive the server), `recovery`
 //! (unfinished two-phase commits), `cluster` (the other nodes), `metrics` and `access` (TLS, tokens).
+//! `checkup` looks for database settings that weaken a guarantee.
 //!
 //! Around them: `cli` and `config` (options), `telemetry` (logs and spans), `dev` (a private
 //! PostgreSQL), `admin` (`ps` and the other client commands) and `demo` (a client that plays a shop).
@@ -12,6 +13,7 @@ mod access;
 mod actor;
 mod admin;
 mod bench;
+mod checkup;
 mod cli;
 mod cluster;
 mod config;
@@ -61,6 +63,7 @@ fn run() -> anyhow::Result<ExitCode> {
         }
         Command::Admin(command) => return block_on(admin::run(command)),
         Command::Completions { shell } => cli::completions::print(shell)?,
+        Command::Check(flags) => return block_on(cli::check::run(flags)),
         Command::Migrate(flags) => block_on(cli::migrate::run(flags))?,
         Command::Bench(flags) => block_on(bench::run(flags))?,
         Command::Demo(flags) => block_on(demo::play(&flags.endpoint, None))?,

@@ -16,7 +16,7 @@ pub struct Sources(Vec<Source>);
 pub struct Source {
     /// A replica has the name of the source that it follows.
     pub name: Arc<str>,
-    pub database: DataSource,
+    pub database: Arc<DataSource>,
     pub default_isolation: Isolation,
     pub replica_of: Option<SourceId>,
 }
@@ -35,7 +35,7 @@ impl Sources {
             sources.0.push(Source {
                 name: name.as_str().into(),
                 default_isolation: database.check().await.with_context(context)?,
-                database,
+                database: Arc::new(database),
                 replica_of: None,
             });
         }
@@ -55,14 +55,23 @@ impl Sources {
                 self.names()
             )
         })?;
-        let (followed, database) = (&self.0[id.0], DataSource::new(url, settings)?);
+        let (followed, database) = (
+            &self.0[id.0],
+            DataSource::new(
+                url,
+                SourceSettings {
+                    is_replica: true,
+                    ..settings
+                },
+            )?,
+        );
         ensure!(
             followed.database.family() == Family::Postgres && database.family() == Family::Postgres,
             "only PostgreSQL replicas are supported"
         );
         Ok(Source {
             name: Arc::clone(&followed.name),
-            database,
+            database: Arc::new(database),
             default_isolation: followed.default_isolation,
             replica_of: Some(id),
         })
@@ -70,6 +79,11 @@ impl Sources {
 
     pub fn get(&self, id: SourceId) -> &DataSource {
         &self.0[id.0].database
+    }
+
+    /// The one that holds the ledger.
+    pub fn primary(&self) -> Arc<DataSource> {
+        Arc::clone(&self.0[SourceId::PRIMARY.0].database)
     }
 
     pub fn describe(&self, id: SourceId) -> &Source {
@@ -91,6 +105,11 @@ impl Sources {
     pub fn named(&self) -> impl Iterator<Item = (SourceId, &Source)> {
         self.iter()
             .filter(|(_, source)| source.replica_of.is_none())
+    }
+
+    /// Only then can a commit need two phases.
+    pub fn are_several(&self) -> bool {
+        self.named().nth(1).is_some()
     }
 
     /// The first source at the same address. Such sources share their session numbers.

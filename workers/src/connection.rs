@@ -6,8 +6,8 @@ use std::{
 };
 
 use crate::{
-    Backend, ConnectError, Doubt, Driver, Fault, Isolation, Monitor, Refusal, Sql, Work, lock,
-    output::Output, trace::Site,
+    Backend, ConnectError, Doubt, Driver, Fault, Findings, Isolation, Monitor, Needs, Refusal,
+    ServerState, Sql, Work, lock, output::Output, trace::Site,
 };
 
 /// A database server, as a place to get connections.
@@ -15,6 +15,11 @@ pub(crate) trait Database: Monitor {
     type Connection: Connection;
 
     fn site(&self) -> &Site;
+
+    fn state(&self) -> &ServerState;
+
+    /// Changes nothing in the database.
+    fn examine(&self, needs: Needs) -> impl Future<Output = Result<Findings, ConnectError>> + Send;
 
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
     fn inspect(text: String) -> Result<Sql, Refusal>;
@@ -54,7 +59,7 @@ pub(crate) trait Connection: Send + 'static {
 
     /// Before a commit across databases: runs any deferred checks, so that nothing is left that
     /// could wait for a lock, and says whether the transaction has written. It may overstate that.
-    async fn vote(&mut self) -> Result<bool, Fault>;
+    async fn vote(&mut self) -> Result<Vote, Fault>;
 
     /// Makes the transaction outlive its session, under `branch`. After any fault but `Lost` it is
     /// not prepared, and `reset` must follow.
@@ -70,6 +75,15 @@ pub(crate) trait Connection: Send + 'static {
 
     /// Waits for an idle connection to fail. Dropping this future loses nothing.
     async fn failure(&mut self) -> Fault;
+}
+
+/// What a branch needs in order to commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vote {
+    OnlyRead,
+    Wrote,
+    /// It wrote, and a commit in one phase would not survive a crash.
+    NeedsTwoPhases,
 }
 
 /// A connection from outside, while it is busy.

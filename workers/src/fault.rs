@@ -23,6 +23,8 @@ pub enum Fault {
     /// The reader of a stream went away or stopped reading.
     ReaderGone,
     Cancelled,
+    /// The database takes no more connections, so the work did not start.
+    DatabaseFull,
     Lost(Loss),
 }
 
@@ -45,6 +47,7 @@ impl Fault {
             Self::Forbidden(_) => "FORBIDDEN_STATEMENT",
             Self::ResultTooLarge => "LIMIT_EXCEEDED",
             Self::ReaderGone | Self::Cancelled => "CANCELLED",
+            Self::DatabaseFull => "POOL_TIMEOUT",
             Self::Lost(_) => "WORKER_LOST",
         }
     }
@@ -109,6 +112,11 @@ impl SqlError {
         self.sqlstate == "40P01" || self.vendor_code == Some(1213)
     }
 
+    /// Whether a write was refused because the transaction, the session or the server is read-only.
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.sqlstate == "25006" || matches!(self.vendor_code, Some(1290 | 1836))
+    }
+
     /// Whether the transaction lost a race: a serialization failure or a deadlock.
     pub fn is_conflict(&self) -> bool {
         matches!(self.sqlstate.as_str(), "40001" | "40P01")
@@ -120,6 +128,7 @@ impl SqlError {
 pub struct ConnectError {
     message: String,
     silence: bool,
+    full: bool,
 }
 
 impl ConnectError {
@@ -127,6 +136,7 @@ impl ConnectError {
         Self {
             message: message.as_ref().replace('\n', " "),
             silence: false,
+            full: false,
         }
     }
 
@@ -134,7 +144,20 @@ impl ConnectError {
         Self {
             message: format!("no answer in {waited:?}"),
             silence: true,
+            full: false,
         }
+    }
+
+    /// `full` says that the database was at a limit on its connections.
+    pub(crate) fn refusal(message: &str, full: bool) -> Self {
+        Self {
+            full,
+            ..Self::new(message)
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.full
     }
 
     /// The database neither answered nor refused.

@@ -5,17 +5,20 @@
 //! - `work`, `fault`, `sql`: what a worker is asked to do, and how that can fail.
 //! - `connection`: the hooks that a database implements. `postgres` and `mysql` implement them.
 //! - `monitor`: a side connection that sees locks, stalled sessions and the fate of commits.
+//! - `server_state`: switchovers and connection lifetimes. `findings`: what `txcoord check` reports.
 //! - `output`, `interrupt`, `stall`, `trace`: results, cancels, dead links and spans, for any database.
 //! - `url`, `tls`: how to reach one.
 
 mod connection;
 mod fault;
+mod findings;
 mod interrupt;
 mod monitor;
 mod mysql;
 mod output;
 mod pool;
 mod postgres;
+mod server_state;
 mod source;
 mod sql;
 mod stall;
@@ -27,8 +30,12 @@ mod worker;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use connection::Vote;
 pub use fault::{Aftermath, ConnectError, Doubt, Fault, Loss, SqlError};
-pub use monitor::{Backend, Fate, LockWait, LogPosition, Monitor, Receipt};
+pub use findings::{Finding, Findings, Needs};
+pub use monitor::{Backend, Fate, InterruptedCommits, LockWait, LogPosition, Monitor, Receipt};
+pub use postgres::REPLICATION_BARRIER;
+pub use server_state::{Expiry, Health, ServerState, ServerStatus};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use tls::crypto_provider;

@@ -4,9 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::ConnectError;
+use crate::{ConnectError, ServerStatus, connection::Database};
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long to keep trying to end the session of a closed connection.
 const REAP_FOR: Duration = Duration::from_secs(60);
@@ -21,9 +23,16 @@ pub struct Backend {
     pub(crate) started: String,
     /// Changes when the server restarts or recovers from a crash.
     pub(crate) server_life: String,
-    /// The server's latest checkpoint when the session began, where that can be read.
+    /// On PostgreSQL, the timeline that the server wrote on, where that can be read.
     #[serde(skip)]
-    pub(crate) checkpoint: String,
+    pub(crate) timeline: Option<Timeline>,
+}
+
+/// One branch of a PostgreSQL cluster's history. Each promotion starts one with a higher number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Timeline {
+    pub system: i64,
+    pub number: u32,
 }
 
 /// What it takes to find out how an unanswered commit ended.
@@ -38,7 +47,7 @@ pub struct Receipt {
 pub enum Fate {
     Committed,
     RolledBack,
-    /// Its session has been told to end, so ask again.
+    /// Its session has yet to end, or its commit to reach a synchronous standby. Ask again.
     Undecided,
     /// The database will never say, for this reason.
     Unknowable(&'static str),
@@ -49,6 +58,14 @@ pub enum Fate {
 pub struct LockWait {
     pub waiter: u64,
     pub blocker: u64,
+}
+
+/// A crash can turn an acknowledged `XA COMMIT … ONE PHASE` back into a prepared transaction.
+#[derive(Debug, Default)]
+pub struct InterruptedCommits {
+    pub count: usize,
+    /// Each of them is among these prepared transactions, but the server does not say which.
+    pub among: Vec<String>,
 }
 
 /// How far a server has got in the log that replicas follow.
@@ -63,7 +80,10 @@ pub struct LogPosition {
 /// Every method answers or fails within a few seconds.
 #[async_trait]
 pub trait Monitor: Send + Sync + 'static {
-    async fn ping(&self) -> Result<(), ConnectError>;
+    async fn status(&self) -> Result<ServerStatus, ConnectError>;
+
+    /// Dials again. It keeps its old connection if that fails.
+    async fn reconnect(&self) -> Result<(), ConnectError>;
 
     async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError>;
 
@@ -81,7 +101,21 @@ pub trait Monitor: Send + Sync + 'static {
     /// a database also disowns one that is still tied to its session.
     async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError>;
 
+    /// `None` if the server cannot tell.
+    async fn interrupted_commits(&self) -> Result<Option<InterruptedCommits>, ConnectError>;
+
     async fn log_position(&self) -> Result<LogPosition, ConnectError>;
+}
+
+/// Bounds one of the monitor's questions, with any connecting that it needs.
+pub(crate) async fn in_time<T>(
+    database: &impl Database,
+    asking: impl Future<Output = Result<T, ConnectError>>,
+) -> Result<T, ConnectError> {
+    let limit = QUERY_TIMEOUT.max(database.connect_timeout().unwrap_or_default());
+    timeout(limit, asking)
+        .await
+        .unwrap_or_else(|_| Err(ConnectError::silence(limit)))
 }
 
 /// Ends the session of a connection that we have closed. A session that is busy, or behind a

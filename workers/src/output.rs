@@ -172,6 +172,7 @@ impl<'a> Output<'a> {
             results: self.results,
             result_bytes: self.bytes,
             fault,
+            unstarted: None,
         }
     }
 

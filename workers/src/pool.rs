@@ -3,10 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use bb8::{ErrorSink, ManageConnection, PooledConnection};
-use tokio::{runtime::Handle, sync::watch, time::timeout};
+use tokio::{
+    runtime::Handle,
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
 
 use crate::{
-    Backend, ConnectError, Monitor, SourceSettings,
+    Backend, ConnectError, Expiry, Monitor, SourceSettings,
     connection::{Connection, Database, Remote},
     monitor::reap,
     trace::Site,
@@ -17,17 +21,24 @@ const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
 
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// After a refusal, the attempts made beside it get this long to succeed.
+const FULL_PAUSE: Duration = Duration::from_millis(50);
+
 /// A pooled connection, which is closed on check-in unless it is known to be clean.
 pub(crate) struct Slot<C> {
     pub connection: C,
     pub reusable: bool,
+    /// Its session is idle and reset, so it ends by itself when the connection closes.
+    pub is_retired: bool,
+    pub opened_at: Instant,
+    pub expiry: Expiry,
     monitor: Arc<dyn Monitor>,
     backend: Arc<Backend>,
 }
 
 impl<C> Drop for Slot<C> {
     fn drop(&mut self) {
-        if let (false, Ok(runtime)) = (self.reusable, Handle::try_current()) {
+        if let (false, Ok(runtime)) = (self.reusable || self.is_retired, Handle::try_current()) {
             runtime.spawn(reap(Arc::clone(&self.monitor), Arc::clone(&self.backend)));
         }
     }
@@ -39,7 +50,7 @@ pub(crate) struct Pool<D: Database> {
     pub database: Arc<D>,
     connections: bb8::Pool<Manager<D>>,
     errors: ErrorRelay,
-    pub stall_timeout: Duration,
+    pub settings: SourceSettings,
 }
 
 impl<D: Database> Clone for Pool<D> {
@@ -48,7 +59,7 @@ impl<D: Database> Clone for Pool<D> {
             database: Arc::clone(&self.database),
             connections: self.connections.clone(),
             errors: self.errors.clone(),
-            stall_timeout: self.stall_timeout,
+            settings: self.settings,
         }
     }
 }
@@ -71,7 +82,7 @@ impl<D: Database> Pool<D> {
             database,
             connections,
             errors,
-            stall_timeout: settings.stall_timeout,
+            settings,
         }
     }
 
@@ -83,7 +94,32 @@ impl<D: Database> Pool<D> {
         &*self.database
     }
 
+    pub fn size(&self) -> usize {
+        self.connections.state().connections as usize
+    }
+
+    pub async fn grow(&self) -> Result<(), ConnectError> {
+        let slot = Manager(Arc::clone(&self.database)).connect().await?;
+        // A pool that has filled up meanwhile needs no more.
+        let _ = self.connections.add(slot);
+        Ok(())
+    }
+
     pub async fn check_out(&self) -> Result<Lease<D>, ConnectError> {
+        match self.try_check_out().await {
+            // bb8 does not say whose attempt failed, so ours may yet succeed.
+            Err(error) if error.is_full() => {
+                sleep(FULL_PAUSE).await;
+                match self.connections.state().idle_connections {
+                    0 => Err(error),
+                    _ => self.try_check_out().await,
+                }
+            }
+            result => result,
+        }
+    }
+
+    async fn try_check_out(&self) -> Result<Lease<D>, ConnectError> {
         let mut errors = self.errors.0.subscribe();
         let no_connection = || ConnectError::new("no connection was made in time");
         tokio::select! {
@@ -105,9 +141,17 @@ impl<D: Database> ManageConnection for Manager<D> {
     type Error = ConnectError;
 
     async fn connect(&self) -> Result<Self::Connection, ConnectError> {
+        let state = self.0.state();
+        if state.keeps_room() {
+            return Err(ConnectError::refusal("the database is full", true));
+        }
         let connection = within_timeout(&*self.0, Arc::clone(&self.0).connect()).await?;
         let backend = Arc::clone(connection.remote().backend());
+        state.note_connection(&backend.server_life, connection.default_isolation());
         Ok(Slot {
+            is_retired: false,
+            opened_at: Instant::now(),
+            expiry: state.expiry(),
             connection,
             reusable: true,
             monitor: self.0.clone(),
@@ -137,8 +181,12 @@ pub(crate) async fn within_timeout<T>(
         .await
         .unwrap_or_else(|_| Err(ConnectError::silence(limit)));
     let Site { address, port, .. } = database.site();
-    result
-        .map_err(|error| ConnectError::new(format!("cannot connect to {address}:{port}: {error}")))
+    result.map_err(|error| {
+        ConnectError::refusal(
+            &format!("cannot connect to {address}:{port}: {error}"),
+            error.is_full(),
+        )
+    })
 }
 
 /// bb8 tells only its sink why connecting failed, and leaves the caller to time out.

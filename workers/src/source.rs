@@ -3,9 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
+use tokio_util::sync::DropGuard;
 
 use crate::{
-    ConnectError, Isolation, Monitor, Refusal, Sql, Worker, WorkerId,
+    ConnectError, Findings, Health, Isolation, Monitor, Needs, Refusal, ServerState, Sql, Worker,
+    WorkerId,
     connection::{Connection, Database},
     mysql::Mysql,
     pool::{Pool, within_timeout},
@@ -19,6 +21,10 @@ pub struct SourceSettings {
     pub pool_size: usize,
     pub statement_cache_size: usize,
     pub stall_timeout: Duration,
+    pub connection_lifetime: Duration,
+    /// The limit for a rollback to a savepoint, which takes as long as the work that it undoes.
+    pub undo_timeout: Duration,
+    pub is_replica: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +36,8 @@ pub enum Family {
 
 /// A connection of one of the drivers under diesel-async.
 pub enum Driver {
-    Postgres(tokio_postgres::Client),
+    /// Dropping the guard cancels whatever the session is running.
+    Postgres(tokio_postgres::Client, DropGuard),
     Mysql(mysql_async::Conn),
 }
 
@@ -66,12 +73,35 @@ impl DataSource {
         let isolation = self.pool.default_isolation().await?;
         // Now, while the database is sure to have a connection to spare. It has just answered, so
         // silence means only a login slower than the monitor's short limit.
-        if let Err(error) = self.monitor().ping().await
+        if let Err(error) = self.probe().await
             && !error.is_silence()
         {
             return Err(error);
         }
         Ok(isolation)
+    }
+
+    /// Says how the database is, and notices a switchover. Call it often.
+    pub async fn probe(&self) -> Result<Health, ConnectError> {
+        self.state().probe(&*self.monitor()).await
+    }
+
+    pub async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError> {
+        self.pool.examine(needs).await
+    }
+
+    pub fn state(&self) -> &ServerState {
+        self.pool.state()
+    }
+
+    /// How many connections the workers have, in use or not.
+    pub fn connections(&self) -> usize {
+        self.pool.connections()
+    }
+
+    /// Opens one more for them.
+    pub async fn add_connection(&self) -> Result<(), ConnectError> {
+        self.pool.add_connection().await
     }
 
     pub fn family(&self) -> Family {
@@ -118,6 +148,10 @@ pub(crate) fn mysql_ledger_schema(site: &Site) -> String {
 trait AnyPool: Send + Sync {
     async fn default_isolation(&self) -> Result<Isolation, ConnectError>;
     async fn connect_driver(&self) -> Result<Driver, ConnectError>;
+    async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError>;
+    async fn add_connection(&self) -> Result<(), ConnectError>;
+    fn connections(&self) -> usize;
+    fn state(&self) -> &ServerState;
     fn site(&self) -> &Site;
     fn shared_monitor(&self) -> Arc<dyn Monitor>;
     fn inspect(&self, text: String) -> Result<Sql, Refusal>;
@@ -134,6 +168,22 @@ impl<D: Database> AnyPool for Pool<D> {
 
     async fn connect_driver(&self) -> Result<Driver, ConnectError> {
         within_timeout(&*self.database, self.database.connect_driver()).await
+    }
+
+    async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError> {
+        self.database.examine(needs).await
+    }
+
+    async fn add_connection(&self) -> Result<(), ConnectError> {
+        self.grow().await
+    }
+
+    fn connections(&self) -> usize {
+        self.size()
+    }
+
+    fn state(&self) -> &ServerState {
+        self.database.state()
     }
 
     fn site(&self) -> &Site {

@@ -42,6 +42,8 @@ impl Isolation {
 pub struct TransactionMode {
     /// Its name on this database, should it be prepared: at most 64 of `a-z0-9:-`.
     pub branch: Arc<str>,
+    /// It may become part of a two-phase commit.
+    pub may_prepare: bool,
     /// `None` takes the database's default.
     pub isolation: Option<Isolation>,
     pub read_only: bool,
@@ -94,4 +96,6 @@ pub struct Report {
     pub results: Vec<ResultSet>,
     pub result_bytes: usize,
     pub fault: Option<Fault>,
+    /// After `Fault::DatabaseFull`, so that it can wait for another worker.
+    pub unstarted: Option<Box<Work>>,
 }

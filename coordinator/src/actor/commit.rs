@@ -9,11 +9,11 @@ use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
+use txcoord_workers::{Doubt, Family, Fate, Fault, Loss, Worker};
 
 use super::{Coordinator, Services, faults};
 use crate::{
-    model::{Damage, Error, Isolation, ScopeId, Setback, SourceId},
+    model::{Damage, Error, Isolation, Outcome, Reason, ScopeId, Setback, SourceId},
     recovery::KEEP_DECISIONS_FOR,
 };
 
@@ -53,8 +53,13 @@ impl Coordinator {
             lane,
             cancel: team.cancel.clone(),
         };
+        let sources = &self.services.sources;
+        let may_need_two_phases =
+            |source| sources.are_several() && sources.get(source).family() == Family::Mysql;
         let committing = match team.workers.as_slice() {
-            [(source, worker)] => commit.on_one_source(*source, worker).boxed_local(),
+            [(source, worker)] if !may_need_two_phases(*source) => {
+                commit.on_one_source(*source, worker).boxed_local()
+            }
             _ => commit
                 .across_sources(team, isolation, self.tracer.place_in_ending(lane))
                 .boxed_local(),
@@ -77,16 +82,25 @@ impl Coordinator {
             Conclusion::Open(unknown, later) => {
                 let id = self.services.node.transaction_id(lane);
                 self.services.recovery.note_unanswered(id.clone());
+                let for_good = unknown
+                    .clone()
+                    .noting("the database did not say within 24 hours");
                 let settling = wrap_future(timeout(KEEP_ASKING_FOR, later));
                 context.spawn(settling.map(move |settled, actor: &mut Self, _| {
                     actor.services.recovery.note_answered(&id);
-                    if let Ok(result) = settled {
-                        tracing::info!(
-                            transaction_id = id,
-                            "the database has answered about a commit in doubt"
-                        );
-                        actor.registry.learn_outcome(lane, result);
-                    }
+                    let result = settled.unwrap_or(Err(for_good));
+                    let outcome = match &result {
+                        Ok(()) => Outcome::Committed,
+                        Err(error) if error.reason() == Reason::OutcomeUnknown => Outcome::Unknown,
+                        Err(_) => Outcome::RolledBack,
+                    };
+                    tracing::warn!(
+                        transaction_id = id,
+                        outcome = outcome.name(),
+                        cause = result.as_ref().err().map(|error| error.cause().public()),
+                        "a commit in doubt has its final answer"
+                    );
+                    actor.registry.learn_outcome(lane, result);
                 }));
                 Err(unknown)
             }

@@ -89,6 +89,10 @@ impl Crew {
         coordinator: WeakAddr<Coordinator>,
     ) -> WorkerId {
         let idle = &mut self.idle[source.0];
+        // One with no connection would open another, which the database may refuse.
+        if let Some(connected) = idle.iter().rposition(|worker| worker.backend().is_some()) {
+            idle[connected..].rotate_left(1);
+        }
         let worker = std::iter::from_fn(|| idle.pop()).find(|worker| worker.loss().is_none());
         let worker = worker.unwrap_or_else(|| {
             self.started += 1;

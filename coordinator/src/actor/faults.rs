@@ -112,6 +112,11 @@ fn error_of(fault: Fault) -> Error {
         Fault::Cancelled => {
             Error::new(Reason::SqlError, "the statement was cancelled").with("sqlstate", "57014")
         }
+        Fault::DatabaseFull => Error::new(
+            Reason::PoolTimeout,
+            "the database takes no more connections",
+        )
+        .retry(Retry::Yes),
         Fault::Lost(loss) if loss.doubt.is_some() => outcome_unknown(&loss),
         Fault::Lost(loss) => worker_lost(&loss),
     }

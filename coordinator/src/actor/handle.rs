@@ -20,8 +20,8 @@ use super::{
     guards::{AbandonOnDrop, OpenScope, UnderWay},
 };
 use crate::model::{
-    CallId, Cause, Definition, Ending, Error, Outcome, Reason, Registry, Request, ScopeId,
-    SessionId, SourceId,
+    CallId, Cause, Definition, Ending, Error, Isolation, Outcome, Reason, Registry, Request,
+    ScopeId, SessionId, SourceId,
 };
 
 pub(super) enum Command {
@@ -174,6 +174,18 @@ impl CoordinatorHandle {
     pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
         notify(&self.address, move |actor| {
             actor.registry.vouch_for_replica(replica, until)
+        });
+    }
+
+    pub fn set_default_isolation(&self, source: SourceId, level: Isolation) {
+        notify(&self.address, move |actor| {
+            actor.registry.set_default_isolation(source, level)
+        });
+    }
+
+    pub fn limit_pool(&self, source: SourceId, connections: usize) {
+        notify(&self.address, move |actor| {
+            actor.registry.limit_pool(source, connections)
         });
     }
 

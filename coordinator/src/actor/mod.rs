@@ -4,7 +4,7 @@
 //! no other transaction.
 //!
 //! - `handle`, `guards`: how the edge talks to the actor.
-//! - `crew`: which workers are idle, and which each lane holds.
+//! - `crew`: which workers are idle, and which each lane holds. `growth`: pools on a full database.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
 //! - `commit`, `two_phase`: commits on one source and on several. `patrol`: looking for deadlocks.
 //! - `tracer`, `advice`: the registry's events as spans. `measures`: as metrics and logs.
@@ -14,6 +14,7 @@ mod advice;
 mod commit;
 mod crew;
 mod faults;
+mod growth;
 mod guards;
 mod handle;
 mod inspect;
@@ -69,6 +70,8 @@ pub struct Services {
 pub struct Coordinator {
     services: Arc<Services>,
     patrolling: bool,
+    /// The sources that are being asked for another connection.
+    growing: Vec<SourceId>,
     registry: Registry,
     crew: Crew,
     tracer: Tracer,
@@ -101,6 +104,7 @@ impl Coordinator {
             tracer: Tracer::new(services.node, tracer),
             services,
             patrolling: false,
+            growing: Vec::new(),
             calls: FxHashMap::default(),
             alarm: None,
             drain_watchers: Vec::new(),
@@ -118,6 +122,7 @@ impl Coordinator {
         }
         self.set_alarm(context);
         self.keep_patrolling(context);
+        self.keep_growing(context);
         if self.registry.is_empty() {
             self.drain_watchers.clear();
         }

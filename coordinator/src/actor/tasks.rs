@@ -6,7 +6,7 @@ use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::future::join_all;
 use txcoord_workers::{self as workers, Delivery, Family, Fault, Trace, Work};
 
-use super::{Coordinator, Results, Services, crew::Team, faults};
+use super::{Batch, Coordinator, Results, Services, crew::Team, faults};
 use crate::{
     ledger::LedgerError,
     model::{
@@ -99,7 +99,7 @@ impl Coordinator {
         );
     }
 
-    /// Every branch has the transaction's isolation, whatever its own database's default.
+    /// Every branch asks for the transaction's isolation, since a database's default can differ or change.
     fn mode_of(
         &mut self,
         lane: ScopeId,
@@ -126,16 +126,10 @@ impl Coordinator {
             )
             .into();
         }
-        let is_default = |level: &workers::Isolation| {
-            definition.isolation.is_none()
-                && described.replica_of.is_none()
-                && *level == described.default_isolation
-        };
         workers::TransactionMode {
             branch,
-            isolation: isolation
-                .map(worker_isolation)
-                .filter(|level| !is_default(level)),
+            may_prepare: sources.are_several() && ledger.is_ready(),
+            isolation: isolation.map(worker_isolation),
             read_only: definition.forbids_writes(),
         }
     }
@@ -201,7 +195,7 @@ impl Coordinator {
         let wrapper = is_wrapped.then(|| (worker.clone(), team.cancel.clone()));
         let running = async {
             let mut report = running.await;
-            match wrapper {
+            match wrapper.filter(|_| report.unstarted.is_none()) {
                 Some((worker, cancel)) if report.fault.is_none() => {
                     report.fault = worker.commit(cancel).await.err()
                 }
@@ -212,6 +206,18 @@ impl Coordinator {
         };
         context.spawn(
             wrap_future(running).map(move |report, actor: &mut Self, context| {
+                if let Some(work) = report.unstarted {
+                    if let Some(call) = actor.calls.get_mut(&call) {
+                        call.batch = Some(Batch {
+                            source,
+                            statements: work.statements,
+                            delivery: work.delivery,
+                            undone_on_failure: work.undone_on_failure,
+                            max_result_bytes: work.max_result_bytes,
+                        });
+                    }
+                    return actor.requeue(lane, source, context);
+                }
                 let metrics = &actor.services.metrics;
                 metrics
                     .of(source)
@@ -266,31 +272,36 @@ impl Coordinator {
             .member(SourceId::PRIMARY)
             .run(work, team.cancel.clone());
         let ledger = Arc::clone(&self.services.ledger);
-        let family = self.services.sources.get(SourceId::PRIMARY).family();
-        Self::finish_with(lane, context, async move {
+        let claiming = async move {
             let error = match claiming.await.fault {
-                None => return Ok(()),
+                None => return Some(Ok(())),
+                Some(Fault::DatabaseFull) => return None,
                 Some(Fault::Sql(refusal)) if refusal.is_duplicate() => {
-                    already_committed(ledger.winner_of(&key).await, family)
+                    already_committed(ledger.winner_of(&key).await)
                 }
                 Some(fault) => faults::of_statement(fault, true)
                     .error
                     .noting("it was recording the idempotency key"),
             };
-            Err(Setback {
+            Some(Err(Setback {
                 error,
                 damage: Damage::Fatal,
-            })
-        });
+            }))
+        };
+        context.spawn(
+            wrap_future(claiming).map(move |result, actor: &mut Self, context| match result {
+                Some(result) => actor.finish(lane, result, context),
+                None => actor.requeue(lane, SourceId::PRIMARY, context),
+            }),
+        );
     }
 }
 
-/// The answer to a duplicate key. MySQL shows a key before it is durable, so there it counts only
-/// once the ledger has confirmed it.
-fn already_committed(winner: Result<Option<String>, LedgerError>, family: Family) -> Error {
+/// The answer to a duplicate key. A database can show a key before it is on disk, or on its
+/// synchronous standby, so it counts only once the ledger has confirmed it.
+fn already_committed(winner: Result<Option<String>, LedgerError>) -> Error {
     let winner = match winner {
         Ok(Some(winner)) => winner,
-        Err(_) if family == Family::Postgres => String::new(),
         Ok(None) | Err(_) => {
             let message = "the idempotency key was taken, but the ledger could not confirm a commit under it; \
                            this attempt did nothing, so run it again under the same key";

@@ -1,7 +1,8 @@
 //! Commits a transaction that has used several data sources.
 //!
 //! Each branch first says whether it has written. With one writer, a plain commit is atomic. With
-//! more, all prepare, the ledger takes the decision, and only then does any commit.
+//! more, or with one whose XA transaction is durable only that way, all prepare, the ledger takes
+//! the decision, and only then does any commit.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,7 +10,7 @@ use futures_util::{FutureExt, future::join_all};
 use opentelemetry::KeyValue;
 use opentelemetry_sdk::trace::Span;
 use tokio::time::timeout;
-use txcoord_workers::{Family, Fault, Trace, Worker};
+use txcoord_workers::{Family, Fault, Trace, Vote, Worker};
 
 use super::{
     commit::{Commit, Conclusion, keep_asking},
@@ -29,6 +30,7 @@ const FINISH_PATIENCE: Duration = Duration::from_secs(2);
 struct Branch {
     source: SourceId,
     worker: Worker,
+    vote: Vote,
 }
 
 struct TwoPhase {
@@ -50,7 +52,11 @@ impl Commit {
             .workers
             .iter()
             .cloned()
-            .map(|(source, worker)| Branch { source, worker })
+            .map(|(source, worker)| Branch {
+                source,
+                worker,
+                vote: Vote::OnlyRead,
+            })
             .collect();
         let protocol = TwoPhase {
             transaction_id: self.transaction_id(),
@@ -70,7 +76,7 @@ impl TwoPhase {
         };
         let conclusion = match writers.as_slice() {
             [] => Conclusion::Reached(Ok(())),
-            [only] => {
+            [only] if only.vote == Vote::Wrote => {
                 self.commit
                     .clone()
                     .on_one_source(only.source, &only.worker)
@@ -124,13 +130,13 @@ impl TwoPhase {
         .await;
         let (mut writers, mut readers) = (Vec::new(), Vec::new());
         for (branch, vote) in branches.iter().zip(votes) {
-            let has_written = vote.map_err(|fault| self.refusal(branch, fault))?;
-            if has_written {
-                &mut writers
-            } else {
-                &mut readers
+            match vote.map_err(|fault| self.refusal(branch, fault))? {
+                Vote::OnlyRead => readers.push(branch.clone()),
+                vote => writers.push(Branch {
+                    vote,
+                    ..branch.clone()
+                }),
             }
-            .push(branch.clone());
         }
         // Only its commit shows that what a serializable branch has read was consistent. MySQL
         // relies on locks instead, which must last.

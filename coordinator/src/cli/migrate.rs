@@ -1,6 +1,6 @@
 //! `txcoord migrate`.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use anyhow::Context;
 use txcoord_workers::SourceSettings;
@@ -13,13 +13,18 @@ const NO_WORK: SourceSettings = SourceSettings {
     pool_size: 1,
     statement_cache_size: 1,
     stall_timeout: Duration::MAX,
+    connection_lifetime: Duration::from_secs(3600),
+    undo_timeout: Duration::MAX,
+    is_replica: false,
 };
 
 pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {
     serve::check_databases(&flags.database_url)?;
-    let ledger = Ledger::new(Arc::new(
-        Sources::open(&flags.database_url[..1], &[], NO_WORK).await?,
-    ));
+    let ledger = Ledger::new(
+        Sources::open(&flags.database_url[..1], &[], NO_WORK)
+            .await?
+            .primary(),
+    );
     let applied = ledger
         .migrate()
         .await

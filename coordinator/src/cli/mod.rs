@@ -4,6 +4,7 @@
 //! environment variable and its key in the config file. The client commands' flags are in
 //! [`crate::admin`].
 
+pub mod check;
 pub mod completions;
 pub mod connection;
 pub mod console;
@@ -50,6 +51,8 @@ pub enum Command {
     /// Run a private PostgreSQL and the coordinator on it, with nothing to configure
     #[command(after_help = SOURCES)]
     Dev(DevFlags),
+    /// Say what in the databases weakens a guarantee or blocks a feature. Takes serve's options
+    Check(ServeFlags),
     /// Create or upgrade the ledger, as a database user who may
     Migrate(MigrateFlags),
     #[command(flatten)]
@@ -151,6 +154,10 @@ pub struct ServerFlags {
     /// How long a transaction waits for a connection before POOL_TIMEOUT
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
     pub pool_timeout: Duration,
+
+    /// How long a database connection is used before it is replaced, between transactions
+    #[arg(long, value_name = "DURATION", default_value = "30m", value_parser = values::duration)]
+    pub connection_lifetime: Duration,
 
     /// How long a call waits for another scope before SCOPE_BUSY
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = values::duration)]

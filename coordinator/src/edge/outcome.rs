@@ -215,10 +215,7 @@ impl Call {
                 Outcome::RolledBack,
                 "no attempt has committed within the ledger's retention, and none is open",
             ),
-            Err(error) => answer(
-                Outcome::Unknown,
-                format!("the ledger cannot be reached: {error}"),
-            ),
+            Err(error) => answer(Outcome::Unknown, format!("the ledger cannot say: {error}")),
         })
     }
 }

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use diesel::{dsl::sql, expression::SqlLiteral, sql_types::Timestamp};
-use txcoord_workers::Family;
+use txcoord_workers::{Family, REPLICATION_BARRIER};
+
+/// How long `begin_impatiently` waits for a lock, at least.
+pub(super) const LOCK_PATIENCE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub(super) struct Dialect(pub Family);
@@ -15,7 +18,7 @@ impl Dialect {
         match self.0 {
             Family::Postgres => format!(
                 "SET search_path = {schema}; SET default_transaction_isolation = 'read committed'; \
-                 SET idle_in_transaction_session_timeout = '10s'; \
+                 SET idle_in_transaction_session_timeout = '10s'; SET client_min_messages = warning; \
                  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
             ),
             Family::Mysql => "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
@@ -25,15 +28,20 @@ impl Dialect {
         }
     }
 
-    /// InnoDB shows a commit a moment before it is on disk. This write, which leaves nothing behind,
-    /// makes durable all that its session has read.
-    pub fn log_flush(self) -> Option<&'static str> {
-        (self.0 == Family::Mysql).then_some(
-            "BEGIN; \
-             INSERT INTO decisions (transaction_id, commits, data_sources) VALUES (CONCAT('flush ', CONNECTION_ID()), false, ''); \
-             DELETE FROM decisions WHERE transaction_id = CONCAT('flush ', CONNECTION_ID()); \
-             COMMIT",
-        )
+    /// A write that leaves nothing behind, and makes durable all that its session has read. InnoDB
+    /// shows a commit before it is on disk, and PostgreSQL can before its standby has it.
+    pub fn durability_barrier(self) -> String {
+        match self.0 {
+            Family::Postgres => format!(
+                "SELECT {REPLICATION_BARRIER} \
+                 WHERE current_setting('synchronous_standby_names') <> '' AND NOT pg_is_in_recovery()"
+            ),
+            Family::Mysql => "BEGIN; \
+                 INSERT INTO decisions (transaction_id, commits, data_sources) VALUES (CONCAT('flush ', CONNECTION_ID()), false, ''); \
+                 DELETE FROM decisions WHERE transaction_id = CONCAT('flush ', CONNECTION_ID()); \
+                 COMMIT"
+                .into(),
+        }
     }
 
     /// A time by the database's clock, which all servers share.

@@ -1,6 +1,9 @@
 //! Idempotency keys. The primary key on them is what lets only one attempt commit.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use diesel::{
     prelude::{ExpressionMethods, OptionalExtension, QueryDsl},
@@ -13,12 +16,12 @@ use txcoord_workers::Statement;
 
 use super::{
     Ledger, LedgerError, PRUNE_BATCH,
+    dialect::LOCK_PATIENCE,
     link::{QUERY_TIMEOUT, find_durably, on_link},
     schema::idempotency_keys::dsl::{
         idempotency_key, idempotency_keys, recorded_at, transaction_id,
     },
 };
-use crate::model::SourceId;
 
 pub enum KeyState {
     /// By this transaction.
@@ -39,8 +42,7 @@ impl Ledger {
         );
         let sql = self
             .links
-            .sources
-            .get(SourceId::PRIMARY)
+            .database
             .inspect(text)
             .expect("it is one plain statement");
         let params = [key.to_owned(), transaction].map(|text| Value {
@@ -81,27 +83,43 @@ impl Ledger {
         let _turn = timeout(QUERY_TIMEOUT, self.probes.acquire())
             .await
             .map_err(|_| LedgerError::unreachable("too many callers ask about open keys"))?;
+        let (refusal, waited) = match self.try_recording(key).await? {
+            None => return Ok(KeyState::Free),
+            // With no winner, a crash or the retention has just taken the key. Asking again tells.
+            Some((Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _), _)) => {
+                let winner = self.winner_of(key).await?;
+                return Ok(winner.map_or(KeyState::Held, KeyState::Committed));
+            }
+            Some(refused) => refused,
+        };
+        // Diesel hides the error's code. It is this key's lock if it took that long, and another
+        // key meets no refusal.
+        let unused = format!("txcoord-probe-{:032x}", rand::random::<u128>());
+        if waited >= LOCK_PATIENCE && self.try_recording(&unused).await?.is_none() {
+            return Ok(KeyState::Held);
+        }
+        Err(LedgerError::refused(refusal))
+    }
+
+    /// Gives the database's refusal, if any, and how long that took to come.
+    async fn try_recording(&self, key: &str) -> Result<Option<(Error, Duration)>, LedgerError> {
         let dialect = self.links.dialect();
-        let tried = on_link!(self.links, |connection| {
+        on_link!(self.links, |connection| {
             connection
                 .batch_execute(dialect.begin_impatiently())
                 .await?;
-            let row = (idempotency_key.eq(key), transaction_id.eq(""));
+            let (row, began) = (
+                (idempotency_key.eq(key), transaction_id.eq("")),
+                Instant::now(),
+            );
             let tried = diesel::insert_into(idempotency_keys)
                 .values(row)
                 .execute(connection)
                 .await;
-            connection.batch_execute("ROLLBACK").await.map(|()| tried)
-        });
-        match tried.await? {
-            Ok(_) => Ok(KeyState::Free),
-            // With no winner, a crash or the retention has just taken the key. Asking again tells.
-            Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => Ok(self
-                .winner_of(key)
-                .await?
-                .map_or(KeyState::Held, KeyState::Committed)),
-            Err(_) => Ok(KeyState::Held),
-        }
+            let refused = tried.err().map(|refusal| (refusal, began.elapsed()));
+            connection.batch_execute("ROLLBACK").await.map(|()| refused)
+        })
+        .await
     }
 
     pub async fn prune_keys(&self, retention: Duration) -> Result<(), LedgerError> {

@@ -6,18 +6,22 @@ use diesel::{ConnectionResult, QueryResult};
 use diesel_async::{AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection};
 use tokio::{
     sync::{Mutex, Semaphore},
-    time::timeout,
+    time::{sleep, timeout},
 };
-use txcoord_workers::Driver;
+use tokio_util::sync::DropGuard;
+use txcoord_workers::{DataSource, Driver, Expiry};
 
 use super::dialect::Dialect;
-use crate::{model::SourceId, sources::Sources};
 
 pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Between attempts to connect to a database that is full.
+const FULL_PAUSE: Duration = Duration::from_millis(50);
+
 #[expect(clippy::large_enum_variant, reason = "a server has only a few")]
 pub(super) enum Link {
-    Postgres(AsyncPgConnection),
+    /// Dropping the guard cancels a query that was given up.
+    Postgres(AsyncPgConnection, DropGuard),
     Mysql(AsyncMysqlConnection),
 }
 
@@ -26,6 +30,7 @@ pub struct LedgerError {
     message: String,
     /// The database answered, and said no.
     pub refused: bool,
+    is_full: bool,
 }
 
 impl LedgerError {
@@ -33,6 +38,7 @@ impl LedgerError {
         Self {
             message: message.to_string().replace('\n', " "),
             refused: true,
+            is_full: false,
         }
     }
 
@@ -53,27 +59,30 @@ impl fmt::Display for LedgerError {
 impl std::error::Error for LedgerError {}
 
 pub(super) struct Links {
-    pub sources: Arc<Sources>,
-    idle: Mutex<Vec<Link>>,
+    pub database: Arc<DataSource>,
+    idle: Mutex<Vec<(Link, Expiry)>>,
+    /// Each link in use has a clone.
+    in_use: Arc<()>,
     permits: Semaphore,
 }
 
 impl Links {
-    pub fn new(sources: Arc<Sources>, most: usize) -> Self {
+    pub fn new(database: Arc<DataSource>, most: usize) -> Self {
         Self {
-            sources,
+            database,
             idle: Mutex::default(),
+            in_use: Arc::default(),
             permits: Semaphore::new(most),
         }
     }
 
     pub fn dialect(&self) -> Dialect {
-        Dialect(self.sources.get(SourceId::PRIMARY).family())
+        Dialect(self.database.family())
     }
 
     /// Quoted.
     pub fn schema(&self) -> String {
-        self.sources.get(SourceId::PRIMARY).ledger_schema()
+        self.database.ledger_schema()
     }
 
     /// A link whose default schema is the ledger's.
@@ -94,16 +103,44 @@ impl Links {
     }
 
     pub async fn connect(&self) -> Result<Link, LedgerError> {
-        let driver = self.sources.get(SourceId::PRIMARY).connect_driver().await;
-        let setup = &self.dialect().session_setup(&self.schema());
-        Ok(match driver.map_err(LedgerError::unreachable)? {
-            Driver::Postgres(client) => {
-                Link::Postgres(set_up(AsyncPgConnection::try_from(client).await, setup).await?)
+        let driver = self.database.connect_driver().await.map_err(|error| {
+            if Arc::strong_count(&self.in_use) == 1 {
+                self.database.state().note_refusal(&error);
             }
+            LedgerError {
+                is_full: error.is_full(),
+                ..LedgerError::unreachable(error)
+            }
+        })?;
+        let setup = &self.dialect().session_setup(&self.schema());
+        Ok(match driver {
+            Driver::Postgres(client, guard) => Link::Postgres(
+                set_up(AsyncPgConnection::try_from(client).await, setup).await?,
+                guard,
+            ),
             Driver::Mysql(driver) => {
                 Link::Mysql(set_up(AsyncMysqlConnection::try_from(driver).await, setup).await?)
             }
         })
+    }
+
+    /// An idle link, else a new one. If the database is full, whichever can be had first.
+    async fn take(&self, mut may_reuse: bool) -> Result<(Link, Expiry, bool), LedgerError> {
+        let state = self.database.state();
+        loop {
+            let mut idle = self.idle.lock().await;
+            idle.retain(|(_, expiry)| !state.has_expired(*expiry));
+            if let Some((link, expiry)) = idle.pop_if(|_| may_reuse) {
+                return Ok((link, expiry, true));
+            }
+            drop(idle);
+            let expiry = state.expiry();
+            match self.connect_to_schema().await {
+                Err(error) if error.is_full => sleep(FULL_PAUSE).await,
+                link => return Ok((link?, expiry, false)),
+            }
+            may_reuse = true;
+        }
     }
 
     /// Runs `query`, which must be safe to repeat: it is tried again if an idle link was stale.
@@ -114,16 +151,14 @@ impl Links {
     {
         let running = async {
             let _permit = self.permits.acquire().await;
-            let mut idle = self.idle.lock().await.pop();
+            let mut may_reuse = true;
             loop {
-                let reused = idle.is_some();
-                let link = match idle.take() {
-                    Some(link) => link,
-                    None => self.connect_to_schema().await?,
-                };
+                let (link, expiry, reused) = self.take(may_reuse).await?;
+                let _in_use = Arc::clone(&self.in_use);
+                may_reuse = false;
                 match query(link).await {
                     (link, Ok(value)) => {
-                        self.idle.lock().await.push(link);
+                        self.idle.lock().await.push((link, expiry));
                         return Ok(value);
                     }
                     (_, Err(_)) if reused => {}
@@ -157,7 +192,7 @@ macro_rules! on_link {
     ($links:expr, |$connection:ident| $body:expr) => {
         $links.run(|mut link| async move {
             let result: diesel::QueryResult<_> = match &mut link {
-                $crate::ledger::link::Link::Postgres($connection) => async { $body }.await,
+                $crate::ledger::link::Link::Postgres($connection, _) => async { $body }.await,
                 $crate::ledger::link::Link::Mysql($connection) => async { $body }.await,
             };
             (link, result)
@@ -165,15 +200,16 @@ macro_rules! on_link {
     };
 }
 
-/// Like `on_link`, for a query of one row that may be missing. No crash can take back what it finds.
+/// Like `on_link`, for a query of one row that may be missing. No crash or failover can take back what it finds.
 macro_rules! find_durably {
     ($links:expr, |$connection:ident| $query:expr) => {
         async {
-            let log_flush = $links.dialect().log_flush();
+            let barrier = &$links.dialect().durability_barrier();
             $crate::ledger::link::on_link!($links, |$connection| {
                 let found = $query.await.optional()?;
-                if let (Some(_), Some(sql)) = (&found, log_flush) {
-                    diesel_async::SimpleAsyncConnection::batch_execute($connection, sql).await?;
+                if found.is_some() {
+                    diesel_async::SimpleAsyncConnection::batch_execute($connection, barrier)
+                        .await?;
                 }
                 Ok(found)
             })

@@ -34,7 +34,7 @@ const MIGRATION_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Ledger {
     /// Whether this user can see that every migration has been applied.
-    pub(super) async fn is_current(&self) -> Result<bool, LedgerError> {
+    pub async fn is_current(&self) -> Result<bool, LedgerError> {
         let applied = on_link!(self.links, |connection| {
             // Any failure here is the table's, if the link still works after it.
             match applied_migrations::table
@@ -69,7 +69,7 @@ impl Ledger {
         let migrating = async {
             let schema = self.links.schema();
             match self.links.connect().await? {
-                Link::Postgres(connection) => migrate_postgres(connection, &schema).await,
+                Link::Postgres(connection, _guard) => migrate_postgres(connection, &schema).await,
                 Link::Mysql(connection) => migrate_mysql(connection, &schema).await,
             }
         };
@@ -79,6 +79,13 @@ impl Ledger {
                 "the migration did not finish in time",
             ))
         })
+    }
+
+    /// Whether this user may record keys and decisions. It writes nothing.
+    pub async fn check_rights(&self) -> Result<(), LedgerError> {
+        let sql = "INSERT INTO idempotency_keys SELECT * FROM idempotency_keys WHERE 1 = 0; \
+                   INSERT INTO decisions SELECT * FROM decisions WHERE 1 = 0";
+        on_link!(self.links, |connection| connection.batch_execute(sql).await).await
     }
 
     /// Lets another database user use the ledger.

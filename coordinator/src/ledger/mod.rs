@@ -18,15 +18,15 @@ use std::sync::{Arc, OnceLock};
 use diesel::prelude::QueryDsl;
 use diesel_async::RunQueryDsl;
 use tokio::sync::Semaphore;
+use txcoord_workers::DataSource;
 
 pub use self::{attempts::SharedAttempts, keys::KeyState, link::LedgerError};
 use self::{
     link::{Links, on_link},
     schema::ledger_identity,
 };
-use crate::sources::Sources;
 
-const MAX_LINKS: usize = 4;
+pub const MAX_LINKS: usize = 4;
 const PRUNE_BATCH: i64 = 5_000;
 
 pub struct Ledger {
@@ -42,10 +42,10 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(sources: Arc<Sources>) -> Self {
+    pub fn new(database: Arc<DataSource>) -> Self {
         Self {
-            links: Links::new(Arc::clone(&sources), MAX_LINKS),
-            lease_link: Links::new(sources, 1),
+            links: Links::new(Arc::clone(&database), MAX_LINKS),
+            lease_link: Links::new(database, 1),
             id: OnceLock::new(),
             preparing: SharedAttempts::default(),
             probes: Semaphore::new(MAX_LINKS / 2),

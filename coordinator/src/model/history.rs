@@ -6,6 +6,8 @@ use rustc_hash::FxHashMap;
 
 use super::{Cause, Definition, Error, Kind, Outcome, Reason, Retry, ScopeId};
 
+const MIN_DOUBTS: usize = 10_000;
+
 /// The answer to a scope's Commit, Rollback or Fail.
 #[derive(Clone, Debug)]
 pub(super) enum Verdict {
@@ -80,6 +82,9 @@ pub(super) struct Record {
 pub(super) struct History {
     records: FxHashMap<ScopeId, Record>,
     oldest_first: VecDeque<ScopeId>,
+    /// Those that ended with an unknown outcome. Their callers will ask again, perhaps much later,
+    /// so other scopes do not push them out.
+    in_doubt: VecDeque<ScopeId>,
     capacity: usize,
 }
 
@@ -88,6 +93,7 @@ impl History {
         Self {
             records: FxHashMap::default(),
             oldest_first: VecDeque::new(),
+            in_doubt: VecDeque::new(),
             capacity,
         }
     }
@@ -104,12 +110,16 @@ impl History {
     }
 
     pub fn remember(&mut self, scope: ScopeId, record: Record) {
-        if self.oldest_first.len() >= self.capacity
-            && let Some(oldest) = self.oldest_first.pop_front()
+        let (queue, capacity) = match record.verdict.outcome(record.kind) {
+            Outcome::Unknown => (&mut self.in_doubt, self.capacity.max(MIN_DOUBTS)),
+            _ => (&mut self.oldest_first, self.capacity),
+        };
+        if queue.len() >= capacity
+            && let Some(oldest) = queue.pop_front()
         {
             self.records.remove(&oldest);
         }
-        self.oldest_first.push_back(scope);
+        queue.push_back(scope);
         self.records.insert(scope, record);
     }
 

@@ -10,7 +10,11 @@ use std::{
 };
 
 use super::{
-    CallId, Effect, Event, Measure, Registry, ScopeId, SourceId, SourcePolicy, timers::Timer,
+    CallId, Damage, Effect, Error, Event, Measure, Reason, Registry, Retry, ScopeId, Setback,
+    SourceId, SourcePolicy,
+    flights::Flight,
+    timers::Timer,
+    turns::{Op, Waiter},
 };
 
 /// A lane's place in the line for a worker.
@@ -30,6 +34,8 @@ pub(super) struct Place {
 
 pub(super) struct Pool {
     size: usize,
+    /// Below `size` while the database allows fewer connections.
+    limit: usize,
     headroom: usize,
     pub holders: BTreeSet<ScopeId>,
     line: BTreeMap<Place, ScopeId>,
@@ -40,15 +46,23 @@ pub(super) struct Pool {
 
 impl Pool {
     pub fn new(policy: &SourcePolicy) -> Self {
-        let headroom = policy.headroom.min(policy.pool_size - 1);
         Self {
             size: policy.pool_size,
-            headroom,
+            limit: policy.pool_size,
+            headroom: policy.headroom,
             holders: BTreeSet::new(),
             line: BTreeMap::new(),
             tickets: 0,
             usable_until: None,
         }
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.limit < self.size
     }
 
     pub fn load(&self) -> usize {
@@ -68,13 +82,95 @@ impl Pool {
         let kept_back = if place.workers_held_up.0 > 0 {
             0
         } else {
-            self.headroom
+            self.headroom.min(self.limit - 1)
         };
-        (self.holders.len() + kept_back < self.size).then_some(*lane)
+        (self.holders.len() + kept_back < self.limit).then_some(*lane)
     }
 }
 
 impl Registry {
+    /// Gives out no more workers than the database has connections for, but always one.
+    pub fn limit_pool(&mut self, source: SourceId, connections: usize) {
+        let pool = &mut self.pools[source.0];
+        pool.limit = connections.clamp(1, pool.size);
+        self.settle();
+    }
+
+    pub fn pool_limit(&self, source: SourceId) -> usize {
+        self.pools[source.0].limit
+    }
+
+    /// The sources whose pools are limited, and have a line.
+    pub fn sources_short_of_connections(&self) -> impl Iterator<Item = SourceId> {
+        let is_short = |pool: &Pool| pool.is_limited() && !pool.line.is_empty();
+        (0..self.pools.len())
+            .filter(move |index| is_short(&self.pools[*index]))
+            .map(SourceId)
+    }
+
+    /// The lane's task did not start, because the database refused its worker a connection. The
+    /// pool shrinks to the `connections` that it has, and the lane gets back its place in the line.
+    pub fn requeue(&mut self, id: ScopeId, source: SourceId, connections: usize) {
+        let pool = &mut self.pools[source.0];
+        pool.limit = connections.clamp(1, pool.size);
+        let lane = self.lane_mut(id);
+        match lane.flight {
+            Some(Flight::Work {
+                call,
+                scope,
+                streams,
+                interrupted: None,
+            }) => lane.queue.push_front(Waiter {
+                call,
+                scope,
+                op: Op::Work { source, streams },
+                busy_deadline: None,
+            }),
+            Some(Flight::Claim { interrupted: None }) => {}
+            // Whoever interrupted the task has the answer for its caller.
+            _ => {
+                return self.finish(
+                    id,
+                    Err(Setback {
+                        error: self.no_connection(source),
+                        damage: Damage::None,
+                    }),
+                );
+            }
+        }
+        lane.flight = None;
+        let granted = lane.granted.take();
+        if !lane.is_transaction() {
+            self.stop_clock(id);
+        }
+        self.release_worker(id, source);
+        if let Some(Wish {
+            place, deadline, ..
+        }) = granted.filter(|wish| wish.source == source)
+        {
+            self.stand_in_line(id, source, place.ticket, deadline);
+            self.timers.insert((deadline, Timer::Pool(id)));
+        }
+        self.wake(id);
+        self.settle();
+    }
+
+    pub(super) fn no_connection(&self, source: SourceId) -> Error {
+        let pool = &self.pools[source.0];
+        let remedy = match pool.is_limited() {
+            true => format!(
+                "raise the database's connection limit, which leaves only {} for the pool",
+                pool.limit
+            ),
+            false => "raise --pool-size".into(),
+        };
+        let message = format!(
+            "no connection came free in {:?}, so the statement did not run; try again, or {remedy}",
+            self.policy.pool_timeout
+        );
+        Error::new(Reason::PoolTimeout, message).retry(Retry::Yes)
+    }
+
     /// Puts the lane in the line for `wanted`, or takes it out. It keeps a place that it has.
     pub(super) fn wish_for(&mut self, id: ScopeId, wanted: Option<(SourceId, CallId)>) {
         let Some(lane) = self.lanes.get_mut(&id) else {
@@ -123,6 +219,7 @@ impl Registry {
         let Some((source, lane)) = self.pools.iter().enumerate().find_map(next) else {
             return false;
         };
+        self.lane_mut(lane).granted = self.lanes[&lane].wish;
         self.wish_for(lane, None);
         self.pools[source.0].holders.insert(lane);
         self.lane_mut(lane).branches.push(source);

@@ -108,6 +108,11 @@ impl Registry {
         self.settle();
     }
 
+    /// For transactions that begin from now on.
+    pub fn set_default_isolation(&mut self, source: SourceId, level: Isolation) {
+        self.policy.sources[source.0].default_isolation = level;
+    }
+
     pub fn next_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
     }

@@ -59,6 +59,8 @@ pub(super) struct Lane {
     pub branches: Vec<SourceId>,
     pub routes: Vec<Route>,
     pub wish: Option<Wish>,
+    /// Its latest wish that was met, in case that worker gets no connection.
+    pub granted: Option<Wish>,
     pub flight: Option<Flight>,
     /// Rollbacks that go next, ahead of the queue.
     pub backlog: VecDeque<Flight>,
@@ -77,6 +79,7 @@ impl Lane {
             branches: Vec::new(),
             routes: Vec::new(),
             wish: None,
+            granted: None,
             flight: None,
             backlog: VecDeque::new(),
             queue: VecDeque::new(),

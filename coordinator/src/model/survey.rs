@@ -74,7 +74,7 @@ impl Registry {
         let pools = self.pools.iter().zip(&self.policy.sources).enumerate().map(
             |(index, (pool, policy))| PoolCensus {
                 source: SourceId(index),
-                size: policy.pool_size,
+                size: pool.limit(),
                 in_use: pool.holders.len(),
                 waiting: pool.load() - pool.holders.len(),
                 is_usable: policy.replica_of.is_none() || pool.usable_until > Some(self.now),

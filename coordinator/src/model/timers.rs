@@ -107,14 +107,9 @@ impl Registry {
     }
 
     fn give_up_on_pool(&mut self, lane: ScopeId) {
-        let timeout = self.policy.pool_timeout;
-        let message = format!(
-            "no connection came free in {timeout:?}, so the statement did not run; try again, or raise --pool-size"
-        );
-        self.refuse_wish(
-            lane,
-            &Error::new(Reason::PoolTimeout, message).retry(Retry::Yes),
-        );
+        if let Some(wish) = self.lanes[&lane].wish {
+            self.refuse_wish(lane, &self.no_connection(wish.source));
+        }
     }
 
     /// Fails the calls for whose sake the lane waits for a worker.

@@ -4,6 +4,7 @@
 //! then loses the race for that row, and rolls back too.
 
 mod branch;
+mod origin;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,12 +12,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::bail;
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 use txcoord_workers::ConnectError;
 
 pub use self::branch::branch_name;
-use self::branch::parse_branch_name;
+use self::{branch::parse_branch_name, origin::Origin};
 use crate::{
     ledger::{Ledger, LedgerError},
     lock,
@@ -201,9 +203,16 @@ impl Recovery {
     async fn sweep(&self, source: SourceId) -> anyhow::Result<()> {
         let mut lingering = self.note_sightings(source, self.list(source).await?);
         lingering.retain(|(prepared, _)| !lock(&self.under_way).contains(&prepared.transaction_id));
+        let is_abandoned = |(prepared, age): &(Prepared, Duration)| {
+            *age >= GRACE && !self.is_ours(&prepared.transaction_id)
+        };
+        let origin = match lingering.iter().any(is_abandoned) {
+            true => self.origin_of_branches(source).await,
+            false => Origin::Unclear,
+        };
         let recoveries: Vec<_> = lingering
             .into_iter()
-            .map(|(prepared, age)| self.recover(source, prepared, age))
+            .map(|(prepared, age)| self.recover(source, prepared, age, &origin))
             .collect();
         let results: Vec<_> = stream::iter(recoveries)
             .buffer_unordered(BRANCHES_AT_ONCE)
@@ -217,17 +226,30 @@ impl Recovery {
         source: SourceId,
         prepared: Prepared,
         age: Duration,
+        origin: &Origin,
     ) -> anyhow::Result<()> {
         let Prepared {
             branch,
             transaction_id,
         } = prepared;
-        let is_ours = NodeId::parse_transaction_id(&transaction_id)
-            .is_some_and(|(node, _)| node == self.node);
-        if !is_ours && age < GRACE && self.ledger.decision_of(&transaction_id).await?.is_none() {
-            return Ok(());
-        }
-        let commit = self.ledger.force_decision(&transaction_id).await?;
+        let commit = match (self.ledger.decision_of(&transaction_id).await?, origin) {
+            (Some(commit), _) => commit,
+            _ if self.is_ours(&transaction_id) => {
+                self.ledger.force_decision(&transaction_id).await?
+            }
+            _ if age < GRACE => return Ok(()),
+            (None, Origin::TwoPhase) => self.ledger.force_decision(&transaction_id).await?,
+            (None, Origin::OnePhase(branches)) if branches.contains(&branch) => {
+                let sources = [self.sources.name(source)];
+                self.ledger
+                    .decide_to_commit(&transaction_id, &sources)
+                    .await?
+            }
+            (None, _) => bail!(
+                "{branch} has no decision, and may be a commit that an earlier txcoord acknowledged before \
+                 the database crashed; see \"Settling a transaction in doubt\" in the manual"
+            ),
+        };
         self.finish(source, &branch, commit).await?;
         let done = if commit { "committed" } else { "rolled back" };
         tracing::info!(
@@ -235,6 +257,10 @@ impl Recovery {
             self.sources.name(source)
         );
         Ok(())
+    }
+
+    fn is_ours(&self, transaction_id: &str) -> bool {
+        NodeId::parse_transaction_id(transaction_id).is_some_and(|(node, _)| node == self.node)
     }
 
     /// A refusal proves nothing either way: MySQL also disowns a branch whose session still lives.

@@ -19,6 +19,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+pub use self::parts::source_settings;
 use self::readiness::Readiness;
 use crate::{
     access::TokenTable,
@@ -80,9 +81,10 @@ impl Server {
             Arc::clone(&services),
             settings.tracer,
         );
+        parts::examine_sources(&services, &coordinator, flags).await;
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
         let edge = Arc::new(Edge::new(coordinator.clone(), Arc::clone(&services), flags));
-        let readiness = Readiness::start(Arc::clone(&services)).await;
+        let readiness = Readiness::start(Arc::clone(&services), &coordinator).await;
         let gate = Gate::new(
             grpc::routes(&edge, &readiness.health)?.prepare(),
             &edge,

@@ -3,23 +3,26 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::ensure;
-use txcoord_workers::{self as workers, SourceSettings};
+use txcoord_workers::{self as workers, Finding, SourceSettings};
 
 use super::Settings;
 use crate::{
     access,
-    actor::Services,
+    actor::{CoordinatorHandle, Services},
+    checkup,
     cli::ServerFlags,
     cluster::{Cluster, ClusterSettings},
     ledger::Ledger,
     metrics::Metrics,
-    model::{Isolation, Policy, SourcePolicy},
+    model::{Isolation, Policy, SourceId, SourcePolicy},
     node::NodeId,
     recovery::Recovery,
     sources::{Source, Sources},
 };
 
 const MAX_PRUNE_INTERVAL: Duration = Duration::from_secs(600);
+
+const MIN_UNDO_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Connects to the databases, and starts recovery and pruning.
 pub(super) async fn start_services(
@@ -28,14 +31,15 @@ pub(super) async fn start_services(
 ) -> anyhow::Result<Arc<Services>> {
     let flags = &settings.flags;
     let cluster_settings = cluster_settings(flags, listening_on)?;
-    let source_settings = SourceSettings {
-        pool_size: flags.pool_size,
-        statement_cache_size: flags.statement_cache_size,
-        stall_timeout: flags.stall_timeout,
-    };
-    let sources =
-        Arc::new(Sources::open(&settings.databases, &settings.replicas, source_settings).await?);
-    let ledger = Arc::new(Ledger::new(Arc::clone(&sources)));
+    let sources = Arc::new(
+        Sources::open(
+            &settings.databases,
+            &settings.replicas,
+            source_settings(flags),
+        )
+        .await?,
+    );
+    let ledger = Arc::new(Ledger::new(sources.primary()));
     if let Err(error) = ledger.ensure_ready().await {
         const REMEDY: &str = "an administrator can run `txcoord migrate`";
         ensure!(
@@ -64,6 +68,60 @@ pub(super) async fn start_services(
     services.recovery.start();
     actix::spawn(keep_pruned(Arc::clone(&services), flags.ledger_retention));
     Ok(services)
+}
+
+pub fn source_settings(flags: &ServerFlags) -> SourceSettings {
+    SourceSettings {
+        pool_size: flags.pool_size,
+        statement_cache_size: flags.statement_cache_size,
+        stall_timeout: flags.stall_timeout,
+        connection_lifetime: flags.connection_lifetime,
+        undo_timeout: flags.default_timeout.max(MIN_UNDO_TIMEOUT),
+        is_replica: false,
+    }
+}
+
+/// Logs what `txcoord check` would warn of, and keeps each pool within its database's connections.
+pub(super) async fn examine_sources(
+    services: &Services,
+    coordinator: &CoordinatorHandle,
+    flags: &ServerFlags,
+) {
+    let sources = &services.sources;
+    for (id, source) in sources.named() {
+        let has_ledger = id == SourceId::PRIMARY;
+        let needs = checkup::needs(flags, has_ledger, sources.are_several());
+        let mut findings = checkup::examine(&source.database, needs).await;
+        // A ledger that is not ready has had its warning.
+        if has_ledger && services.ledger.is_ready() {
+            checkup::examine_ledger(&services.ledger, &mut findings).await;
+        }
+        for Finding {
+            topic,
+            fact,
+            remedy,
+        } in findings.list
+        {
+            if let Some(remedy) = remedy {
+                tracing::warn!("data source {}, {topic}: {fact}; {remedy}", source.name);
+            }
+        }
+        if let Some(free) = findings.free_connections {
+            coordinator.limit_pool(
+                id,
+                free.saturating_sub(usize::from(has_ledger && flags.cluster)),
+            );
+        }
+    }
+}
+
+pub(super) fn model_isolation(level: workers::Isolation) -> Isolation {
+    match level {
+        workers::Isolation::ReadUncommitted => Isolation::ReadUncommitted,
+        workers::Isolation::ReadCommitted => Isolation::ReadCommitted,
+        workers::Isolation::RepeatableRead => Isolation::RepeatableRead,
+        workers::Isolation::Serializable => Isolation::Serializable,
+    }
 }
 
 fn cluster_settings(
@@ -112,12 +170,7 @@ pub(super) fn policy(flags: &ServerFlags, sources: &Sources, tracing: bool) -> P
         replica_of: source.replica_of,
         pool_size: flags.pool_size,
         headroom: flags.pool_headroom,
-        default_isolation: match source.default_isolation {
-            workers::Isolation::ReadUncommitted => Isolation::ReadUncommitted,
-            workers::Isolation::ReadCommitted => Isolation::ReadCommitted,
-            workers::Isolation::RepeatableRead => Isolation::RepeatableRead,
-            workers::Isolation::Serializable => Isolation::Serializable,
-        },
+        default_isolation: model_isolation(source.default_isolation),
     };
     Policy {
         busy_timeout: flags.busy_timeout,

@@ -1,5 +1,6 @@
-//! Whether this node should get new work: its primary database answers, it has its lease, and it
-//! is not stopping. Another data source that is down fails only the work that needs it.
+//! Whether this node should get new work: its primary database answers and has not turned
+//! read-only, it has its lease, and it is not stopping.
+//! Another data source that is down fails only the work that needs it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tonic_health::{ServingStatus, server::HealthReporter};
 use txcoord_proto::v1::transaction_service_server::SERVICE_NAME;
 
+use super::parts::model_isolation;
 use crate::{
     actor::{CoordinatorHandle, Services},
     model::SourceId,
@@ -24,19 +26,14 @@ pub(super) struct Readiness {
 }
 
 impl Readiness {
-    pub async fn start(services: Arc<Services>) -> Self {
+    pub async fn start(services: Arc<Services>, coordinator: &CoordinatorHandle) -> Self {
         for (source, _) in services.sources.named() {
-            let (monitor, up) = (
-                services.sources.get(source).monitor(),
-                services.metrics.of(source).up.clone(),
-            );
-            up.set(1);
-            actix::spawn(async move {
-                loop {
-                    sleep(PROBE_INTERVAL).await;
-                    up.set(monitor.ping().await.is_ok().into());
-                }
-            });
+            services.metrics.of(source).up.set(1);
+            actix::spawn(keep_probing(
+                Arc::clone(&services),
+                source,
+                coordinator.clone(),
+            ));
         }
         let readiness = Self {
             health: HealthReporter::new(),
@@ -82,6 +79,29 @@ impl Readiness {
         };
         for service in ["", SERVICE_NAME] {
             self.health.set_service_status(service, status).await;
+        }
+    }
+}
+
+async fn keep_probing(services: Arc<Services>, source: SourceId, coordinator: CoordinatorHandle) {
+    let described = services.sources.describe(source);
+    let (mut isolation, mut was_demoted) = (described.default_isolation, false);
+    loop {
+        sleep(PROBE_INTERVAL).await;
+        let health = described.database.probe().await.ok();
+        let is_up = health.is_some_and(|health| !health.is_demoted);
+        services.metrics.of(source).up.set(is_up.into());
+        let Some(health) = health else { continue };
+        if std::mem::replace(&mut isolation, health.default_isolation) != isolation {
+            coordinator.set_default_isolation(source, model_isolation(isolation));
+        }
+        match (
+            std::mem::replace(&mut was_demoted, health.is_demoted),
+            was_demoted,
+        ) {
+            (false, true) => tracing::warn!("data source {} has become read-only", described.name),
+            (true, false) => tracing::info!("data source {} takes writes again", described.name),
+            _ => {}
         }
     }
 }

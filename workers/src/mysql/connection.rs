@@ -16,7 +16,8 @@ use super::{
     session::{Facts, MyRemote, Opening},
 };
 use crate::{
-    Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Work,
+    Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Vote,
+    Work,
     connection::{Connection, DoubtCell, Remote},
     output::Output,
 };
@@ -46,6 +47,7 @@ pub(crate) struct MyConnection {
 
 pub(super) struct Transaction {
     pub branch: Arc<str>,
+    pub is_xa: bool,
     read_only: bool,
     savepoints: Vec<u64>,
     /// False leaves it open: a SELECT can write too.
@@ -100,15 +102,23 @@ impl MyConnection {
         if let (Some(mode), None) = (mode, &self.transaction) {
             let isolation = mode.isolation.unwrap_or(self.facts.default_isolation);
             let access = if mode.read_only { ", READ ONLY" } else { "" };
+            let may_prepare = mode.may_prepare && self.facts.two_phase_hazard().is_none();
+            let is_xa = !self.facts.has_binlog || mode.read_only || may_prepare;
+            // If a procedure ends the transaction, what it does next must not commit by itself.
+            steps.extend((!is_xa).then(|| "SET autocommit = 0".into()));
             steps.extend([
                 format!(
                     "SET TRANSACTION ISOLATION LEVEL {}{access}",
                     isolation.sql()
                 ),
-                format!("XA START {}", literal(&mode.branch)),
+                match is_xa {
+                    true => format!("XA START {}", literal(&mode.branch)),
+                    false => "START TRANSACTION".into(),
+                },
             ]);
             self.transaction = Some(Transaction {
                 branch: Arc::clone(&mode.branch),
+                is_xa,
                 read_only: mode.read_only,
                 savepoints: Vec::new(),
                 known_to_write: false,
@@ -145,6 +155,10 @@ impl MyConnection {
         }
     }
 
+    pub(super) fn is_xa(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|open| open.is_xa)
+    }
+
     async fn has_written(&mut self) -> Result<bool, Fault> {
         self.check_not_ended()?;
         match &self.transaction {
@@ -170,7 +184,9 @@ impl MyConnection {
         let fault = match result.map_err(Fault::from) {
             Ok(_) => return Ok(()),
             Err(Fault::Sql(mut error))
-                if succeeded + 1 < steps.len() || says_rolled_back(&error) =>
+                if succeeded + 1 < steps.len()
+                    || says_rolled_back(&error)
+                    || error.is_read_only() =>
             {
                 error.aftermath = Aftermath::RolledBack;
                 Fault::Sql(error)
@@ -183,10 +199,13 @@ impl MyConnection {
 
     async fn commit_branch(&mut self, branch: &str, doubt: &DoubtCell) -> Result<(), Fault> {
         let xid = literal(branch);
-        let ending = [
-            format!("XA END {xid}"),
-            format!("XA COMMIT {xid} ONE PHASE"),
-        ];
+        let ending = match self.is_xa() {
+            true => vec![
+                format!("XA END {xid}"),
+                format!("XA COMMIT {xid} ONE PHASE"),
+            ],
+            false => vec!["COMMIT AND NO CHAIN NO RELEASE".into()],
+        };
         if self.has_written().await? {
             if let Some(mark) = self.last_mark.map(mark_after) {
                 self.last_mark = Some(mark);
@@ -194,8 +213,15 @@ impl MyConnection {
                 let marking = [self.database.marks.writing(&backend, mark)];
                 doubt.set(Some(Doubt::Traceable(Receipt { backend, mark })));
                 match self.conclude(&[&marking[..], &ending].concat()).await {
-                    // Only the mark was refused. If that ended the transaction, XA END says so.
-                    Err((0, Fault::Sql(error))) if !says_rolled_back(&error) => {}
+                    // Only the mark was refused, unless that has ended the transaction.
+                    Err((0, Fault::Sql(error)))
+                        if !says_rolled_back(&error) && !error.is_read_only() =>
+                    {
+                        self.script("DO 0").await.map_err(fatal)?;
+                        if !self.is_in_transaction().await? {
+                            return Err(Fault::Sql(error));
+                        }
+                    }
                     result => return result.map_err(|(_, fault)| fault),
                 }
             }
@@ -257,12 +283,26 @@ impl Connection for MyConnection {
         result
     }
 
-    async fn vote(&mut self) -> Result<bool, Fault> {
-        self.has_written().await
+    async fn vote(&mut self) -> Result<Vote, Fault> {
+        Ok(match self.has_written().await? {
+            false => Vote::OnlyRead,
+            true if self.is_xa() && self.facts.has_binlog => Vote::NeedsTwoPhases,
+            true => Vote::Wrote,
+        })
     }
 
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
         self.check_not_ended()?;
+        if let Some((hazard, remedy)) = self.facts.two_phase_hazard() {
+            return Err(Fault::Sql(Box::new(SqlError {
+                sqlstate: "55000".into(),
+                message: format!("two-phase commit is not safe here: {hazard}"),
+                hint: Some(format!(
+                    "To write to several data sources at once, {remedy}"
+                )),
+                ..SqlError::default()
+            })));
+        }
         let xid = literal(branch);
         let steps = [
             // Lets the monitor find the session that has the branch. The reset frees it.

@@ -41,7 +41,10 @@ impl From<Error> for Fault {
 impl From<Error> for ConnectError {
     fn from(error: Error) -> Self {
         if let Error::Server(refusal) = &error {
-            return Self::new(&refusal.message);
+            // The limits of the server, of every user, and of this user.
+            let full = matches!(refusal.code, 1040 | 1203)
+                || (refusal.code == 1226 && refusal.message.contains("max_user_connections"));
+            return Self::refusal(&refusal.message, full);
         }
         // Each of the driver's errors repeats its source.
         let mut cause: &dyn std::error::Error = &error;

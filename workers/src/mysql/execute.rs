@@ -8,7 +8,7 @@ use mysql_common::named_params::ParsedNamedParams;
 
 use super::{
     connection::MyConnection,
-    error::INTERRUPTED,
+    error::{INTERRUPTED, fatal},
     run::refused,
     session::MyRemote,
     values::{self, Bound},
@@ -19,6 +19,10 @@ use crate::{
     output::Output,
     sql::{Effect, wrong_param_count},
 };
+
+/// Gives a row if commits wait for a replica.
+pub(super) const SEMI_SYNC: &str = "SHOW GLOBAL VARIABLES WHERE value = 'ON' AND variable_name \
+    IN ('rpl_semi_sync_master_enabled', 'rpl_semi_sync_source_enabled')";
 
 #[derive(Default)]
 pub(super) struct Completion {
@@ -49,6 +53,12 @@ impl MyConnection {
             // A kill that came too late for its statement may be kept for the next.
             if refused(self.script("DO 0").await)?.is_some() {
                 refused(self.script("DO 0").await)?;
+            }
+            // A kill ends the wait for a semi-synchronous replica, and the commit stands.
+            if doubt.is_some() && !self.script(SEMI_SYNC).await.map_err(fatal)?.is_empty() {
+                return Err(Fault::lost(
+                    "the statement may have committed without reaching a replica",
+                ));
             }
         }
         // A prepared statement keeps the database and the `sql_mode` under which it was parsed.

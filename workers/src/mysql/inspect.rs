@@ -164,7 +164,9 @@ fn classify<'a>(
             }
             "ALTER" | "RENAME" | "TRUNCATE" | "LOCK" | "UNLOCK" | "GRANT" | "REVOKE"
             | "ANALYZE" | "CHECK" | "OPTIMIZE" | "REPAIR" | "FLUSH" | "RESET" | "CACHE"
-            | "INSTALL" | "UNINSTALL" | "CHANGE" | "STOP" | "BACKUP" => Effect::Schema,
+            | "INSTALL" | "UNINSTALL" | "CHANGE" | "STOP" | "BACKUP" | "IMPORT" | "CLONE" => {
+                Effect::Schema
+            }
             _ => Effect::Other,
         };
         return Ok(Some((verb, effect)));

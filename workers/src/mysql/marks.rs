@@ -1,7 +1,10 @@
 //! Commit marks. MySQL cannot say how a past transaction ended, so each one that writes also
 //! writes a mark in its session's row, which is there afterwards only if it committed.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    collections::HashSet,
+    time::{Duration, SystemTime},
+};
 
 use mysql_async::{Conn, Error};
 
@@ -59,6 +62,38 @@ impl Marks {
         )
     }
 
+    pub fn table(&self) -> &str {
+        &self.table
+    }
+
+    /// A write that is safe once the session has ended. The log is flushed and shipped in order, so
+    /// when this has committed, the marked commit is on disk and on any semi-synchronous replica.
+    pub fn touching(&self, receipt: &Receipt) -> String {
+        format!(
+            "UPDATE {} SET mark = mark + 1 WHERE session = {}",
+            self.table,
+            literal(unique_name(&receipt.backend))
+        )
+    }
+
+    /// The marks in `table` that are written and not committed, of sessions with dashes in their
+    /// names. Those are of txcoord 0.1.0, which wrote a mark only for `XA COMMIT … ONE PHASE`.
+    pub async fn uncommitted(conn: &mut Conn, table: &str) -> Result<Option<Vec<i64>>, Error> {
+        let read = |level| {
+            format!(
+                "SET TRANSACTION ISOLATION LEVEL READ {level};\
+                 SELECT session, mark FROM {table} WHERE session LIKE '%-%'"
+            )
+        };
+        let written = if_allowed(script(conn, &read("UNCOMMITTED")).await)?;
+        let committed = if_allowed(script(conn, &read("COMMITTED")).await)?;
+        Ok(written.zip(committed).map(|(written, committed)| {
+            let committed: HashSet<_> = committed.into_iter().collect();
+            let rows = written.iter().filter(|row| !committed.contains(*row));
+            rows.filter_map(|row| row.last()?.parse().ok()).collect()
+        }))
+    }
+
     /// Gives 1 if the mark is there. It locks, so as to wait for a commit that is under way.
     pub fn finding(&self, receipt: &Receipt) -> String {
         format!(
@@ -84,7 +119,7 @@ fn mark_at(ago: Duration) -> i64 {
     now.saturating_sub(ago).as_micros() as i64
 }
 
-fn if_allowed<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+pub(super) fn if_allowed<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Server(_)) => Ok(None),
         result => result.map(Some),

@@ -1,7 +1,8 @@
 //! MariaDB and MySQL, over mysql_async.
 //!
-//! Every transaction is an XA transaction. So any can be prepared, and the server itself refuses
-//! whatever would commit one implicitly, even from inside a procedure.
+//! In an XA transaction the server refuses whatever would commit implicitly, even in a procedure.
+//! But with the binary log on, a crash can undo `XA COMMIT … ONE PHASE`. So there a transaction that
+//! may write is a plain one, unless it may become part of a two-phase commit.
 //!
 //! - `endpoint`, `link`, `error`: reaching the server, talking to it, and reading its refusals.
 //! - `session`: which session of which server a connection is, and how to stop its statement.
@@ -9,10 +10,12 @@
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: transaction control and the reset between transactions.
 //! - `run`, `execute`, `values`: callers' statements, what they leave behind, and their data.
+//! - `procedures`: whether a `CALL` would commit a plain transaction. `examine`: `txcoord check`.
 
 mod connection;
 mod endpoint;
 mod error;
+mod examine;
 mod execute;
 mod inspect;
 mod lexer;
@@ -20,6 +23,7 @@ mod link;
 mod locks;
 mod marks;
 mod monitor;
+mod procedures;
 mod run;
 mod session;
 mod values;
@@ -30,13 +34,15 @@ use tokio::{sync::Mutex, time::Instant};
 
 use self::{connection::MyConnection, endpoint::Endpoint, marks::Marks, monitor::Side};
 use crate::{
-    ConnectError, Driver, Refusal, SourceSettings, Sql, connection::Database, trace::Site, url::Url,
+    ConnectError, Driver, Findings, Needs, Refusal, ServerState, SourceSettings, Sql,
+    connection::Database, trace::Site, url::Url,
 };
 
 pub(crate) struct Mysql {
     endpoint: Endpoint,
     site: Site,
     marks: Marks,
+    state: ServerState,
     statement_cache_size: usize,
     /// The monitor's.
     side_connection: Mutex<Option<Side>>,
@@ -50,6 +56,7 @@ impl Mysql {
         let site = endpoint.site();
         Ok(Self {
             marks: Marks::new(&site),
+            state: ServerState::new(settings),
             site,
             endpoint,
             statement_cache_size: settings.statement_cache_size,
@@ -64,6 +71,14 @@ impl Database for Mysql {
 
     fn site(&self) -> &Site {
         &self.site
+    }
+
+    fn state(&self) -> &ServerState {
+        &self.state
+    }
+
+    async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError> {
+        examine::examine(self, needs).await
     }
 
     fn inspect(text: String) -> Result<Sql, Refusal> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::{FutureExt, future::BoxFuture};
 use mysql_async::{Conn, Error};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::{
     Mysql,
@@ -13,12 +13,14 @@ use super::{
     error::{NO_SUCH_SESSION, ends_session},
     link::{Rows, script},
     literal,
-    marks::may_be_pruned,
-    session::{Facts, client_address, server_id},
+    marks::{Marks, may_be_pruned},
+    quoted_name,
+    session::{Facts, client_address, server_id, server_start},
 };
-use crate::{Backend, ConnectError, Fate, LockWait, LogPosition, Monitor, Receipt};
-
-const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+use crate::{
+    Backend, ConnectError, Fate, InterruptedCommits, Isolation, LockWait, LogPosition, Monitor,
+    Receipt, ServerStatus, monitor::in_time,
+};
 
 /// A closing MariaDB session gives up its branch a moment before InnoDB does. An XA COMMIT in
 /// between reports success, commits nothing, and hides the branch until the server restarts.
@@ -36,6 +38,9 @@ const NETWORK_STATES: [&str; 4] = [
     "Sending to client",
 ];
 
+const MARK_SCHEMAS: &str = "SELECT table_schema FROM information_schema.tables \
+                            WHERE table_name = 'commit_marks' AND table_schema LIKE '%txcoord'";
+
 const LOCK_WAIT_TIMEOUT: u16 = 1205;
 /// XA_RBROLLBACK.
 const BRANCH_ROLLED_BACK: u16 = 1402;
@@ -43,6 +48,7 @@ const BRANCH_ROLLED_BACK: u16 = 1402;
 pub(super) struct Side {
     pub conn: Conn,
     pub facts: Facts,
+    generation: u64,
 }
 
 impl Side {
@@ -75,18 +81,19 @@ impl Side {
         }
     }
 
-    async fn fate(&mut self, receipt: &Receipt, find_mark: &str) -> Result<Fate, Error> {
+    async fn fate(&mut self, receipt: &Receipt, marks: &Marks) -> Result<Fate, Error> {
         // While the session lives, the commit may still be on its way to it.
         if self.kill("CONNECTION", &receipt.backend).await? {
             return Ok(Fate::Undecided);
         }
-        let found = match script(&mut self.conn, find_mark).await {
+        let found = match script(&mut self.conn, &marks.finding(receipt)).await {
             Err(Error::Server(refusal)) if refusal.code == LOCK_WAIT_TIMEOUT => {
                 return Ok(Fate::Undecided);
             }
             found => found?,
         };
         Ok(if found == [["1"]] {
+            script(&mut self.conn, &marks.touching(receipt)).await?;
             Fate::Committed
         } else if server_id(&receipt.backend) != server_id(&self.facts.backend) {
             Fate::Unknowable("the database has failed over, and may lack the latest commits")
@@ -95,6 +102,66 @@ impl Side {
         } else {
             Fate::RolledBack
         })
+    }
+
+    async fn status(&mut self) -> Result<Option<ServerStatus>, Error> {
+        let prefix = match self.facts.is_mariadb && self.facts.version < (11, 1, 1) {
+            true => "tx",
+            false => "transaction",
+        };
+        let sql = format!(
+            "SELECT @@global.{prefix}_isolation, @@global.{prefix}_read_only, @@read_only, @@innodb_read_only"
+        );
+        let row = script(&mut self.conn, &sql).await?.concat();
+        Ok(row.split_first().and_then(|(isolation, switches)| {
+            Some(ServerStatus {
+                is_writable: switches
+                    .iter()
+                    .all(|switch| switch == "0" || switch == "OFF"),
+                default_isolation: Isolation::from_sql(&isolation.replace('-', " "))?,
+            })
+        }))
+    }
+
+    async fn prepared(&mut self) -> Result<Vec<String>, Error> {
+        let name = |row: Vec<String>| {
+            let [format, _, qualifier_length, name] = row.try_into().ok()?;
+            (format == "1" && qualifier_length == "0").then_some(name)
+        };
+        let rows = script(&mut self.conn, "XA RECOVER").await?;
+        Ok(rows.into_iter().filter_map(name).collect())
+    }
+
+    /// Each interrupted commit holds one uncommitted mark, from before the server started.
+    async fn interrupted_commits(
+        &mut self,
+        own: &Marks,
+    ) -> Result<Option<InterruptedCommits>, Error> {
+        // Listed first, so that the list has the owner of every mark.
+        let among = self.prepared().await?;
+        let mut marks = match Marks::uncommitted(&mut self.conn, own.table()).await? {
+            None if self.facts.has_binlog => return Ok(None),
+            marks => marks.unwrap_or_default(),
+        };
+        if !marks.is_empty() {
+            // The list is of the whole server, so the count must be too.
+            marks.clear();
+            for schema in script(&mut self.conn, MARK_SCHEMAS).await?.concat() {
+                let table = format!("{}.commit_marks", quoted_name(&schema));
+                marks.extend(
+                    Marks::uncommitted(&mut self.conn, &table)
+                        .await?
+                        .unwrap_or_default(),
+                );
+            }
+        }
+        // A later mark is a live server's, or shows that the clocks disagree.
+        let started = server_start(&self.facts.backend).unwrap_or(0);
+        let are_old = marks.iter().all(|mark| mark / 1_000_000 <= started);
+        Ok(are_old.then_some(InterruptedCommits {
+            count: marks.len(),
+            among,
+        }))
     }
 }
 
@@ -109,9 +176,15 @@ impl Mysql {
             let mut slot = self.side_connection.lock().await;
             loop {
                 // Taken out, so that a query cut short closes the connection.
-                let (mut side, reused) = match slot.take() {
+                let current = |side: &Side| side.generation == self.state.generation();
+                let (mut side, reused) = match slot.take().filter(current) {
                     Some(side) => (side, true),
-                    None => (self.open_side().await?, false),
+                    None => (
+                        self.open_side()
+                            .await
+                            .inspect_err(|error| self.state.note_refusal(error))?,
+                        false,
+                    ),
                 };
                 let answer = question(&mut side, argument).await;
                 match &answer {
@@ -123,17 +196,19 @@ impl Mysql {
                 return Ok(answer?);
             }
         };
-        let limit = QUERY_TIMEOUT.max(self.endpoint.connect_timeout.unwrap_or_default());
-        timeout(limit, asking)
-            .await
-            .unwrap_or_else(|_| Err(ConnectError::silence(limit)))
+        in_time(self, asking).await
     }
 
     async fn open_side(&self) -> Result<Side, ConnectError> {
         let mut conn = self.endpoint.log_in().await?;
         script(&mut conn, SIDE_SETTINGS).await?;
         let facts = Facts::read(&mut conn).await?;
-        Ok(Side { conn, facts })
+        let generation = self.state.note_monitor(&facts.backend.server_life);
+        Ok(Side {
+            conn,
+            facts,
+            generation,
+        })
     }
 
     pub(super) async fn ask(&self, sql: &str) -> Result<Rows, ConnectError> {
@@ -155,8 +230,15 @@ impl Mysql {
 
 #[async_trait]
 impl Monitor for Mysql {
-    async fn ping(&self) -> Result<(), ConnectError> {
-        self.ask("DO 0").await.map(drop)
+    async fn status(&self) -> Result<ServerStatus, ConnectError> {
+        let status = self.consult(&(), |side, ()| side.status().boxed()).await?;
+        status.ok_or_else(|| ConnectError::new("the server did not give its status"))
+    }
+
+    async fn reconnect(&self) -> Result<(), ConnectError> {
+        let side = in_time(self, self.open_side()).await?;
+        *self.side_connection.lock().await = Some(side);
+        Ok(())
     }
 
     async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError> {
@@ -173,20 +255,21 @@ impl Monitor for Mysql {
     }
 
     async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
-        let question = (receipt.clone(), self.marks.finding(receipt));
-        self.consult(&question, |side, (receipt, find_mark)| {
-            side.fate(receipt, find_mark).boxed()
+        self.consult(&(receipt, &self.marks), |side, (receipt, marks)| {
+            side.fate(receipt, marks).boxed()
         })
         .await
     }
 
     async fn prepared(&self) -> Result<Vec<String>, ConnectError> {
-        let name = |row: Vec<String>| {
-            let [format, _, qualifier_length, name] = row.try_into().ok()?;
-            (format == "1" && qualifier_length == "0").then_some(name)
-        };
-        let rows = self.ask("XA RECOVER").await?;
-        Ok(rows.into_iter().filter_map(name).collect())
+        self.consult(&(), |side, ()| side.prepared().boxed()).await
+    }
+
+    async fn interrupted_commits(&self) -> Result<Option<InterruptedCommits>, ConnectError> {
+        self.consult(&self.marks, |side, marks| {
+            side.interrupted_commits(marks).boxed()
+        })
+        .await
     }
 
     async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError> {

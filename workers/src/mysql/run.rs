@@ -7,6 +7,7 @@ use super::{
     endpoint::SETTINGS,
     error::{WRONG_XA_STATE, fatal, says_rolled_back},
     execute::Completion,
+    procedures::Commits,
 };
 use crate::{
     Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,
@@ -107,6 +108,15 @@ impl MyConnection {
         let guarded = sql.effect == Effect::Other;
         let guard = guarded.then(|| format!("SAVEPOINT {CALL_GUARD}"));
         self.align(Some(mode), savepoints, guard.as_deref()).await?;
+        let commits = match guarded && !self.is_xa() {
+            true => Box::pin(self.would_commit(&sql.text)).await?,
+            false => Commits::No,
+        };
+        if let Commits::Yes(procedure) = commits {
+            return Err(Fault::Forbidden(format!(
+                "procedure {procedure} holds a statement that would commit the transaction; call it in a scope that has none"
+            )));
+        }
         if let Some(open) = &mut self.transaction {
             open.known_to_write |= ["INSERT", "UPDATE", "DELETE", "REPLACE"].contains(&&*sql.verb);
         }
@@ -129,6 +139,14 @@ impl MyConnection {
             || matches!(&result, Err(Fault::Sql(error)) if says_rolled_back(error))
             || !self.is_in_transaction().await?
         {
+            // Only XA keeps a statement from committing, so without it there must be a reason.
+            let is_explained = commits == Commits::No && (sql.verb == "CALL" || result.is_err());
+            if !self.is_xa() && !is_explained {
+                doubt.set(Some(Doubt::Untraceable));
+                return Err(Fault::lost(
+                    "a statement ended the transaction, and may have committed it",
+                ));
+            }
             return Err(self
                 .account_for_end(result.err(), mode, guarded, doubt)
                 .await);
@@ -176,6 +194,12 @@ impl MyConnection {
     }
 
     async fn confirm_rollback(&mut self, branch: &str) -> Result<bool, Fault> {
+        if !self.is_xa() {
+            return self
+                .script("ROLLBACK AND NO CHAIN NO RELEASE")
+                .await
+                .map(|_| true);
+        }
         self.script("DO 0").await?;
         if self.is_in_transaction().await? {
             return Ok(false);
@@ -185,7 +209,7 @@ impl MyConnection {
     }
 
     /// As of the last statement, which must have succeeded.
-    async fn is_in_transaction(&mut self) -> Result<bool, Fault> {
+    pub(super) async fn is_in_transaction(&mut self) -> Result<bool, Fault> {
         let last = self.link.conn().await?.last_ok_packet();
         let flag = StatusFlags::SERVER_STATUS_IN_TRANS;
         Ok(last.is_some_and(|ok| ok.status_flags().contains(flag)))

@@ -17,6 +17,8 @@ pub(super) struct Facts {
     /// id and the second at which it started, from when it numbers its sessions anew.
     pub backend: Backend,
     pub is_mariadb: bool,
+    pub version: (u16, u16, u16),
+    pub has_binlog: bool,
     pub default_isolation: Isolation,
     pub max_packet: usize,
     /// Brings back the role that the session began with.
@@ -25,25 +27,56 @@ pub(super) struct Facts {
 
 impl Facts {
     pub async fn read(conn: &mut Conn) -> Result<Self, ConnectError> {
-        let version = script(conn, "SELECT @@version LIKE '%MariaDB%'").await?;
-        let is_mariadb = version == [["1"]];
+        let server = script(conn, "SELECT @@version LIKE '%MariaDB%', @@log_bin")
+            .await?
+            .concat();
+        let is_mariadb = server.first().is_some_and(|cell| cell == "1");
+        let has_binlog = server.last().is_none_or(|cell| cell != "0");
         let (status, isolation) = match (is_mariadb, conn.server_version() < (11, 1, 1)) {
             (true, true) => ("information_schema", "tx_isolation"),
             (true, false) => ("information_schema", "transaction_isolation"),
             (false, _) => ("performance_schema", "transaction_isolation"),
         };
         let sql = format!(
-            "SELECT id, CONCAT(UUID(), ' ', host), CONCAT(@@server_id, '/', UNIX_TIMESTAMP() - \
+            "SELECT id, CONCAT(REPLACE(UUID(), '-', ''), ' ', host), CONCAT(@@server_id, '/', UNIX_TIMESTAMP() - \
              (SELECT CAST(variable_value AS SIGNED) FROM {status}.global_status WHERE variable_name = 'Uptime')), \
              @@{isolation}, @@max_allowed_packet, CURRENT_ROLE() \
              FROM information_schema.processlist WHERE id = CONNECTION_ID()"
         );
         let row = script(conn, &sql).await?.pop();
-        row.and_then(|row| Self::parse(row, is_mariadb))
+        row.and_then(|row| Self::parse(row, is_mariadb, conn.server_version(), has_binlog))
             .ok_or_else(|| ConnectError::new("the server did not describe the session"))
     }
 
-    fn parse(row: Vec<String>, is_mariadb: bool) -> Option<Self> {
+    /// As in "MariaDB 10.11.6".
+    pub fn product(&self) -> String {
+        let (major, minor, patch) = self.version;
+        let name = if self.is_mariadb { "MariaDB" } else { "MySQL" };
+        format!("{name} {major}.{minor}.{patch}")
+    }
+
+    /// Why a prepared transaction is not safe on this server, and the remedy.
+    pub fn two_phase_hazard(&self) -> Option<(String, &'static str)> {
+        let (hazard, remedy) = match self.is_mariadb {
+            true if self.version < (10, 5, 2) => (
+                "rolls back a prepared transaction whose session ends",
+                "upgrade to 10.5.2 or later",
+            ),
+            false if self.has_binlog && self.version < (8, 0, 30) => (
+                "with log_bin on can lose a prepared transaction in a crash",
+                "upgrade to 8.0.30 or later, or start it with skip_log_bin",
+            ),
+            _ => return None,
+        };
+        Some((format!("{} {hazard}", self.product()), remedy))
+    }
+
+    fn parse(
+        row: Vec<String>,
+        is_mariadb: bool,
+        version: (u16, u16, u16),
+        has_binlog: bool,
+    ) -> Option<Self> {
         let [id, started, server_life, isolation, max_packet, role] = row.try_into().ok()?;
         let role = match role.as_str() {
             _ if !is_mariadb => "DEFAULT".into(),
@@ -58,6 +91,8 @@ impl Facts {
                 ..Backend::default()
             },
             is_mariadb,
+            version,
+            has_binlog,
             default_isolation: Isolation::from_sql(&isolation.replace('-', " "))?,
             max_packet: max_packet.parse().ok()?,
             set_role: format!("SET ROLE {role}"),
@@ -65,7 +100,7 @@ impl Facts {
     }
 }
 
-/// No other session has had it, on any server.
+/// No other session has had it, on any server. It has no dashes: see `Marks::uncommitted`.
 pub(super) fn unique_name(backend: &Backend) -> &str {
     backend.started.split_once(' ').unwrap_or_default().0
 }
@@ -78,6 +113,11 @@ pub(super) fn client_address(backend: &Backend) -> &str {
 /// Differs between a primary and its replicas.
 pub(super) fn server_id(backend: &Backend) -> &str {
     backend.server_life.split_once('/').unwrap_or_default().0
+}
+
+/// In seconds since 1970, by its own clock.
+pub(super) fn server_start(backend: &Backend) -> Option<i64> {
+    backend.server_life.split_once('/')?.1.parse().ok()
 }
 
 /// Ends the session of a connection that fails, or is given up, before the pool has it. Behind a

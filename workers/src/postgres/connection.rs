@@ -4,7 +4,7 @@ use std::{
     fmt::Write,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
 
@@ -18,12 +18,13 @@ use super::{
     cache::StatementCache,
     catalog::Catalog,
     endpoint::CancelKey,
+    fate::{TIMELINE, parse_timeline},
     id_mark,
-    monitor::SERVER_LIFE,
+    monitor::{AS_LOGIN, SERVER_LIFE},
     wire::{Status, Wire},
 };
 use crate::{
-    Backend, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Work,
+    Backend, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Vote, Work,
     connection::{Connection, DoubtCell, Remote},
     output::Output,
 };
@@ -38,6 +39,8 @@ const HAS_WRITTEN_ABROAD: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table WHER
 
 /// Far cheaper than that, and most databases have none.
 const HAS_FOREIGN_TABLES: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table LIMIT 1";
+
+const WARNINGS_ON: &str = "SET LOCAL client_min_messages = warning";
 
 pub(crate) struct PgConnection {
     pub(super) database: Arc<Postgres>,
@@ -59,6 +62,7 @@ pub(crate) struct PgRemote {
     backend: Arc<Backend>,
     cancel_key: CancelKey,
     traffic: Arc<AtomicU64>,
+    cancel_was_sent: AtomicBool,
 }
 
 #[derive(Default)]
@@ -128,6 +132,7 @@ impl PgConnection {
             remote: Arc::new(PgRemote {
                 backend: Arc::new(backend),
                 cancel_key,
+                cancel_was_sent: AtomicBool::new(false),
                 traffic,
             }),
             default_isolation,
@@ -207,6 +212,16 @@ impl PgConnection {
         Ok(self.transaction.begun)
     }
 
+    /// A caller or a role can turn warnings off, and only a warning tells of a local commit.
+    fn queue_warnings_on(&mut self) -> Result<bool, Fault> {
+        let is_needed =
+            self.database.has_standby.load(Ordering::Relaxed) && self.wire.status == Status::Open;
+        if is_needed {
+            self.wire.queue_command("", WARNINGS_ON)?;
+        }
+        Ok(is_needed)
+    }
+
     /// Ending a failed transaction is no error: it only answers ROLLBACK instead of `tag`.
     async fn read_ending(&mut self, tag: &str) -> Result<(), Fault> {
         let mut message = self.wire.next().await?;
@@ -239,6 +254,12 @@ impl PgConnection {
     }
 }
 
+/// A cancel ends the wait for a synchronous standby, and the server then reports success.
+/// A failover would lose that commit, so it counts as unanswered.
+fn not_replicated() -> Fault {
+    Fault::lost("the commit may not have reached the synchronous standby")
+}
+
 pub(super) fn finishing(branch: &str, commit: bool) -> String {
     format!(
         "{} PREPARED {}",
@@ -250,24 +271,21 @@ pub(super) fn finishing(branch: &str, commit: bool) -> String {
 /// The default isolation, whether the server is a replica, and which session this is.
 async fn session_facts(wire: &mut Wire) -> Option<(Isolation, bool, Backend)> {
     let sql = format!(
-        "SELECT current_setting('default_transaction_isolation'), pg_is_in_recovery(), pid, \
+        "{AS_LOGIN}SELECT current_setting('default_transaction_isolation'), pg_is_in_recovery(), pid, \
          extract(epoch FROM backend_start), {SERVER_LIFE} FROM pg_stat_get_activity(pg_backend_pid())"
     );
     let row = wire.query(&sql).await.ok()?.pop()?;
     let [isolation, standby, pid, started, server_life] = <[String; 5]>::try_from(row).ok()?;
-    let checkpoint = match wire
-        .query("SELECT checkpoint_lsn FROM pg_control_checkpoint()")
-        .await
-    {
-        Ok(mut rows) => rows.pop()?.pop()?,
-        Err(Fault::Sql(_)) => String::new(),
+    let timeline = match wire.query(if standby == "t" { "" } else { TIMELINE }).await {
+        Ok(rows) => parse_timeline(&rows),
+        Err(Fault::Sql(_)) => None,
         Err(_) => return None,
     };
     let backend = Backend {
         id: pid.parse().ok()?,
         started,
         server_life,
-        checkpoint,
+        timeline,
     };
     Some((Isolation::from_sql(&isolation)?, standby == "t", backend))
 }
@@ -294,7 +312,19 @@ impl Connection for PgConnection {
             return Err(Fault::Aborted(first.clone()));
         }
         self.wire.max_row_bytes = work.max_result_bytes;
+        self.wire.gave_up_on_standby = false;
+        self.remote.cancel_was_sent.store(false, Ordering::Relaxed);
         let result = self.run_statements(work, output, doubt).await;
+        // A statement that commits by itself runs under the caller's settings, perhaps with no warnings.
+        let may_be_local = self.wire.gave_up_on_standby
+            || (work.transaction.is_none()
+                && result.is_ok()
+                && self.remote.cancel_was_sent.load(Ordering::Relaxed)
+                && self.database.has_standby.load(Ordering::Relaxed));
+        if may_be_local {
+            doubt.set(Some(Doubt::Untraceable));
+            return Err(not_replicated());
+        }
         self.cache.drop_single_use(&mut self.wire)?;
         match &result {
             Err(Fault::Lost(_)) => return result,
@@ -327,8 +357,9 @@ impl Connection for PgConnection {
         if !self.may_commit().await? {
             return Ok(());
         }
+        let sets_warnings = self.queue_warnings_on()?;
         self.queue_reset("COMMIT")?;
-        // If it has written nothing, it is all one whether it commits.
+        // A transaction that wrote nothing needs no recovery if the reply is lost.
         let backend = &self.remote.backend;
         let receipt = |mark| {
             Doubt::Traceable(Receipt {
@@ -338,7 +369,17 @@ impl Connection for PgConnection {
         };
         let elsewhere = self.transaction.changed_rows.then_some(Doubt::Untraceable);
         doubt.set(self.transaction.xid.map(receipt).or(elsewhere));
-        let result = self.read_ending("COMMIT").await;
+        let reading = async {
+            if sets_warnings {
+                self.wire.completion().await?;
+            }
+            self.read_ending("COMMIT").await
+        };
+        let result = reading.await;
+        if self.wire.gave_up_on_standby {
+            doubt.set(doubt.get().or(Some(Doubt::Untraceable)));
+            return Err(not_replicated());
+        }
         if matches!(result, Err(Fault::Lost(_))) {
             return result;
         }
@@ -355,25 +396,25 @@ impl Connection for PgConnection {
         result
     }
 
-    async fn vote(&mut self) -> Result<bool, Fault> {
+    async fn vote(&mut self) -> Result<Vote, Fault> {
         if !self.may_commit().await? || self.transaction.read_only {
-            return Ok(false);
+            return Ok(Vote::OnlyRead);
         }
         if self.transaction.xid.is_none() && !self.transaction.changed_rows {
             self.transaction.changed_rows = !self.wire.query(HAS_FOREIGN_TABLES).await?.is_empty()
                 && !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty();
         }
-        let has_written = self.transaction.xid.is_some() || self.transaction.changed_rows;
-        if has_written {
-            self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
+        if self.transaction.xid.is_none() && !self.transaction.changed_rows {
+            return Ok(Vote::OnlyRead);
         }
-        Ok(has_written)
+        self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
+        Ok(Vote::Wrote)
     }
 
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
         // Only the role that prepares a transaction may finish it.
         frontend::query(
-            "SET SESSION AUTHORIZATION DEFAULT;RESET ROLE",
+            &format!("SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;{WARNINGS_ON}"),
             &mut self.wire.outbox,
         )?;
         frontend::query(
@@ -385,10 +426,14 @@ impl Connection for PgConnection {
             return Err(fault);
         }
         let result = self.read_ending("PREPARE TRANSACTION").await;
+        if self.wire.gave_up_on_standby {
+            return Err(not_replicated());
+        }
         self.wire.finish(result).await
     }
 
     async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault> {
+        // This need not reach the standby: it has the prepared transaction, for recovery to finish.
         self.wire.query(&finishing(branch, commit)).await.map(drop)
     }
 
@@ -433,6 +478,7 @@ impl Remote for PgRemote {
     }
 
     async fn cancel(&self) -> Result<(), ConnectError> {
+        self.cancel_was_sent.store(true, Ordering::Relaxed);
         self.cancel_key
             .send()
             .await

@@ -14,7 +14,10 @@ use tokio_postgres::{
     tls::ChannelBinding,
 };
 
+use tokio_util::sync::DropGuard;
+
 use super::{
+    driver,
     socket::{Route, Settled, Socket},
     tls::TlsPolicy,
 };
@@ -103,24 +106,17 @@ impl Endpoint {
         let log_in = |config: Config, route: Route, mut socket: Socket, binding| async move {
             let (client, connection) = config.connect_raw(&mut socket, Settled(binding)).await?;
             drop(connection);
-            // The driver keeps the key private, but will write the request that holds it.
-            let mut request = Vec::new();
-            let recorder = tokio::io::join(tokio::io::empty(), &mut request);
-            client
-                .cancel_token()
-                .cancel_query_raw(recorder, Settled(None))
-                .await?;
-            Ok((socket, CancelKey { route, request }))
+            Ok((socket, CancelKey::of(&client, route).await?))
         };
         self.connect(role, log_in).await
     }
 
     /// An ordinary client of the driver.
-    pub async fn client(&self, role: &str) -> Result<Client, ConnectError> {
-        let log_in = |config: Config, _, socket: Socket, binding| async move {
+    pub async fn client(&self, role: &str) -> Result<(Client, DropGuard), ConnectError> {
+        let log_in = |config: Config, route, socket: Socket, binding| async move {
             let (client, connection) = config.connect_raw(socket, Settled(binding)).await?;
-            tokio::spawn(connection);
-            Ok(client)
+            let guard = driver::spawn(connection, CancelKey::of(&client, route).await?);
+            Ok((client, guard))
         };
         self.connect(role, log_in).await
     }
@@ -243,13 +239,24 @@ impl From<Setback> for ConnectError {
             Setback::Link(error) => Self::from_chain(error),
             Setback::Driver(error) => error.as_db_error().map_or_else(
                 || Self::from_chain(error),
-                |refusal| Self::new(refusal.message()),
+                |refusal| Self::refusal(refusal.message(), refusal.code().code() == "53300"),
             ),
         }
     }
 }
 
 impl CancelKey {
+    /// The driver keeps the key private, but will write the request that holds it.
+    async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
+        let mut request = Vec::new();
+        let recorder = tokio::io::join(tokio::io::empty(), &mut request);
+        client
+            .cancel_token()
+            .cancel_query_raw(recorder, Settled(None))
+            .await?;
+        Ok(Self { route, request })
+    }
+
     pub async fn send(&self) -> io::Result<()> {
         let (mut socket, _) = self.route.dial().await?;
         socket.write_all(&self.request).await?;

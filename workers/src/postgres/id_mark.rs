@@ -1,7 +1,7 @@
 //! Shows, after a crash, that a transaction's id is still its own.
 //!
-//! A crash forgets the ids that never reached the log, and gives them out again, so "committed" may
-//! then be said of a stranger. A writer therefore also puts its id in a sequence, tagged with the
+//! A crash forgets the ids that never reached the log and gives them out again, so `txid_status` can
+//! describe another transaction. A writer therefore also puts its id in a sequence, tagged with the
 //! server's life. That is logged, and never rolled back: if it has survived, so has every id up to it.
 
 use std::{
@@ -44,7 +44,13 @@ fn tag(server_life: &str) -> i64 {
 
 /// The marks that earlier lives have left. A new connection looks before it can overwrite one.
 #[derive(Default)]
-pub(super) struct SeenMarks(Mutex<VecDeque<i64>>);
+pub(super) struct SeenMarks(Mutex<VecDeque<Seen>>);
+
+struct Seen {
+    mark: i64,
+    /// A mark proves nothing about another life, which may have begun from a log that lacks it.
+    in_life: String,
+}
 
 impl SeenMarks {
     /// Takes the rows of [`read`], and returns the sequence.
@@ -57,18 +63,21 @@ impl SeenMarks {
             && mark & !ID_MASK != tag(server_life)
         {
             let mut marks = lock(&self.0);
-            marks.retain(|earlier| earlier & !ID_MASK != mark & !ID_MASK);
-            marks.push_front(mark);
+            marks.retain(|earlier| earlier.mark != mark);
+            marks.push_front(Seen {
+                mark,
+                in_life: server_life.clone(),
+            });
             marks.truncate(REMEMBERED_MARKS);
         }
         sequence.parse().ok()
     }
 
-    pub fn vouch_for(&self, id: i64, server_life: &str) -> bool {
-        let tag = tag(server_life);
+    pub fn vouch_for(&self, id: i64, its_life: &str, present_life: &str) -> bool {
+        let tag = tag(its_life);
         id <= ID_MASK
-            && lock(&self.0)
-                .iter()
-                .any(|mark| mark & !ID_MASK == tag && mark & ID_MASK >= id)
+            && lock(&self.0).iter().any(|Seen { mark, in_life }| {
+                in_life == present_life && mark & !ID_MASK == tag && mark & ID_MASK >= id
+            })
     }
 }

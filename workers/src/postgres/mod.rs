@@ -6,7 +6,7 @@
 //! tags, and cannot read a type that has no binary form.
 //!
 //! - `endpoint`, `socket`, `tls`, `wire`: reaching the server and exchanging messages.
-//! - `monitor`, `id_mark`: locks, sessions and the fate of commits.
+//! - `monitor`: locks and sessions. `fate`, `id_mark`: lost commits. `examine`: `txcoord check`.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`, `reset`: transaction control, and the reset between transactions.
 //! - `pipeline`, `replies`, `prepare`, `cache`, `witness`, `own`: running statements in few round trips.
@@ -15,7 +15,10 @@
 mod cache;
 mod catalog;
 mod connection;
+mod driver;
 mod endpoint;
+mod examine;
+mod fate;
 mod id_mark;
 mod inspect;
 mod lexer;
@@ -32,15 +35,20 @@ mod wire;
 mod witness;
 
 use std::{
-    sync::{Arc, atomic::AtomicU64},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64},
+    },
     time::Duration,
 };
 
 use tokio::sync::Mutex;
 
-use self::{connection::PgConnection, endpoint::Endpoint, id_mark::SeenMarks, wire::Wire};
+pub use self::fate::REPLICATION_BARRIER;
+use self::{connection::PgConnection, endpoint::Endpoint, id_mark::SeenMarks, monitor::Side};
 use crate::{
-    ConnectError, Driver, Refusal, SourceSettings, Sql, connection::Database, trace::Site, url::Url,
+    ConnectError, Driver, Findings, Needs, Refusal, ServerState, SourceSettings, Sql,
+    connection::Database, trace::Site, url::Url,
 };
 
 /// Not "txcoord": it would come first in the search path of a user by that name.
@@ -54,7 +62,12 @@ pub(crate) struct Postgres {
     schema_version: AtomicU64,
     seen_marks: SeenMarks,
     /// The monitor's.
-    side_connection: Mutex<Option<Wire>>,
+    side_connection: Mutex<Option<Side>>,
+    state: ServerState,
+    /// As of the latest probe, commits wait for a synchronous standby.
+    has_standby: AtomicBool,
+    /// Held while a lost commit waits for that standby, on a connection of its own.
+    confirming: Mutex<()>,
 }
 
 impl Postgres {
@@ -67,6 +80,9 @@ impl Postgres {
             schema_version: AtomicU64::new(0),
             seen_marks: SeenMarks::default(),
             side_connection: Mutex::new(None),
+            state: ServerState::new(settings),
+            has_standby: AtomicBool::new(false),
+            confirming: Mutex::new(()),
         })
     }
 }
@@ -76,6 +92,14 @@ impl Database for Postgres {
 
     fn site(&self) -> &Site {
         &self.site
+    }
+
+    fn state(&self) -> &ServerState {
+        &self.state
+    }
+
+    async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError> {
+        examine::examine(self, needs).await
     }
 
     fn inspect(text: String) -> Result<Sql, Refusal> {
@@ -91,6 +115,7 @@ impl Database for Postgres {
     }
 
     async fn connect_driver(&self) -> Result<Driver, ConnectError> {
-        self.endpoint.client("-ledger").await.map(Driver::Postgres)
+        let (client, guard) = self.endpoint.client("-ledger").await?;
+        Ok(Driver::Postgres(client, guard))
     }
 }

@@ -1,15 +1,15 @@
 //! The monitor's questions, as PostgreSQL answers them.
 
-use std::time::Duration;
+use std::sync::atomic::Ordering;
 
 use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
-use tokio::time::timeout;
 
-use super::{Postgres, connection::finishing, id_mark, wire::Wire};
-use crate::{Backend, ConnectError, Fate, Fault, LockWait, LogPosition, Monitor, Receipt};
-
-const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+use super::{Postgres, connection::finishing, wire::Wire};
+use crate::{
+    Backend, ConnectError, Fate, Fault, InterruptedCommits, Isolation, LockWait, LogPosition,
+    Monitor, Receipt, ServerStatus, SqlError, monitor::in_time,
+};
 
 /// A crash discards the statistics, and does not always restart the postmaster.
 pub(super) const SERVER_LIFE: &str = "concat(extract(epoch FROM pg_postmaster_start_time()), '/', \
@@ -18,92 +18,91 @@ pub(super) const SERVER_LIFE: &str = "concat(extract(epoch FROM pg_postmaster_st
 const LOCK_WAITS: &str = "SELECT pid, unnest(pg_blocking_pids(pid)) FROM (SELECT DISTINCT pid FROM pg_locks WHERE NOT granted) waiting \
                           UNION SELECT pid, unnest(pg_safe_snapshot_blocking_pids(pid)) FROM pg_stat_activity WHERE wait_event = 'SafeSnapshot'";
 
-/// Only a checkpoint that ends a recovery or a shutdown is its own redo point.
-const CHECKPOINT: &str = "SELECT checkpoint_lsn, checkpoint_lsn = redo_lsn AND NOT pg_is_in_recovery(), \
-                          split_part(next_xid, ':', 1)::int8 * 4294967296 + split_part(next_xid, ':', 2)::int8 FROM pg_control_checkpoint()";
+/// A login can start under another role, which may neither see nor end the login's sessions.
+pub(super) const AS_LOGIN: &str = "SET LOCAL ROLE NONE;";
+
+pub(super) const HAS_STANDBY: &str = "current_setting('synchronous_standby_names') <> ''";
 
 const LOG_POSITION: &str = "SELECT system_identifier, \
     CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0', \
     pg_is_in_recovery() FROM pg_control_system()";
 
-const ID_IN_THE_FUTURE: &str = "22023";
+pub(super) type Rows = Vec<Vec<String>>;
 
-type Rows = Vec<Vec<String>>;
+/// The error is the database's refusal of the query.
+pub(super) type Answer = Result<Rows, Box<SqlError>>;
+
+/// The monitor's connection.
+pub(super) struct Side {
+    wire: Wire,
+    generation: u64,
+}
+
+impl Side {
+    async fn ask_each<const N: usize>(&mut self, queries: [&str; N]) -> Option<[Answer; N]> {
+        let mut answers = Vec::new();
+        for sql in queries {
+            answers.push(match self.wire.query(sql).await {
+                Ok(rows) => Ok(rows),
+                Err(Fault::Sql(refusal)) => Err(refusal),
+                Err(_) => return None,
+            });
+        }
+        answers.try_into().ok()
+    }
+}
 
 impl Postgres {
-    /// The inner error is the database's refusal of the query.
-    pub(super) async fn try_ask(
+    /// All the answers come from one session, and so from one life of one server.
+    pub(super) async fn ask_each<const N: usize>(
         &self,
-        sql: &str,
-    ) -> Result<Result<Rows, Box<crate::SqlError>>, ConnectError> {
-        let asking = async {
+        queries: [&str; N],
+    ) -> Result<[Answer; N], ConnectError> {
+        in_time(self, async {
             let mut slot = self.side_connection.lock().await;
             loop {
                 // Taken out, so that a query cut short closes the connection.
-                let (mut wire, reused) = match slot.take() {
-                    Some(wire) => (wire, true),
-                    None => (Wire::new(self.endpoint.log_in("-monitor").await?.0), false),
+                let current = |side: &Side| side.generation == self.state.generation();
+                let (mut side, reused) = match slot.take().filter(current) {
+                    Some(side) => (side, true),
+                    None => (
+                        self.open_side()
+                            .await
+                            .inspect_err(|error| self.state.note_refusal(error))?,
+                        false,
+                    ),
                 };
-                let answer = match wire.query(sql).await {
-                    Ok(rows) => Ok(rows),
-                    Err(Fault::Sql(refusal)) => Err(refusal),
-                    Err(_) if reused => continue,
-                    Err(_) => return Err(ConnectError::new("the monitor's connection failed")),
-                };
-                *slot = Some(wire);
-                return Ok(answer);
+                match side.ask_each(queries).await {
+                    Some(answers) => {
+                        *slot = Some(side);
+                        return Ok(answers);
+                    }
+                    None if reused => {}
+                    None => return Err(connection_failed()),
+                }
             }
-        };
-        let limit = QUERY_TIMEOUT.max(self.endpoint.connect_timeout().unwrap_or_default());
-        timeout(limit, asking)
-            .await
-            .unwrap_or_else(|_| Err(ConnectError::silence(limit)))
+        })
+        .await
     }
 
     pub(super) async fn ask(&self, sql: &str) -> Result<Rows, ConnectError> {
-        self.try_ask(sql)
-            .await?
-            .map_err(|refusal| ConnectError::new(refusal.message))
+        let [answer] = self.ask_each([sql]).await?;
+        answer.map_err(|refusal| ConnectError::new(refusal.message))
     }
 
-    /// After a crash, "committed" may be said of a stranger who got the id again. A mark can rule that
-    /// out, and the checkpoint that ended a recovery can prove it.
-    async fn fate_after_restart(
-        &self,
-        receipt: &Receipt,
-        life: &str,
-    ) -> Result<Fate, ConnectError> {
-        self.seen_marks
-            .note(&self.try_ask(&id_mark::read()).await?.unwrap_or_default());
-        if self
-            .seen_marks
-            .vouch_for(receipt.mark, &receipt.backend.server_life)
-        {
-            return Ok(Fate::Committed);
-        }
-        let unknowable = Fate::Unknowable(
-            "the database has restarted or failed over, and may have reused the transaction's id",
-        );
-        let checkpoint = self.try_ask(CHECKPOINT).await?.unwrap_or_default();
-        let Some([position, is_own_redo, first_new_id]) = checkpoint.first().map(Vec::as_slice)
-        else {
-            return Ok(unknowable);
-        };
-        let backend = &receipt.backend;
-        let is_new = *position != backend.checkpoint && !backend.checkpoint.is_empty();
-        let has_crashed = last_crash(life) != last_crash(&backend.server_life);
-        Ok(match first_new_id.parse::<i64>() {
-            _ if is_own_redo != "t" || !is_new => unknowable,
-            Ok(first) if receipt.mark >= first => Fate::RolledBack,
-            Ok(_) if !has_crashed => Fate::Committed,
-            _ => unknowable,
+    async fn open_side(&self) -> Result<Side, ConnectError> {
+        let mut wire = Wire::new(self.endpoint.log_in("-monitor").await?.0);
+        let life = wire.query(&format!("SELECT {SERVER_LIFE}")).await;
+        let life = life.map_err(|_| connection_failed())?.concat().concat();
+        Ok(Side {
+            wire,
+            generation: self.state.note_monitor(&life),
         })
     }
 }
 
-/// The part of a [`SERVER_LIFE`] that a clean restart keeps.
-fn last_crash(life: &str) -> Option<&str> {
-    life.split('/').nth(1)
+fn connection_failed() -> ConnectError {
+    ConnectError::new("the monitor's connection failed")
 }
 
 fn session(backend: &Backend) -> String {
@@ -116,8 +115,26 @@ fn session(backend: &Backend) -> String {
 
 #[async_trait]
 impl Monitor for Postgres {
-    async fn ping(&self) -> Result<(), ConnectError> {
-        self.ask("").await.map(drop)
+    async fn status(&self) -> Result<ServerStatus, ConnectError> {
+        let sql = format!(
+            "SELECT current_setting('transaction_read_only'), \
+             current_setting('default_transaction_isolation'), {HAS_STANDBY}"
+        );
+        let row = self.ask(&sql).await?.concat();
+        let [read_only, isolation, has_standby] =
+            row.try_into().map_err(|_| connection_failed())?;
+        self.has_standby
+            .store(has_standby == "t", Ordering::Relaxed);
+        Ok(ServerStatus {
+            is_writable: read_only == "off",
+            default_isolation: Isolation::from_sql(&isolation).ok_or_else(connection_failed)?,
+        })
+    }
+
+    async fn reconnect(&self) -> Result<(), ConnectError> {
+        let side = in_time(self, self.open_side()).await?;
+        *self.side_connection.lock().await = Some(side);
+        Ok(())
     }
 
     async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError> {
@@ -128,7 +145,7 @@ impl Monitor for Postgres {
             })
         };
         Ok(self
-            .ask(LOCK_WAITS)
+            .ask(&format!("{AS_LOGIN}{LOCK_WAITS}"))
             .await?
             .iter()
             .filter_map(wait)
@@ -137,7 +154,7 @@ impl Monitor for Postgres {
 
     async fn is_working(&self, backend: &Backend) -> Result<bool, ConnectError> {
         let sql = format!(
-            "SELECT 1 {} AND wait_event_type IS DISTINCT FROM 'Client'",
+            "{AS_LOGIN}SELECT 1 {} AND wait_event_type IS DISTINCT FROM 'Client'",
             session(backend)
         );
         Ok(!self.ask(&sql).await?.is_empty())
@@ -145,12 +162,11 @@ impl Monitor for Postgres {
 
     async fn terminate(&self, backend: &Backend) -> Result<(), ConnectError> {
         // A refusal would only be repeated.
-        self.try_ask(&format!(
-            "SELECT pg_terminate_backend(pid) {}",
+        let sql = format!(
+            "{AS_LOGIN}SELECT pg_terminate_backend(pid) {}",
             session(backend)
-        ))
-        .await
-        .map(drop)
+        );
+        self.ask_each([&sql]).await.map(drop)
     }
 
     async fn prepared(&self) -> Result<Vec<String>, ConnectError> {
@@ -162,6 +178,10 @@ impl Monitor for Postgres {
 
     async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError> {
         self.ask(&finishing(branch, commit)).await.map(drop)
+    }
+
+    async fn interrupted_commits(&self) -> Result<Option<InterruptedCommits>, ConnectError> {
+        Ok(Some(InterruptedCommits::default()))
     }
 
     async fn log_position(&self) -> Result<LogPosition, ConnectError> {
@@ -176,40 +196,6 @@ impl Monitor for Postgres {
     }
 
     async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
-        let sql = format!(
-            "SELECT txid_status({}), {SERVER_LIFE}, pg_is_in_recovery()",
-            receipt.mark
-        );
-        let answer = self.try_ask(&sql).await?;
-        let rows = match answer {
-            Ok(rows) => rows,
-            // A replica may only be behind. On a primary, the id never reached the log.
-            Err(refusal) if refusal.sqlstate == ID_IN_THE_FUTURE => {
-                let on_replica = !self
-                    .ask("SELECT 1 WHERE pg_is_in_recovery()")
-                    .await?
-                    .is_empty();
-                return Ok(if on_replica {
-                    Fate::Undecided
-                } else {
-                    Fate::RolledBack
-                });
-            }
-            Err(refusal) => return Err(ConnectError::new(refusal.message)),
-        };
-        let row: Vec<&str> = rows.iter().flatten().map(String::as_str).collect();
-        match row[..] {
-            ["committed", life, _] if life == receipt.backend.server_life => Ok(Fate::Committed),
-            [_, _, "t"] => Ok(Fate::Undecided),
-            ["committed", life, _] => self.fate_after_restart(receipt, life).await,
-            ["aborted", ..] => Ok(Fate::RolledBack),
-            ["in progress", ..] => self
-                .terminate(&receipt.backend)
-                .await
-                .map(|()| Fate::Undecided),
-            _ => Ok(Fate::Unknowable(
-                "the database no longer remembers the transaction",
-            )),
-        }
+        self.find_fate(receipt).await
     }
 }

@@ -30,6 +30,9 @@ const READ_BYTES: usize = 32 * 1024;
 /// A buffer that one large value has grown past this is not kept.
 const KEEP_BYTES: usize = 1024 * 1024;
 
+/// The routine that warns of a commit that is only local. Its name is the same in every language.
+pub(super) const STANDBY_WAIT: &str = "SyncRepWaitForLSN";
+
 pub(super) const TEXT: i16 = 0;
 pub(super) const BINARY: i16 = 1;
 
@@ -54,6 +57,8 @@ pub(super) struct Wire {
     pub status: Status,
     /// A statement has switched the session away from UTF-8.
     pub foreign_encoding: bool,
+    /// The server has stopped waiting for its synchronous standby, so a commit is only local.
+    pub gave_up_on_standby: bool,
     /// Counts reads and writes.
     pub traffic: Arc<AtomicU64>,
 }
@@ -69,6 +74,7 @@ impl Wire {
             max_row_bytes: usize::MAX,
             status: Status::Idle,
             foreign_encoding: false,
+            gave_up_on_standby: false,
             traffic: Arc::default(),
         }
     }
@@ -161,8 +167,12 @@ impl Wire {
                 Message::ParameterStatus(body) if body.name()? == "client_encoding" => {
                     self.foreign_encoding = body.value()? != "UTF8";
                 }
+                Message::NoticeResponse(body) => {
+                    self.gave_up_on_standby |= body.fields().any(|field| {
+                        Ok(field.type_() == b'R' && field.value_bytes() == STANDBY_WAIT.as_bytes())
+                    })?;
+                }
                 Message::ParameterStatus(_)
-                | Message::NoticeResponse(_)
                 | Message::NotificationResponse(_)
                 | Message::ParseComplete
                 | Message::CloseComplete => {}

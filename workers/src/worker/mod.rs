@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::session::Session;
 use crate::{
-    Backend, Fault, Loss, Report, Work,
+    Backend, Fault, Loss, Report, Vote, Work,
     connection::{Database, DoubtCell},
     lock,
     pool::Pool,
@@ -44,7 +44,7 @@ enum Job {
     Commit(CancellationToken, Reply),
     Rollback(Reply),
     Connect(CancellationToken, Reply),
-    Vote(CancellationToken, Reply<bool>),
+    Vote(CancellationToken, Reply<Vote>),
     Prepare(Arc<str>, CancellationToken, Reply),
     FinishPrepared(Arc<str>, Option<bool>, Reply),
 }
@@ -206,7 +206,7 @@ impl Worker {
     pub fn vote(
         &self,
         cancel: CancellationToken,
-    ) -> impl Future<Output = Result<bool, Fault>> + use<> {
+    ) -> impl Future<Output = Result<Vote, Fault>> + use<> {
         self.submit(|reply| Job::Vote(cancel, reply))
             .map(Result::flatten)
     }

@@ -8,12 +8,15 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use tokio::{sync::mpsc::UnboundedReceiver, time::sleep};
+use tokio::{
+    sync::mpsc::UnboundedReceiver,
+    time::{MissedTickBehavior, interval, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{Job, Status, WorkerId};
 use crate::{
-    Delivery, Fault, Loss, Report, Work,
+    Delivery, Fault, Loss, Report, Vote, Work,
     connection::{Connection, Database, Remote},
     interrupt::interruptible,
     lock,
@@ -25,7 +28,10 @@ use crate::{
 /// A firewall or a failover can end an idle connection without a word, so one this old is pinged.
 const PING_AFTER: Duration = Duration::from_secs(10);
 
-/// The limit for pings and rollbacks, which wait for no lock.
+/// How often an idle worker looks whether it should close its connection.
+const REVIEW_EVERY: Duration = Duration::from_millis(250);
+
+/// The limit for steps that wait for no lock, and that closing the connection can stand in for.
 const HOUSEKEEPING_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Session<D: Database> {
@@ -51,6 +57,8 @@ impl<D: Database> Session<D> {
 
     /// Does jobs until the connection is lost in a transaction.
     pub async fn serve(mut self, mut jobs: UnboundedReceiver<Job>) {
+        let mut reviews = interval(REVIEW_EVERY);
+        reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let step = tokio::select! {
                 biased;
@@ -59,6 +67,10 @@ impl<D: Database> Session<D> {
                     Some(job) => self.perform(job).await,
                     None => return,
                 },
+                _ = reviews.tick() => {
+                    self.retire_if_due();
+                    Ok(())
+                }
             };
             if step.is_err() {
                 return;
@@ -76,6 +88,35 @@ impl<D: Database> Session<D> {
     fn close(&mut self) {
         self.lease = None;
         *lock(&self.status.backend) = None;
+    }
+
+    /// Closes a connection that is too old, leads to a former primary, or is needed elsewhere.
+    fn retire_if_due(&mut self) {
+        let state = self.pool.database.state();
+        if let Some(lease) = self.lease.as_mut().filter(|_| !self.in_transaction)
+            && (state.has_expired(lease.expiry) || state.must_make_room())
+        {
+            lease.is_retired = true;
+            self.close();
+        }
+    }
+
+    /// A write that a former primary refuses can succeed on the new one, so it counts as a loss.
+    async fn blame_switchover(&self, fault: Fault) -> Fault {
+        let (Fault::Sql(error), Some(lease)) = (&fault, &self.lease) else {
+            return fault;
+        };
+        if !error.is_read_only() {
+            return fault;
+        }
+        let state = self.pool.database.state();
+        let health = Box::pin(state.probe(self.pool.monitor())).await;
+        let is_former_primary =
+            health.is_ok_and(|health| health.is_demoted) || state.has_moved_since(lease.expiry);
+        if is_former_primary && self.in_transaction {
+            return Fault::lost("its database has become read-only, as in a switchover");
+        }
+        fault
     }
 
     /// Between transactions this harms nobody, and the worker goes on.
@@ -101,13 +142,21 @@ impl<D: Database> Session<D> {
     async fn perform(&mut self, job: Job) -> Result<(), Loss> {
         match job {
             Job::Run(work, cancel, reply) => {
-                let report = self.run(&work, &cancel).await;
+                let report = match self.connect(&cancel).await {
+                    Err(Fault::DatabaseFull) => Report {
+                        fault: Some(Fault::DatabaseFull),
+                        unstarted: Some(work),
+                        ..Report::default()
+                    },
+                    connected => self.run(connected, &work, &cancel).await,
+                };
                 let _ = reply.send(report);
             }
             Job::RollbackTo(savepoint, reply) => {
                 if let Some(lease) = self.lease.as_mut().filter(|_| self.in_transaction) {
                     let remote = lease.connection.remote();
-                    let undone = housekeeping(
+                    let undone = within(
+                        self.pool.settings.undo_timeout,
                         pin!(lease.connection.rollback_to(savepoint)),
                         &*remote,
                         &self.pool,
@@ -125,12 +174,12 @@ impl<D: Database> Session<D> {
                 let _ = reply.send(self.connect(&cancel).await);
             }
             Job::Vote(cancel, reply) => {
-                let mut has_written = false;
+                let mut cast = Vote::OnlyRead;
                 let voting = async |connection: &mut D::Connection| {
-                    connection.vote().await.map(|vote| has_written = vote)
+                    connection.vote().await.map(|vote| cast = vote)
                 };
                 let result = self.step(&cancel, voting).await?;
-                let _ = reply.send(result.map(|()| has_written));
+                let _ = reply.send(result.map(|()| cast));
             }
             Job::Prepare(branch, cancel, reply) => {
                 let result = self
@@ -160,8 +209,12 @@ impl<D: Database> Session<D> {
         Ok(())
     }
 
-    async fn run(&mut self, work: &Work, cancel: &CancellationToken) -> Report {
-        let connected = self.connect(cancel).await;
+    async fn run(
+        &mut self,
+        connected: Result<(), Fault>,
+        work: &Work,
+        cancel: &CancellationToken,
+    ) -> Report {
         let mut output = Output::new(work, self.pool.site(), self.id, cancel);
         let (result, fit) = match (connected, &mut self.lease) {
             (Ok(()), Some(lease)) => {
@@ -179,6 +232,10 @@ impl<D: Database> Session<D> {
             (Err(fault), _) => (Err(fault), false),
         };
         let mut report = output.into_report(result.err());
+        let is_read_only = work.transaction.as_ref().is_some_and(|mode| mode.read_only);
+        if let Some(fault) = report.fault.take_if(|_| !is_read_only) {
+            report.fault = Some(self.blame_switchover(fault).await);
+        }
         match &report.fault {
             Some(fault @ Fault::Lost(_)) => report.fault = Some(Fault::Lost(self.stop(fault))),
             _ if !fit && self.in_transaction => {
@@ -197,6 +254,7 @@ impl<D: Database> Session<D> {
         if cancel.is_cancelled() {
             return Err(Fault::Cancelled);
         }
+        self.retire_if_due();
         if self.in_transaction || (self.lease.is_some() && self.idle_since.elapsed() < PING_AFTER) {
             return Ok(());
         }
@@ -216,12 +274,19 @@ impl<D: Database> Session<D> {
                 return Ok(());
             }
         }
-        let mut lease = self.check_out().await?;
-        // The pool may keep one that was made for a cancelled job, and that nobody has watched since.
-        if lease.connection.failure().now_or_never().is_some() {
-            drop(lease);
-            lease = self.check_out().await?;
-        }
+        *lock(&self.status.backend) = None;
+        let asked = tokio::time::Instant::now();
+        let lease = loop {
+            let mut lease = self.check_out().await?;
+            // The pool may hold some that no worker has watched since they were opened.
+            let is_stale = lease.opened_at < asked
+                && (lease.opened_at.elapsed() > PING_AFTER
+                    || self.pool.database.state().has_expired(lease.expiry)
+                    || lease.connection.failure().now_or_never().is_some());
+            if !is_stale {
+                break lease;
+            }
+        };
         *lock(&self.status.backend) = Some(Arc::clone(lease.connection.remote().backend()));
         self.lease = Some(lease);
         Ok(())
@@ -229,7 +294,10 @@ impl<D: Database> Session<D> {
 
     async fn check_out(&self) -> Result<Lease<D>, Fault> {
         let lease = self.pool.check_out().await;
-        lease.map_err(|error| Fault::lost(format_args!("it could not connect: {error}")))
+        lease.map_err(|error| match error.is_full() {
+            true => Fault::DatabaseFull,
+            false => Fault::lost(format_args!("it could not connect: {error}")),
+        })
     }
 
     async fn commit(&mut self, cancel: &CancellationToken) -> Result<Result<(), Fault>, Loss> {
@@ -244,6 +312,10 @@ impl<D: Database> Session<D> {
             &self.pool,
         )
         .await;
+        let result = match result {
+            Err(fault) => Err(self.blame_switchover(fault).await),
+            committed => committed,
+        };
         if let Err(fault @ Fault::Lost(_)) = &result {
             return Err(self.stop(fault));
         }
@@ -271,6 +343,10 @@ impl<D: Database> Session<D> {
             &self.pool,
         )
         .await;
+        let ended = match ended {
+            (Err(fault), fit) => (Err(self.blame_switchover(fault).await), fit),
+            succeeded => succeeded,
+        };
         match ended {
             (Err(fault @ Fault::Lost(_)), _) => Err(self.stop(&fault)),
             (_, false) => Err(self.stop(&Fault::Cancelled)),
@@ -322,11 +398,20 @@ async fn supervise<D: Database>(
     tokio::select! {
         biased;
         ended = interruptible(work, cancel, remote) => ended,
-        fault = stall::detect(remote, pool.monitor(), pool.stall_timeout) => (Err(fault), false),
+        fault = stall::detect(remote, pool.monitor(), pool.settings.stall_timeout) => (Err(fault), false),
     }
 }
 
-async fn housekeeping<D: Database>(
+fn housekeeping<D: Database>(
+    task: Pin<&mut impl Future<Output = Result<(), Fault>>>,
+    remote: &impl Remote,
+    pool: &Pool<D>,
+) -> impl Future<Output = Result<(), Fault>> {
+    within(HOUSEKEEPING_TIMEOUT, task, remote, pool)
+}
+
+async fn within<D: Database>(
+    limit: Duration,
     task: Pin<&mut impl Future<Output = Result<(), Fault>>>,
     remote: &impl Remote,
     pool: &Pool<D>,
@@ -334,8 +419,8 @@ async fn housekeeping<D: Database>(
     tokio::select! {
         biased;
         result = task => result,
-        fault = stall::detect(remote, pool.monitor(), pool.stall_timeout) => Err(fault),
+        fault = stall::detect(remote, pool.monitor(), pool.settings.stall_timeout) => Err(fault),
         // In a block, so that work which is done at once makes no timer.
-        () = async { sleep(HOUSEKEEPING_TIMEOUT).await } => Err(Fault::lost("the database stopped answering")),
+        () = async { sleep(limit).await } => Err(Fault::lost(format_args!("the database did not answer in {limit:?}"))),
     }
 }

@@ -1,0 +1,49 @@
+//! Tells a branch of a two-phase commit from a commit in one phase that a crash has interrupted.
+//!
+//! txcoord 0.1.0 committed with `XA COMMIT … ONE PHASE` under the binary log. After a crash such a
+//! commit can be back as a prepared transaction with no decision, although it was acknowledged.
+
+use super::{Recovery, branch::parse_branch_name};
+use crate::model::SourceId;
+
+/// How the prepared transactions on a server came about.
+pub(super) enum Origin {
+    /// All by `XA PREPARE`, so one with no decision has not been acknowledged.
+    TwoPhase,
+    /// These by a commit.
+    OnePhase(Vec<String>),
+    Unclear,
+}
+
+impl Recovery {
+    pub(super) async fn origin_of_branches(&self, source: SourceId) -> Origin {
+        let mut origin = Origin::TwoPhase;
+        // Sources on one MySQL server list each other's branches, and each sees only its own marks.
+        let server = self.sources.server_of(source);
+        for (neighbour, _) in self
+            .sources
+            .named()
+            .filter(|(id, _)| self.sources.server_of(*id) == server)
+        {
+            let Ok(Some(mut found)) = self
+                .sources
+                .get(neighbour)
+                .monitor()
+                .interrupted_commits()
+                .await
+            else {
+                origin = Origin::Unclear;
+                continue;
+            };
+            let is_candidate =
+                |name: &String| parse_branch_name(name).is_some_and(|(_, id)| !self.is_ours(id));
+            found.among.retain(is_candidate);
+            match found.count {
+                0 => {}
+                count if count == found.among.len() => return Origin::OnePhase(found.among),
+                _ => origin = Origin::Unclear,
+            }
+        }
+        origin
+    }
+}

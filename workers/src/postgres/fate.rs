@@ -1,0 +1,115 @@
+//! Finds out how a commit ended whose answer was lost.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::{
+    Postgres, id_mark,
+    monitor::{HAS_STANDBY, Rows, SERVER_LIFE},
+    wire::Wire,
+};
+use crate::{ConnectError, Fate, Monitor, Receipt, monitor::Timeline, pool::within_timeout};
+
+/// Fails on a standby.
+pub(super) const TIMELINE: &str = "SELECT system_identifier, \
+    left(pg_walfile_name(pg_current_wal_lsn()), 8) FROM pg_control_system()";
+
+/// The smallest write that needs no table. The log is shipped in order, so once its commit has
+/// reached the synchronous standby, so has every earlier one.
+pub const REPLICATION_BARRIER: &str =
+    "pg_catalog.pg_logical_emit_message(true, 'txcoord', ''::text)";
+
+const STANDBY_PATIENCE: Duration = Duration::from_secs(3);
+
+const ID_IN_THE_FUTURE: &str = "22023";
+
+pub(super) fn parse_timeline(rows: &Rows) -> Option<Timeline> {
+    let [system, number] = rows.first()?.as_slice() else {
+        return None;
+    };
+    Some(Timeline {
+        system: system.parse().ok()?,
+        number: u32::from_str_radix(number, 16).ok()?,
+    })
+}
+
+impl Postgres {
+    pub(super) async fn find_fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
+        let Receipt { backend, mark: id } = receipt;
+        // In this order: a standby that is promoted in between must not pass for a primary.
+        let [server, timeline, marks, status] = self
+            .ask_each([
+                &format!("SELECT {SERVER_LIFE}, pg_is_in_recovery(), {HAS_STANDBY}"),
+                TIMELINE,
+                &id_mark::read(),
+                &format!("SELECT txid_status({id})"),
+            ])
+            .await?;
+        let server = server.unwrap_or_default().concat();
+        let [life, in_recovery, has_standby] = server.as_slice() else {
+            return Ok(Fate::Undecided);
+        };
+        // A standby may only be behind.
+        if in_recovery == "t" {
+            return Ok(Fate::Undecided);
+        }
+        let is_same_life = *life == backend.server_life;
+        if !is_same_life {
+            match (
+                backend.timeline,
+                parse_timeline(&timeline.unwrap_or_default()),
+            ) {
+                (Some(then), Some(now)) if then.system == now.system => {
+                    // A former primary knows nothing of what came after the promotion.
+                    if now.number < then.number {
+                        return Ok(Fate::Undecided);
+                    }
+                }
+                _ => {
+                    return Ok(Fate::Unknowable(
+                        "another database answers now, or one that cannot be identified",
+                    ));
+                }
+            }
+        }
+        self.seen_marks.note(&marks.unwrap_or_default());
+        let status = match status {
+            Ok(rows) => rows.concat().concat(),
+            Err(refusal) if refusal.sqlstate == ID_IN_THE_FUTURE => return Ok(Fate::RolledBack),
+            Err(refusal) => return Err(ConnectError::new(refusal.message)),
+        };
+        let is_own_id = is_same_life || self.seen_marks.vouch_for(*id, &backend.server_life, life);
+        Ok(match status.as_str() {
+            "aborted" => Fate::RolledBack,
+            "in progress" => self.terminate(backend).await.map(|()| Fate::Undecided)?,
+            "committed" if !is_own_id => Fate::Unknowable(
+                "the database has restarted or failed over, and may have reused the transaction's id",
+            ),
+            "committed" if has_standby == "t" && !self.has_replicated(life).await? => {
+                Fate::Undecided
+            }
+            "committed" => Fate::Committed,
+            _ => Fate::Unknowable("the database no longer remembers the transaction"),
+        })
+    }
+
+    /// Whether the synchronous standby has all that the server has committed in this `life`.
+    async fn has_replicated(&self, life: &str) -> Result<bool, ConnectError> {
+        let _turn = self.confirming.lock().await;
+        // Not the monitor's connection, since this waits for as long as the standby is away.
+        let (socket, cancel_key) = within_timeout(self, self.endpoint.log_in("-monitor")).await?;
+        let mut wire = Wire::new(socket);
+        let sql = format!(
+            "SET LOCAL synchronous_commit = on; SET LOCAL client_min_messages = warning; \
+             SELECT {SERVER_LIFE}, {REPLICATION_BARRIER}"
+        );
+        let Ok(rows) = timeout(STANDBY_PATIENCE, wire.query(&sql)).await else {
+            // A session that waits for a standby does not notice that its client has left.
+            let _ = timeout(STANDBY_PATIENCE, cancel_key.send()).await;
+            return Ok(false);
+        };
+        let row = rows.unwrap_or_default().concat();
+        Ok(row.first().is_some_and(|now| now == life) && !wire.gave_up_on_standby)
+    }
+}
