@@ -3,7 +3,7 @@
 //! Most tests import [`prelude`] and start an [`Env`]. The rest assemble its parts:
 //!
 //! - [`cluster`], [`database`]: a private PostgreSQL, and a direct connection to audit it.
-//! - [`mariadb`]: the same for MariaDB. [`store`]: either of the two.
+//! - [`mariadb`]: the same for MariaDB and MySQL. [`store`]: either of the two.
 //! - [`server`]: a `txcoord serve` process.
 //! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.

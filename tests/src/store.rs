@@ -57,6 +57,15 @@ impl Store {
         }
     }
 
+    /// In a MySQL server of its own. Its family is `Maria`.
+    pub async fn mysql(settings: &[&str]) -> Self {
+        Self::Maria(MariaDatabase::fresh_in(MariaDb::mysql(settings)).await)
+    }
+
+    pub fn is_mysql(&self) -> bool {
+        matches!(self, Self::Maria(db) if db.server().is_mysql())
+    }
+
     pub fn family(&self) -> Family {
         match self {
             Self::Postgres(_) => Family::Postgres,

@@ -89,8 +89,21 @@ impl MariaDatabase {
 
     /// Waits until no transaction has used `item`, and so none of its rows is locked.
     pub async fn until_no_transaction(&self) {
-        let sql = "lock table item write nowait; unlock tables";
-        let is_free = async || self.audit.try_run(sql).await.is_ok();
+        let lock = "lock table item write nowait; unlock tables";
+        // MySQL has no NOWAIT for a table.
+        let holders = "select 1 from performance_schema.metadata_locks
+                       where object_schema = database() and object_name = 'item'";
+        let sql = if self.server.is_mysql() {
+            holders
+        } else {
+            lock
+        };
+        let is_free = async || {
+            self.audit
+                .try_run(sql)
+                .await
+                .is_ok_and(|rows| rows.is_empty())
+        };
         eventually("no transaction holds item", is_free).await;
     }
 }

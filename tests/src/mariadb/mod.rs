@@ -1,9 +1,9 @@
-//! A private MariaDB server, a test's own database in it, and txcoord on that.
+//! A private MariaDB or MySQL server, a test's own database in it, and txcoord on that.
 
 mod database;
 mod server;
 
-use std::ops::Deref;
+use std::{ops::Deref, sync::Arc};
 
 use txcoord_proto::v1::Statement;
 
@@ -40,7 +40,11 @@ impl MariaEnv {
 
     /// On a MariaDB server of its own, with these `my.cnf` lines.
     pub async fn dedicated(settings: &[&str]) -> Self {
-        let db = MariaDatabase::fresh_in(MariaDb::dedicated(settings)).await;
+        Self::on(MariaDb::dedicated(settings)).await
+    }
+
+    pub async fn on(server: Arc<MariaDb>) -> Self {
+        let db = MariaDatabase::fresh_in(server).await;
         let url = db.url();
         Self::at(db, &url, &[]).await
     }

@@ -1,9 +1,10 @@
-//! The server process, made from the installed binaries.
+//! The MariaDB or MySQL server process, made from the installed binaries.
 
 use std::{
     env,
     fs::{self, File},
     net::{Ipv4Addr, SocketAddr},
+    os::unix::fs::MetadataExt,
     path::PathBuf,
     process::{Child, Command, Stdio},
     sync::{Arc, Mutex, OnceLock},
@@ -16,7 +17,7 @@ use nix::unistd::Uid;
 use crate::{cluster::unused_port, wait::PATIENCE, watchdog::Watchdog};
 
 /// A commit is written and not synced, so it survives the death of the process.
-const SETTINGS: &str = "[mariadbd]
+const SETTINGS: &str = "[mysqld]
 bind_address = 127.0.0.1
 skip_name_resolve
 max_connections = 500
@@ -24,13 +25,27 @@ character_set_server = utf8mb4
 innodb_buffer_pool_size = 64M
 innodb_log_file_size = 16M
 innodb_flush_log_at_trx_commit = 2
-innodb_flush_method = fsync
 innodb_use_native_aio = 0
+log_bin_trust_function_creators = 1
+";
+
+const MARIADB_SETTINGS: &str = "innodb_flush_method = fsync
 debug_no_sync
 ";
 
+/// The TLS library in this build has no cipher in common with rustls.
+const MYSQL_SETTINGS: &str = "innodb_flush_method = nosync
+sync_binlog = 0
+mysqlx = 0
+skip_ssl
+";
+
+/// Puts MySQL in the place of MariaDB. Its value is a `my.cnf` line: `log_bin` or `skip_log_bin`.
+const MYSQL_VARIABLE: &str = "TXCOORD_TEST_MYSQL";
+
 /// Stopped and deleted when it is dropped or the test binary ends, however it ends.
 pub struct MariaDb {
+    is_mysql: bool,
     home: PathBuf,
     port: u16,
     password: String,
@@ -46,12 +61,31 @@ impl MariaDb {
     }
 
     /// A server for one test to crash and start. `settings` are `my.cnf` lines.
+    /// It is MariaDB, unless `TXCOORD_TEST_MYSQL` is set.
     pub fn dedicated(settings: &[&str]) -> Arc<Self> {
+        match env::var(MYSQL_VARIABLE) {
+            Ok(setting) => Self::mysql(&[&[setting.as_str()], settings].concat()),
+            Err(_) => Self::mariadb(settings),
+        }
+    }
+
+    /// A dedicated server that is always MariaDB.
+    pub fn mariadb(settings: &[&str]) -> Arc<Self> {
+        Self::launch(false, settings)
+    }
+
+    /// A dedicated server that is always MySQL. Its binary log is on by default.
+    pub fn mysql(settings: &[&str]) -> Arc<Self> {
+        Self::launch(true, settings)
+    }
+
+    fn launch(is_mysql: bool, settings: &[&str]) -> Arc<Self> {
         let home = tempfile::TempDir::with_prefix("txcoord-test-");
         let home = home.expect("make a server directory").keep();
         let script = r#"kill -9 "$(cat "$1/pid")" && sleep 1; rm -rf "$1""#;
         let mut server = Self {
             _watchdog: Watchdog::arm(Command::new("/bin/sh"), script, &[home.as_os_str()]),
+            is_mysql,
             home,
             port: unused_port(),
             password: format!("{:032x}", rand::random::<u128>()),
@@ -64,6 +98,10 @@ impl MariaDb {
             server.start();
         }
         Arc::new(server)
+    }
+
+    pub fn is_mysql(&self) -> bool {
+        self.is_mysql
     }
 
     pub fn addr(&self) -> SocketAddr {
@@ -83,15 +121,20 @@ impl MariaDb {
     /// Starts again on the same port, and returns once connections are accepted.
     pub fn start(&self) {
         if let Err(log) = self.try_start() {
-            panic!("mariadbd did not start:\n{log}");
+            panic!("the database did not start:\n{log}");
         }
     }
 
     fn install(&self, settings: &[&str]) {
         let home = self.home.display();
         let settings = settings.join("\n");
+        let own = if self.is_mysql {
+            MYSQL_SETTINGS
+        } else {
+            MARIADB_SETTINGS
+        };
         let conf = format!(
-            "{SETTINGS}datadir = {home}/data\ntmpdir = {home}\nsocket = {home}/socket\n{settings}\n"
+            "{SETTINGS}{own}datadir = {home}/data\ntmpdir = {home}\nsocket = {home}/socket\n{settings}\n"
         );
         fs::write(self.home.join("my.cnf"), conf).expect("write my.cnf");
         let admin = format!(
@@ -100,22 +143,35 @@ impl MariaDb {
             self.password
         );
         fs::write(self.home.join("init.sql"), admin).expect("write init.sql");
-        let mut install = self.command("mariadb-install-db");
-        let output = install.arg("--skip-test-db").output();
-        let output = output.expect("run mariadb-install-db");
-        assert!(output.status.success(), "mariadb-install-db: {output:?}");
+        let output = if self.is_mysql {
+            let template = mysql_folder().join("data");
+            Command::new("cp")
+                .arg("-R")
+                .args([&template, &self.home])
+                .output()
+        } else {
+            let mut install = self.command(mariadb_program("mariadb-install-db"));
+            install.arg("--skip-test-db").output()
+        };
+        let output = output.expect("make the data folder");
+        assert!(output.status.success(), "make the data folder: {output:?}");
     }
 
     fn try_start(&self) -> Result<(), String> {
         let log_path = self.home.join("log");
+        let program = if self.is_mysql {
+            mysql_folder().join("bin/mysqld")
+        } else {
+            mariadb_program("mariadbd")
+        };
         let mut child = self
-            .command("mariadbd")
+            .command(program)
             .arg(format!("--port={}", self.port))
             .arg(format!("--init-file={}/init.sql", self.home.display()))
             .stdout(Stdio::null())
             .stderr(File::create(&log_path).expect("make the log"))
             .spawn()
-            .expect("start mariadbd");
+            .expect("start the database");
         fs::write(self.home.join("pid"), child.id().to_string()).expect("note the pid");
         let deadline = Instant::now() + PATIENCE * 2;
         loop {
@@ -124,7 +180,7 @@ impl MariaDb {
                 *self.process.lock().expect("an intact lock") = Some(child);
                 return Ok(());
             }
-            if Instant::now() > deadline || child.try_wait().expect("poll mariadbd").is_some() {
+            if Instant::now() > deadline || child.try_wait().expect("poll the database").is_some() {
                 let _ = child.kill();
                 let _ = fs::remove_file(self.home.join("pid"));
                 let _ = child.wait();
@@ -134,14 +190,8 @@ impl MariaDb {
         }
     }
 
-    fn command(&self, program: &str) -> Command {
-        let found = env::split_paths(&env::var_os("PATH").unwrap_or_default())
-            .chain(["/usr/sbin", "/usr/libexec"].map(PathBuf::from))
-            .map(|dir| dir.join(program))
-            .find(|path| path.is_file());
-        let mut command = Command::new(
-            found.unwrap_or_else(|| panic!("the tests need {program}: install MariaDB's server")),
-        );
+    fn command(&self, program: PathBuf) -> Command {
+        let mut command = Command::new(program);
         command.current_dir(&self.home).stdin(Stdio::null());
         command.env_clear().env("PATH", "/usr/bin:/bin");
         command.arg(format!("--defaults-file={}/my.cnf", self.home.display()));
@@ -161,4 +211,28 @@ impl Drop for MariaDb {
     fn drop(&mut self) {
         self.crash();
     }
+}
+
+fn mariadb_program(name: &str) -> PathBuf {
+    env::split_paths(&env::var_os("PATH").unwrap_or_default())
+        .chain(["/usr/sbin", "/usr/libexec"].map(PathBuf::from))
+        .map(|dir| dir.join(name))
+        .find(|path| path.is_file())
+        .unwrap_or_else(|| panic!("the tests need {name}: install MariaDB's server"))
+}
+
+/// Where `scripts/test-servers.sh` installs it.
+fn mysql_folder() -> PathBuf {
+    let user = Uid::effective();
+    let servers = env::var_os("TXCOORD_TEST_SERVERS")
+        .unwrap_or_else(|| format!("/var/tmp/txcoord-test-servers-{user}").into());
+    let folder = PathBuf::from(servers).join("mysql-8.0.15");
+    // Anyone can make a folder under /var/tmp.
+    let is_ours = fs::metadata(&folder).is_ok_and(|found| found.uid() == user.as_raw());
+    assert!(
+        is_ours,
+        "the tests need MySQL in {}, owned by this user: scripts/test installs it",
+        folder.display()
+    );
+    folder
 }
