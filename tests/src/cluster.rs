@@ -102,6 +102,13 @@ impl Cluster {
         self.tools.stop("immediate");
     }
 
+    /// Makes this replica a primary, and returns once it takes writes.
+    pub fn promote(&self) {
+        self.tools
+            .run("pg_ctl", "promote -w -D data")
+            .expect("promote the replica");
+    }
+
     /// Starts again on the same port, and returns once connections are accepted.
     pub fn start(&self) {
         if let Err(error) = self.tools.start(self.port) {

@@ -9,7 +9,7 @@ use std::{
     thread,
 };
 
-use tokio::time::timeout;
+use tokio::{task::spawn_blocking, time::timeout};
 use tokio_postgres::{Client, Error, NoTls, SimpleQueryMessage};
 
 use crate::{
@@ -25,6 +25,8 @@ pub struct Database {
     cluster: Arc<Cluster>,
     name: String,
     audit: Direct,
+    /// Replicas share it, so it goes only with its cluster.
+    is_kept: bool,
 }
 
 impl Database {
@@ -43,7 +45,45 @@ impl Database {
             cluster,
             name,
             audit,
+            is_kept: false,
         }
+    }
+
+    /// The same database on a replica of its cluster.
+    pub async fn on(&self, replica: &Arc<Cluster>) -> Self {
+        Self {
+            audit: Direct::connect(&url(replica, replica.addr(), &self.name)).await,
+            cluster: Arc::clone(replica),
+            name: self.name.clone(),
+            is_kept: true,
+        }
+    }
+
+    /// Starts a replica, and makes commits wait for it.
+    pub async fn synchronous_standby(&mut self) -> Arc<Cluster> {
+        self.is_kept = true;
+        let primary = Arc::clone(&self.cluster);
+        let standby = spawn_blocking(move || primary.replica())
+            .await
+            .expect("a replica");
+        self.set("synchronous_standby_names", "*").await;
+        let is_there = "select count(*) from pg_stat_replication where sync_state = 'sync' and state = 'streaming'";
+        eventually("the standby follows", async || {
+            self.number(is_there).await == 1
+        })
+        .await;
+        standby
+    }
+
+    /// Changes a setting of the whole cluster, and waits until sessions have it.
+    pub async fn set(&self, name: &str, value: &str) {
+        self.run(&format!("alter system set {name} = '{value}'"))
+            .await;
+        self.run("select pg_reload_conf()").await;
+        eventually("the setting applies", async || {
+            self.text(&format!("show {name}")).await == value
+        })
+        .await;
     }
 
     pub fn cluster(&self) -> &Cluster {
@@ -131,7 +171,7 @@ impl Database {
 impl Drop for Database {
     /// Best effort, to keep the disk small: the cluster's own removal takes what is left.
     fn drop(&mut self) {
-        if Arc::strong_count(&self.cluster) == 1 {
+        if self.is_kept || Arc::strong_count(&self.cluster) == 1 {
             return;
         }
         let admin_url = url(&self.cluster, self.cluster.addr(), "postgres");

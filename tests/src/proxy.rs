@@ -43,7 +43,7 @@ pub struct Proxy {
 }
 
 struct Shared {
-    target: SocketAddr,
+    target: Mutex<SocketAddr>,
     latency: Duration,
     round_trips: AtomicU64,
     cut: Notify,
@@ -58,7 +58,7 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.expect("bind");
         let addr = listener.local_addr().expect("a bound address");
         let shared = Arc::new(Shared {
-            target,
+            target: target.into(),
             latency,
             round_trips: AtomicU64::new(0),
             cut: Notify::new(),
@@ -85,6 +85,11 @@ impl Proxy {
     /// Closes every link that is not [`Held`]. New ones are still accepted.
     pub fn cut(&self) {
         self.shared.cut.notify_waiters();
+    }
+
+    /// New links go to `target`, as when an address moves. Open ones stay where they are.
+    pub fn redirect(&self, target: SocketAddr) {
+        *self.shared.target.lock().expect("the target") = target;
     }
 
     /// While set, new links are closed at once.
@@ -213,7 +218,8 @@ struct Link {
 
 impl Link {
     async fn open(client: TcpStream, shared: Arc<Shared>) -> io::Result<Self> {
-        let server = TcpStream::connect(shared.target).await?;
+        let target = *shared.target.lock().expect("the target");
+        let server = TcpStream::connect(target).await?;
         client.set_nodelay(true)?;
         server.set_nodelay(true)?;
         Ok(Self {

@@ -204,6 +204,22 @@ macro_rules! readers {
 readers!(Database, MariaDatabase, Store);
 
 impl Line {
+    /// False if there was no such session.
+    pub async fn terminate(&self, session: u64) -> bool {
+        match self {
+            Self::Postgres(direct) => {
+                direct
+                    .run(&format!("select pg_terminate_backend({session})"))
+                    .await
+                    == ["t"]
+            }
+            Self::Maria(direct) => direct
+                .try_run(&format!("kill connection {session}"))
+                .await
+                .is_ok(),
+        }
+    }
+
     pub async fn run(&self, sql: &str) -> Vec<String> {
         either!(self, direct => direct.run(sql).await)
     }

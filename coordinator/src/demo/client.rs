@@ -15,11 +15,13 @@ use txcoord_proto::v1::{
     transaction_service_client::TransactionServiceClient, value::Kind,
 };
 
+use super::dialect::Dialect;
 use crate::cli::table::text_of;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 pub const CALL_LIMIT: Duration = Duration::from_secs(60);
 const CHECK_VIOLATION: &str = "23514";
+const OUT_OF_RANGE: &str = "22003";
 
 /// Why a method did not return normally.
 pub enum Error {
@@ -43,7 +45,7 @@ pub struct Record {
     pub kind: String,
     pub outcome: String,
     pub elapsed: Duration,
-    /// PostgreSQL's own id of the transaction, as a statement in this scope saw it.
+    /// The database's own number for the transaction, as a statement in this scope saw it.
     pub txid: Option<String>,
     pub note: String,
     pub refused_by: Option<String>,
@@ -51,11 +53,14 @@ pub struct Record {
 }
 
 #[derive(Clone)]
-pub struct Client(TransactionServiceClient<Channel>);
+pub struct Client {
+    service: TransactionServiceClient<Channel>,
+    pub dialect: Dialect,
+}
 
 /// An open scope.
 pub struct Scope {
-    client: Client,
+    pub client: Client,
     pub opened: v1::Scope,
     pub record: Record,
 }
@@ -72,7 +77,10 @@ impl Client {
                 let cause = error.root_cause();
                 anyhow!("no coordinator at {endpoint}: {cause}; start one with `txcoord dev`")
             })?;
-        Ok(Self(TransactionServiceClient::new(channel)))
+        Ok(Self {
+            service: TransactionServiceClient::new(channel),
+            dialect: Dialect::default(),
+        })
     }
 
     /// Runs `body` in a scope: Begin, then Commit if it returns and Fail if it is refused.
@@ -84,7 +92,7 @@ impl Client {
         body: impl AsyncFnOnce(&mut Scope) -> Result<(), Error>,
     ) -> anyhow::Result<Record> {
         let started = Instant::now();
-        let mut service = self.0.clone();
+        let mut service = self.service.clone();
         let failed = |status: Status| anyhow!("{name}: {}", describe(&status));
         let begin = BeginRequest {
             definition: Some(Definition {
@@ -160,13 +168,18 @@ impl Scope {
             sequence: 0,
             target: Some(Target::Handle(self.opened.handle.clone())),
             statements: vec![Statement {
-                sql: sql.to_owned(),
+                sql: self.client.dialect.placeholders(sql, params.len()),
                 params: params.iter().map(as_value).collect(),
                 ..Statement::default()
             }],
             commit: false,
         };
-        let reply = self.client.0.execute(request).await.map_err(classify)?;
+        let reply = self
+            .client
+            .service
+            .execute(request)
+            .await
+            .map_err(classify)?;
         let result = reply.into_inner().results.pop();
         Ok(result.context("Execute returned no result")?)
     }
@@ -178,10 +191,11 @@ impl Scope {
         Ok(text_of(cell.context("a statement returned no row")?))
     }
 
-    /// Says what the scope is for, and asks PostgreSQL which transaction it runs in.
+    /// Says what the scope is for, and asks the database which transaction it runs in.
     pub async fn introduce(&mut self, note: String) -> Result<(), Error> {
         self.record.note = note;
-        self.record.txid = Some(self.fetch("select txid_current()", &[]).await?);
+        let (_, query) = self.client.dialect.transaction_number();
+        self.record.txid = Some(self.fetch(query, &[]).await?);
         Ok(())
     }
 }
@@ -202,6 +216,7 @@ fn classify(status: Status) -> Error {
     let mut metadata = info.map(|info| info.metadata).unwrap_or_default();
     match (metadata.remove("sqlstate"), metadata.remove("constraint")) {
         (Some(sqlstate), Some(rule)) if sqlstate == CHECK_VIOLATION => Error::Refused(rule),
+        (Some(sqlstate), _) if sqlstate == OUT_OF_RANGE => Error::Refused("not_below_zero".into()),
         _ => Error::Broken(anyhow!(describe(&status))),
     }
 }

@@ -13,7 +13,10 @@ use serde::{Deserialize, Serialize};
 use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
 use txcoord_proto::v1::Propagation;
 
-use super::client::{CALL_LIMIT, Client, Record, Scope};
+use super::{
+    client::{CALL_LIMIT, Client, Record, Scope},
+    dialect::Dialect,
+};
 use crate::cli::console;
 
 /// The hidden subcommand that runs [`serve`].
@@ -21,6 +24,7 @@ pub const COMMAND: &str = "demo-inventory";
 
 #[derive(Serialize, Deserialize)]
 struct Request {
+    dialect: Dialect,
     context: String,
     item: String,
     quantity: String,
@@ -29,12 +33,13 @@ struct Request {
 /// The caller's side: starts the service and waits for its reply.
 pub async fn reserve(
     endpoint: &str,
-    context: &str,
+    caller: &Scope,
     item: &str,
     quantity: &str,
 ) -> anyhow::Result<Record> {
     let request = serde_json::to_vec(&Request {
-        context: context.to_owned(),
+        dialect: caller.client.dialect,
+        context: caller.opened.context.clone(),
         item: item.to_owned(),
         quantity: quantity.to_owned(),
     })?;
@@ -69,13 +74,14 @@ pub async fn serve(endpoint: &str) -> anyhow::Result<()> {
         scope
             .introduce(format!("process {}", process::id()))
             .await?;
-        let take = "update txcoord_demo.stock set on_hand = on_hand - $2 where item = $1";
+        let take = "update txcoord_demo.stock set on_hand = on_hand - $1 where item = $2";
         scope
-            .execute(take, &[&request.item, &request.quantity])
+            .execute(take, &[&request.quantity, &request.item])
             .await?;
         Ok(())
     };
-    let client = Client::connect(endpoint).await?;
+    let mut client = Client::connect(endpoint).await?;
+    client.dialect = request.dialect;
     let name = "inventory.reserve";
     let record = client.transactional(&request.context, name, Propagation::Mandatory, reserving);
     console::print(&serde_json::to_string(&record.await?)?);

@@ -1,9 +1,10 @@
 //! The shop demo. It is an ordinary client: it uses nothing but the public gRPC API.
 //!
 //! `shop` and `inventory` are the two services, `client` is their `@Transactional`, and `report`
-//! prints what happened.
+//! prints what happened. `dialect` has the SQL that differs between databases.
 
 mod client;
+mod dialect;
 mod inventory;
 mod report;
 mod shop;

@@ -12,7 +12,7 @@ use crate::cli::{
 
 const STORY: &str = "
 A shop takes two orders. Inventory is a separate process that joins each order's transaction:
-both see the same PostgreSQL txid. PENDING leaves the outcome to the enclosing scope.
+both see the same database NUMBER. PENDING leaves the outcome to the enclosing scope.
 ";
 
 const MORAL: &str = "
@@ -24,11 +24,12 @@ const RUN_REQUEST: &str =
     r#"{"program": {"steps": [{"statement": {"sql": "select * from txcoord_demo.audit"}}]}}"#;
 
 pub fn render(day: &Day, endpoint: &str, database_url: Option<&str>) -> String {
+    let (number, _) = day.dialect.transaction_number();
     let header = [
         "scope",
         "propagation",
         "kind",
-        "txid",
+        number,
         "time",
         "outcome",
         "",
@@ -36,7 +37,7 @@ pub fn render(day: &Day, endpoint: &str, database_url: Option<&str>) -> String {
     let mut scopes = vec![header.map(str::to_owned).to_vec()];
     add_scope(&mut scopes, &day.root, "", "");
 
-    let mut lines = vec![STORY.to_owned()];
+    let mut lines = vec![STORY.replace("NUMBER", number)];
     lines.extend(indented(&scopes));
     lines.push(MORAL.to_owned());
     for (name, result) in &day.tables {

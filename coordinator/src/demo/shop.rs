@@ -6,29 +6,14 @@ use txcoord_proto::v1::{Propagation, ResultSet};
 
 use super::{
     client::{Client, Error, Record, Scope},
+    dialect::Dialect,
     inventory,
 };
 
 const TABLES: [&str; 4] = ["orders", "stock", "wallets", "audit"];
 
-/// Leaves the schema as on the first day, so that every play tells the same story.
-const OPENING: [&str; 10] = [
-    "create schema if not exists txcoord_demo",
-    "create table if not exists txcoord_demo.stock (
-        item text primary key, price numeric(8, 2) not null,
-        on_hand int not null constraint in_stock check (on_hand >= 0))",
-    "create table if not exists txcoord_demo.wallets (
-        customer text primary key,
-        balance numeric(8, 2) not null constraint enough_money check (balance >= 0))",
-    "create table if not exists txcoord_demo.coupons (
-        code text primary key,
-        uses_left int not null constraint coupon_not_used_up check (uses_left >= 0))",
-    "create table if not exists txcoord_demo.orders (
-        id serial primary key, customer text not null, item text not null,
-        quantity int not null, total numeric(8, 2) not null)",
-    "create table if not exists txcoord_demo.audit (id serial primary key, event text not null)",
-    "truncate txcoord_demo.stock, txcoord_demo.wallets, txcoord_demo.coupons,
-        txcoord_demo.orders, txcoord_demo.audit restart identity",
+/// The rows of the first day, so that every play tells the same story.
+const OPENING: [&str; 3] = [
     "insert into txcoord_demo.stock values ('teapot', 20, 10)",
     "insert into txcoord_demo.wallets values ('ada', 100), ('bob', 15)",
     "insert into txcoord_demo.coupons values ('HALF', 0)",
@@ -59,6 +44,7 @@ const ORDERS: [Order; 2] = [
 /// Everything that one play did.
 #[derive(Default)]
 pub struct Day {
+    pub dialect: Dialect,
     pub root: Record,
     pub tables: Vec<(&'static str, ResultSet)>,
     /// Empty when the coordinator exports no spans.
@@ -72,6 +58,12 @@ pub async fn trade(endpoint: &str) -> anyhow::Result<Day> {
     let trading = client.transactional("", "shop", Propagation::Supports, async |shop| {
         shop.record.note = format!("process {}", process::id());
         day.trace_id = shop.opened.trace_id.clone();
+        day.dialect = Dialect::of(&shop.fetch("select version()", &[]).await?);
+        shop.client.dialect = day.dialect;
+        // MySQL cannot change tables in a transaction.
+        for sql in day.dialect.tables() {
+            shop.execute(sql, &[]).await?;
+        }
         shop.call("shop.open", Propagation::Required, open).await?;
         for order in &ORDERS {
             let placing = async |scope: &mut Scope| place(scope, order, endpoint).await;
@@ -109,16 +101,19 @@ async fn place(scope: &mut Scope, order: &Order, endpoint: &str) -> Result<(), E
     let event = format!("{customer} orders {quantity} {item}s");
     scope.introduce(event.clone()).await?;
     let insert = "insert into txcoord_demo.orders (customer, item, quantity, total)
-        select $1, item, $3::int, price * $3::int from txcoord_demo.stock where item = $2
-        returning id";
-    let id = scope.fetch(insert, &[customer, item, quantity]).await?;
+        select $1, item, $2, price * $3 from txcoord_demo.stock where item = $4";
+    scope
+        .execute(insert, &[customer, quantity, quantity, item])
+        .await?;
+    let latest = "select max(id) from txcoord_demo.orders where customer = $1";
+    let id = scope.fetch(latest, &[customer]).await?;
 
     let auditing = async |scope: &mut Scope| audit(scope, &event).await;
     scope
         .call("audit.record", Propagation::RequiresNew, auditing)
         .await?;
 
-    let reserving = inventory::reserve(endpoint, &scope.opened.context, item, quantity);
+    let reserving = inventory::reserve(endpoint, scope, item, quantity);
     scope.adopt(reserving.await?)?;
 
     if let Some(coupon) = coupon {
@@ -130,9 +125,9 @@ async fn place(scope: &mut Scope, order: &Order, endpoint: &str) -> Result<(), E
         )?;
     }
 
-    let charge = "update txcoord_demo.wallets w set balance = balance - o.total
-        from txcoord_demo.orders o where o.id = $1 and o.customer = w.customer";
-    scope.execute(charge, &[&id]).await?;
+    let charge = "update txcoord_demo.wallets
+        set balance = balance - (select total from txcoord_demo.orders where id = $1) where customer = $2";
+    scope.execute(charge, &[&id, customer]).await?;
     Ok(())
 }
 

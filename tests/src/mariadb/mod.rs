@@ -13,6 +13,13 @@ pub use self::{
 };
 use crate::{client::Client, requests::Sql, server::Server, values::int};
 
+/// As a primary is run in production.
+pub const WITH_BINLOG: &[&str] = &[
+    "log_bin = binlog",
+    "sync_binlog = 1",
+    "innodb_flush_log_at_trx_commit = 1",
+];
+
 pub const INSERT: &str = "insert into item values (?)";
 
 pub fn insert(key: i64) -> Statement {

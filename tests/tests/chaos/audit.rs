@@ -8,7 +8,8 @@ use txcoord_tests::{prelude::*, wait::PATIENCE};
 use crate::{
     dialect,
     records::{Order, Transaction, is_final},
-    topology::{POOL_SIZE, Site, Topology},
+    site::Site,
+    topology::{POOL_SIZE, Topology},
     transfer::{ACCOUNTS, AUDIT_ROW, COMMITTED_PARTS, OPENING_BALANCE},
 };
 

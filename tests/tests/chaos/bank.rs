@@ -13,12 +13,13 @@ use tokio::{
     sync::RwLock,
     time::{sleep, timeout},
 };
-use txcoord_tests::{prelude::*, store::Family, wait::PATIENCE};
+use txcoord_tests::{prelude::*, wait::PATIENCE};
 
 use crate::{
     audit,
     faults::Fault,
     records::{Attempt, Order, Style, Transaction},
+    site::Setup,
     teller::Teller,
     topology::{Layout, Topology},
     transfer::{ACCOUNTS, OPENING_BALANCE, Transfer},
@@ -42,8 +43,8 @@ pub struct Bank {
 }
 
 impl Bank {
-    pub async fn open(families: &[Family], layout: Layout, rng: &mut StdRng) -> Self {
-        let topology = Topology::start(families, layout, StdRng::from_rng(rng)).await;
+    pub async fn open(setups: &[Setup], layout: Layout, rng: &mut StdRng) -> Self {
+        let topology = Topology::start(setups, layout, StdRng::from_rng(rng)).await;
         for site in topology.sites() {
             let accounts =
                 (0..ACCOUNTS as i64).filter(|id| topology.site_of(*id).name == site.name);

@@ -56,11 +56,11 @@ pub fn patterns(family: Family, step: Step) -> Vec<String> {
         (Postgres, Step::Rollback) => vec![PG_ROLLBACK.into()],
         (Postgres, Step::Prepare) => vec!["PREPARE TRANSACTION".into()],
         (Postgres, Step::CommitPrepared) => vec!["COMMIT PREPARED".into()],
-        (Maria, Step::Begin) => vec!["XA START".into()],
+        (Maria, Step::Begin) => vec!["XA START".into(), "START TRANSACTION".into()],
         (Maria, Step::Savepoint) => vec![format!("{COM_QUERY}SAVEPOINT")],
         (Maria, Step::Release) => vec!["RELEASE SAVEPOINT".into()],
         (Maria, Step::RollbackTo) => vec!["ROLLBACK TO SAVEPOINT".into()],
-        (Maria, Step::Commit) => vec!["ONE PHASE".into()],
+        (Maria, Step::Commit) => vec!["ONE PHASE".into(), "COMMIT AND NO CHAIN".into()],
         (Maria, Step::Rollback) => vec![COM_RESET_CONNECTION.into()],
         (Maria, Step::Prepare) => vec!["XA PREPARE".into()],
         (Maria, Step::CommitPrepared) => vec![format!("{COM_QUERY}XA COMMIT")],
@@ -82,17 +82,6 @@ pub fn session_at(family: Family, port: u16) -> String {
     match family {
         Postgres => format!("select pid from {sessions} and client_port = {port}"),
         Maria => format!("select id from {sessions} and host like '%:{port}'"),
-    }
-}
-
-/// Gives a row if there was such a session.
-pub fn terminate(family: Family, session: u64) -> String {
-    match family {
-        Postgres => format!("select 1 where pg_terminate_backend({session})"),
-        Maria => format!(
-            "begin not atomic declare exit handler for 1094 begin end;
-             kill connection {session}; select 1; end"
-        ),
     }
 }
 

@@ -14,7 +14,7 @@ use txcoord_tests::{
 use crate::{
     dialect::{CANCEL, patterns},
     faults::Step,
-    topology::off_thread,
+    site::off_thread,
 };
 
 /// Longer than any test waits, so that OUTCOME_UNKNOWN is never a slow machine's doing.
@@ -160,8 +160,8 @@ async fn a_strangers_commit_under_an_id_reused_after_a_crash_is_not_taken_for_ou
     let mut rig = Rig::start(slow_to_log(), &KEEP_ASKING).await;
     let (scope, commit) = rig.lose_id_to_a_stranger().await;
     rig.proxy.refuse(false);
-    commit.await.refused("WORKER_LOST");
-    assert_eq!(scope.outcome().await, Ok(RolledBack));
+    commit.await.refused("OUTCOME_UNKNOWN").says("reused");
+    assert_eq!(scope.outcome().await, Ok(Outcome::Unknown));
     rig.env.db.assert_items(&[]).await;
 }
 

@@ -13,10 +13,7 @@ use txcoord_tests::{
     proxy::{Held, Moment},
 };
 
-use crate::{
-    dialect,
-    topology::{Site, Topology},
-};
+use crate::{site::Site, topology::Topology};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -189,9 +186,7 @@ impl Fault {
             // On either side of the stall timeout.
             Kind::SlowLink => delay *= 60,
             Kind::DatabaseCrash => {
-                site.crash_database().await;
-                link.cut();
-                site.start_database().await;
+                site.crash(link, delay.as_millis().is_multiple_of(2)).await;
                 return true;
             }
             Kind::ClientKill => topology.kill_clients().await,
@@ -256,9 +251,5 @@ async fn terminate_backend(site: &Site, link: &Held) -> bool {
     let Some(session) = site.session_of(link).await else {
         return false;
     };
-    let books = site.books().await;
-    !books
-        .run(&dialect::terminate(site.family(), session))
-        .await
-        .is_empty()
+    site.books().await.terminate(session).await
 }

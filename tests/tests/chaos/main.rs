@@ -1,8 +1,8 @@
 //! A bank under injected faults, and directed tests of the faults that are hardest to answer.
 //!
 //! [`bank`] has [`teller`]s send [`transfer`]s while it injects [`faults`]. Whatever a teller is
-//! told goes into [`records`], which [`audit`] holds against the database. [`topology`] alone
-//! knows which processes there are, and [`dialect`] alone what differs between databases.
+//! told goes into [`records`], which [`audit`] holds against the database. [`topology`] and
+//! [`site`] know which processes there are, and [`dialect`] alone what differs between databases.
 //! [`variants`] has the runs.
 
 mod audit;
@@ -11,6 +11,7 @@ mod dialect;
 mod directed;
 mod faults;
 mod records;
+mod site;
 mod teller;
 mod topology;
 mod transfer;

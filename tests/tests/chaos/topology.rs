@@ -1,20 +1,12 @@
 //! The processes under test and the links between them: coordinators, and the databases under them.
 
-use std::{
-    cell::{Cell, RefCell},
-    sync::Arc,
-};
+use std::cell::{Cell, RefCell};
 
 use rand::{rngs::StdRng, seq::IndexedRandom};
-use tokio::{sync::watch, task::spawn_blocking};
-use txcoord_tests::{
-    prelude::*,
-    proxy::{Held, Moment, Proxy, Trap},
-    server::Signal,
-    store::{Family, Line, Store},
-};
+use tokio::sync::watch;
+use txcoord_tests::{prelude::*, proxy::Proxy, server::Signal};
 
-use crate::{dialect, faults::Step};
+use crate::site::{Setup, Site};
 
 pub const POOL_SIZE: usize = 8;
 
@@ -59,57 +51,6 @@ pub struct Topology {
     sites: Vec<Site>,
 }
 
-/// A data source, on a database server of its own.
-pub struct Site {
-    pub name: String,
-    store: Arc<Store>,
-    link: Proxy,
-}
-
-impl Site {
-    async fn start(number: usize, family: Family) -> Self {
-        let store = Store::dedicated(family, &[]).await;
-        store.run(dialect::SCHEMA).await;
-        Self {
-            name: format!("site{number}"),
-            link: Proxy::to(store.addr(), Duration::ZERO).await,
-            store: Arc::new(store),
-        }
-    }
-
-    fn url(&self) -> String {
-        format!("{}={}", self.name, self.store.url_through(self.link.addr()))
-    }
-
-    pub fn family(&self) -> Family {
-        self.store.family()
-    }
-
-    /// A direct connection to its accounts.
-    pub async fn books(&self) -> Line {
-        self.store.connect().await
-    }
-
-    pub fn trap(&self, moment: Moment, step: Step) -> Trap {
-        self.link
-            .trap(moment, &dialect::patterns(self.family(), step))
-    }
-
-    /// The database's session at the far end of a link.
-    pub async fn session_of(&self, link: &Held) -> Option<u64> {
-        let query = dialect::session_at(self.family(), link.port());
-        self.books().await.run(&query).await.pop()?.parse().ok()
-    }
-
-    pub async fn crash_database(&self) {
-        off_thread(&self.store, Store::crash).await;
-    }
-
-    pub async fn start_database(&self) {
-        off_thread(&self.store, Store::start).await;
-    }
-}
-
 struct Node {
     id: String,
     server: Server,
@@ -144,10 +85,10 @@ async fn connect(link: &Proxy) -> Client {
 
 impl Topology {
     /// The first database holds the ledger.
-    pub async fn start(families: &[Family], layout: Layout, balancer: StdRng) -> Self {
+    pub async fn start(setups: &[Setup], layout: Layout, balancer: StdRng) -> Self {
         let mut sites = Vec::new();
-        for (number, family) in families.iter().enumerate() {
-            sites.push(Site::start(number, *family).await);
+        for (number, setup) in setups.iter().enumerate() {
+            sites.push(Site::start(number, *setup).await);
         }
         let mut nodes = Vec::new();
         for _ in 0..layout.nodes {
@@ -274,7 +215,7 @@ impl Topology {
         })
         .await;
         for site in &self.sites {
-            site.store.until_none_prepared(id).await;
+            site.store().until_none_prepared(id).await;
         }
         node.server.signal(Signal::SIGCONT);
         // At once, so that it also gets requests before it has joined again.
@@ -317,11 +258,4 @@ impl Topology {
     fn change_line(&self) {
         self.line_changes.update(|changes| changes + 1);
     }
-}
-
-/// On another thread, so that proxies and callers go on meanwhile.
-pub async fn off_thread<T: Send + Sync + 'static>(database: &Arc<T>, action: fn(&T)) {
-    let database = database.clone();
-    let done = spawn_blocking(move || action(&database)).await;
-    done.expect("the database obeys");
 }

@@ -3,12 +3,12 @@
 use std::{collections::BTreeMap, env, time::Instant};
 
 use rand::{SeedableRng, rngs::StdRng};
-use txcoord_tests::store::Family::{self, Maria, Postgres};
 
 use crate::{
     audit,
     bank::{Bank, report},
     faults,
+    site::Setup::{self, Failover, Maria, MariaWithBinlog, Mysql, Postgres},
     topology::Layout,
 };
 
@@ -35,6 +35,26 @@ async fn keeps_its_money_and_its_word_on_postgres_and_mariadb() {
 }
 
 #[tokio::test]
+async fn keeps_its_money_and_its_word_on_postgres_with_failover() {
+    run(&[Failover], Layout::SINGLE, 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_mariadb_with_binlog() {
+    run(&[MariaWithBinlog], Layout::SINGLE, 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_mysql() {
+    run(&[Mysql], Layout::SINGLE, 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_failover_and_mariadb_with_binlog() {
+    run(&[Failover, MariaWithBinlog], Layout::SINGLE, 90).await;
+}
+
+#[tokio::test]
 async fn keeps_its_money_and_its_word_on_three_nodes() {
     run(&[Postgres, Maria], Layout::CLUSTER, 16).await;
 }
@@ -57,15 +77,15 @@ async fn a_rolling_restart_of_three_nodes_fails_no_transaction() {
     bank.serve_during(restarting, rng).await;
 }
 
-async fn run(families: &[Family], layout: Layout, usual_count: u64) {
+async fn run(setups: &[Setup], layout: Layout, usual_count: u64) {
     let (seed, count) = (
         setting("CHAOS_SEED", 1),
         setting("CHAOS_FAULTS", usual_count),
     );
-    println!("CHAOS_SEED={seed} CHAOS_FAULTS={count} on {families:?}");
+    println!("CHAOS_SEED={seed} CHAOS_FAULTS={count} on {setups:?}");
     let mut rng = StdRng::seed_from_u64(seed);
-    let schedule = faults::schedule(count as usize, families.len(), layout.nodes, &mut rng);
-    let bank = Bank::open(families, layout, &mut rng).await;
+    let schedule = faults::schedule(count as usize, setups.len(), layout.nodes, &mut rng);
+    let bank = Bank::open(setups, layout, &mut rng).await;
     let of_tellers = StdRng::from_rng(&mut rng);
     bank.serve_during(bank.endure(&schedule, &mut rng), of_tellers)
         .await;
