@@ -56,6 +56,8 @@ has_mariadb() {
     has mariadbd && has mariadb-install-db
 }
 
+has_pgbouncer() { has pgbouncer || [[ -x /usr/sbin/pgbouncer ]]; }
+
 rust_needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 
 has_rust() {

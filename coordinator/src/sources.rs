@@ -40,7 +40,7 @@ impl Sources {
             });
         }
         for DatabaseUrl { name, url } in replicas {
-            let replica = sources.replica(name, url, settings);
+            let replica = sources.replica(name, url, settings).await;
             sources
                 .0
                 .push(replica.with_context(|| format!("replica of {name}"))?);
@@ -48,18 +48,32 @@ impl Sources {
         Ok(sources)
     }
 
-    fn replica(&self, name: &str, url: &str, settings: SourceSettings) -> anyhow::Result<Source> {
+    async fn replica(
+        &self,
+        name: &str,
+        url: &str,
+        settings: SourceSettings,
+    ) -> anyhow::Result<Source> {
         let id = self.find(name).with_context(|| {
             format!(
                 "no such data source; write --replica-url NAME=URL with one of {}",
                 self.names()
             )
         })?;
+        let settings = SourceSettings {
+            is_replica: true,
+            ..settings
+        };
         let (followed, database) = (&self.0[id.0], DataSource::new(url, settings)?);
         ensure!(
             followed.database.family() == Family::Postgres && database.family() == Family::Postgres,
             "only PostgreSQL replicas are supported"
         );
+        if let Err(error) = database.monitor().ping().await
+            && error.is_shared_session()
+        {
+            return Err(error.into());
+        }
         Ok(Source {
             name: Arc::clone(&followed.name),
             database,

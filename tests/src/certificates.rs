@@ -2,7 +2,10 @@
 
 use std::fs;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, CertifiedIssuer, DnType,
+    IsCa, KeyIdMethod, KeyPair, RevokedCertParams, date_time_ymd,
+};
 use tempfile::NamedTempFile;
 
 /// Text, and a file that holds it.
@@ -48,6 +51,25 @@ impl Authority {
             cert: Saved::new(params.signed_by(&key, &self.issuer).unwrap().pem()),
             key: Saved::new(key.serialize_pem()),
         }
+    }
+
+    /// A revocation list that names one serial number.
+    pub fn revoke(&self, serial_number: u64) -> Saved {
+        let revoked = RevokedCertParams {
+            serial_number: serial_number.into(),
+            revocation_time: date_time_ymd(2001, 1, 1),
+            reason_code: None,
+            invalidity_date: None,
+        };
+        let list = CertificateRevocationListParams {
+            this_update: date_time_ymd(2001, 1, 1),
+            next_update: date_time_ymd(2999, 1, 1),
+            crl_number: 1.into(),
+            issuing_distribution_point: None,
+            revoked_certs: vec![revoked],
+            key_identifier_method: KeyIdMethod::Sha256,
+        };
+        Saved::new(list.signed_by(&self.issuer).unwrap().pem().unwrap())
     }
 }
 

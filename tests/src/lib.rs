@@ -4,6 +4,7 @@
 //!
 //! - [`cluster`], [`database`]: a private PostgreSQL, and a direct connection to audit it.
 //! - [`mariadb`]: the same for MariaDB. [`store`]: either of the two.
+//! - [`pgbouncer`]: a pooler to put in front of PostgreSQL.
 //! - [`server`]: a `txcoord serve` process.
 //! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
@@ -18,6 +19,7 @@ pub mod collector;
 pub mod database;
 mod env;
 pub mod mariadb;
+pub mod pgbouncer;
 pub mod proxy;
 pub mod requests;
 pub mod server;

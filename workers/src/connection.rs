@@ -19,8 +19,12 @@ pub(crate) trait Database: Monitor {
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
     fn inspect(text: String) -> Result<Sql, Refusal>;
 
-    /// As its URL gives it.
+    /// The limit on making one connection, where it is not the default.
     fn connect_timeout(&self) -> Option<Duration>;
+
+    fn is_behind_pooler(&self) -> bool {
+        false
+    }
 
     /// A plain connection of the driver, for the ledger.
     fn connect_driver(&self) -> impl Future<Output = Result<Driver, ConnectError>> + Send;

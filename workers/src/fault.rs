@@ -120,6 +120,8 @@ impl SqlError {
 pub struct ConnectError {
     message: String,
     silence: bool,
+    shared_session: bool,
+    names_address: bool,
 }
 
 impl ConnectError {
@@ -127,14 +129,48 @@ impl ConnectError {
         Self {
             message: message.as_ref().replace('\n', " "),
             silence: false,
+            shared_session: false,
+            names_address: false,
         }
     }
 
     pub(crate) fn silence(waited: Duration) -> Self {
         Self {
-            message: format!("no answer in {waited:?}"),
             silence: true,
+            ..Self::new(format!("no answer in {waited:?}"))
         }
+    }
+
+    pub(crate) fn shared_session() -> Self {
+        Self {
+            shared_session: true,
+            ..Self::new(
+                "it is a pooler that shares sessions between connections, such as PgBouncer in \
+                 transaction or statement mode; point txcoord at the database itself, or at a \
+                 pool in session mode",
+            )
+        }
+    }
+
+    /// The address leads to a pooler that shares sessions, which no retry will mend.
+    pub fn is_shared_session(&self) -> bool {
+        self.shared_session
+    }
+
+    /// Names the address that failed, unless the error already does.
+    pub(crate) fn at(mut self, address: impl fmt::Display) -> Self {
+        if !std::mem::replace(&mut self.names_address, true) {
+            self.message = format!("cannot connect to {address}: {}", self.message);
+        }
+        self
+    }
+
+    /// Adds the failure of an address that was tried before.
+    pub(crate) fn after(mut self, earlier: Self) -> Self {
+        self.message = format!("{}; {}", earlier.message, self.message);
+        self.silence |= earlier.silence;
+        self.shared_session |= earlier.shared_session;
+        self
     }
 
     /// The database neither answered nor refused.

@@ -6,9 +6,10 @@
 //! - `connection`: the hooks that a database implements. `postgres` and `mysql` implement them.
 //! - `monitor`: a side connection that sees locks, stalled sessions and the fate of commits.
 //! - `output`, `interrupt`, `stall`, `trace`: results, cancels, dead links and spans, for any database.
-//! - `url`, `tls`: how to reach one.
+//! - `url`, `tls`, `encoding`: how to reach one, and how to read the files that say so.
 
 mod connection;
+pub mod encoding;
 mod fault;
 mod interrupt;
 mod monitor;

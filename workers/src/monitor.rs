@@ -24,6 +24,9 @@ pub struct Backend {
     /// The server's latest checkpoint when the session began, where that can be read.
     #[serde(skip)]
     pub(crate) checkpoint: String,
+    /// Behind a pooler, tells our use of the session from a later program's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) claim: Option<crate::postgres::Claim>,
 }
 
 /// What it takes to find out how an unanswered commit ended.

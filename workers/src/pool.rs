@@ -15,7 +15,7 @@ use crate::{
 /// A backstop: each attempt to connect has a shorter limit of its own.
 const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
 
-const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A pooled connection, which is closed on check-in unless it is known to be clean.
 pub(crate) struct Slot<C> {
@@ -137,8 +137,7 @@ pub(crate) async fn within_timeout<T>(
         .await
         .unwrap_or_else(|_| Err(ConnectError::silence(limit)));
     let Site { address, port, .. } = database.site();
-    result
-        .map_err(|error| ConnectError::new(format!("cannot connect to {address}:{port}: {error}")))
+    result.map_err(|error| error.at(format_args!("{address}:{port}")))
 }
 
 /// bb8 tells only its sink why connecting failed, and leaves the caller to time out.

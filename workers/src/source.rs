@@ -19,6 +19,8 @@ pub struct SourceSettings {
     pub pool_size: usize,
     pub statement_cache_size: usize,
     pub stall_timeout: Duration,
+    /// A replica has no reason to prefer the writable one among its URL's hosts.
+    pub is_replica: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +92,11 @@ impl DataSource {
         (&self.pool.site().address, self.pool.site().port)
     }
 
+    /// Whether the latest connection went through a pooler in session mode.
+    pub fn is_behind_pooler(&self) -> bool {
+        self.pool.is_behind_pooler()
+    }
+
     pub fn monitor(&self) -> Arc<dyn Monitor> {
         self.pool.shared_monitor()
     }
@@ -119,6 +126,7 @@ trait AnyPool: Send + Sync {
     async fn default_isolation(&self) -> Result<Isolation, ConnectError>;
     async fn connect_driver(&self) -> Result<Driver, ConnectError>;
     fn site(&self) -> &Site;
+    fn is_behind_pooler(&self) -> bool;
     fn shared_monitor(&self) -> Arc<dyn Monitor>;
     fn inspect(&self, text: String) -> Result<Sql, Refusal>;
     fn start_worker(&self, id: WorkerId, on_stop: Box<dyn FnOnce()>) -> Worker;
@@ -138,6 +146,10 @@ impl<D: Database> AnyPool for Pool<D> {
 
     fn site(&self) -> &Site {
         self.database.site()
+    }
+
+    fn is_behind_pooler(&self) -> bool {
+        self.database.is_behind_pooler()
     }
 
     fn shared_monitor(&self) -> Arc<dyn Monitor> {

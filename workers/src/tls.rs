@@ -1,18 +1,24 @@
 //! TLS to a database, with the checks that its own client library would make.
 
 use std::{
+    fs,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    SupportedProtocolVersion,
     client::{
+        WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
     },
     crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{
+        CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
+        pem::PemObject,
+    },
     server::ParsedCertificate,
 };
 use x509_cert::{
@@ -35,15 +41,17 @@ pub(crate) enum Verification {
     ChainAndName(Roots),
 }
 
-/// `identity` is the paths of a client certificate and its key.
+/// `crls` are files of revocation lists. `identity` is the paths of a client certificate and its key.
 pub(crate) fn client_config(
     verification: Verification,
+    crls: &[PathBuf],
     identity: Option<(PathBuf, PathBuf)>,
-) -> Result<Arc<ClientConfig>, ConnectError> {
+    versions: &[&'static SupportedProtocolVersion],
+) -> Result<ClientConfig, ConnectError> {
     let (roots, checks_name) = match verification {
         Verification::None => (None, false),
-        Verification::Chain(roots) => (Some(Trusted::load(&roots)?), false),
-        Verification::ChainAndName(roots) => (Some(Trusted::load(&roots)?), true),
+        Verification::Chain(roots) => (Some(Trusted::load(&roots, crls)?), false),
+        Verification::ChainAndName(roots) => (Some(Trusted::load(&roots, crls)?), true),
     };
     let provider = Arc::new(crypto_provider());
     let verifier = Verifier {
@@ -52,18 +60,26 @@ pub(crate) fn client_config(
         algorithms: provider.signature_verification_algorithms,
     };
     let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
+        .with_protocol_versions(versions)
         .map_err(|error| ConnectError::from_chain(&error))?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let Some((certificate, key)) = identity else {
-        return Ok(Arc::new(builder.with_no_client_auth()));
+        return Ok(builder.with_no_client_auth());
     };
-    let private = PrivateKeyDer::from_pem_file(&key).map_err(|error| unreadable(&key, &error))?;
-    let config = builder.with_client_auth_cert(read_certificates(&certificate)?, private);
-    config
-        .map(Arc::new)
+    builder
+        .with_client_auth_cert(read_pem(&certificate, "certificate")?, read_key(&key)?)
         .map_err(|error| unreadable(&key, &error))
+}
+
+fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, ConnectError> {
+    let pem = fs::read(path).map_err(|error| unreadable(path, &error))?;
+    if String::from_utf8_lossy(&pem).contains("ENCRYPTED") {
+        let problem =
+            "it is encrypted, and sslpassword is not supported; decrypt it with openssl pkey";
+        return Err(unreadable(path, &problem));
+    }
+    PrivateKeyDer::from_pem_slice(&pem).map_err(|error| unreadable(path, &error))
 }
 
 /// ring builds with a C compiler alone, which the provider that rustls prefers does not.
@@ -75,16 +91,15 @@ pub fn crypto_provider() -> CryptoProvider {
 pub(crate) fn load_roots(roots: &Roots) -> Result<Vec<CertificateDer<'static>>, ConnectError> {
     match roots {
         Roots::System => Ok(rustls_native_certs::load_native_certs().certs),
-        Roots::File(path) => read_certificates(path),
+        Roots::File(path) => read_pem(path, "certificate"),
     }
 }
 
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConnectError> {
-    let certificates =
-        CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    match certificates.map_err(|error| unreadable(path, &error))? {
-        none if none.is_empty() => Err(unreadable(path, &"it holds no PEM certificate")),
-        certificates => Ok(certificates),
+fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, ConnectError> {
+    let items = T::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    match items.map_err(|error| unreadable(path, &error))? {
+        none if none.is_empty() => Err(unreadable(path, &format!("it holds no PEM {what}"))),
+        items => Ok(items),
     }
 }
 
@@ -96,18 +111,39 @@ fn unreadable(path: &Path, problem: &dyn std::fmt::Display) -> ConnectError {
 struct Trusted {
     certificates: Vec<CertificateDer<'static>>,
     store: RootCertStore,
+    /// Only rustls's whole verifier can check revocation lists.
+    revocation: Option<Arc<WebPkiServerVerifier>>,
 }
 
 impl Trusted {
-    fn load(roots: &Roots) -> Result<Self, ConnectError> {
+    fn load(roots: &Roots, crls: &[PathBuf]) -> Result<Self, ConnectError> {
         let certificates = load_roots(roots)?;
         let mut store = RootCertStore::empty();
         store.add_parsable_certificates(certificates.iter().cloned());
         Ok(Self {
+            revocation: revocation_verifier(&store, crls)?,
             certificates,
             store,
         })
     }
+}
+
+fn revocation_verifier(
+    store: &RootCertStore,
+    crls: &[PathBuf],
+) -> Result<Option<Arc<WebPkiServerVerifier>>, ConnectError> {
+    let mut builder =
+        WebPkiServerVerifier::builder_with_provider(store.clone().into(), crypto_provider().into())
+            .enforce_revocation_expiration();
+    let mut verifier = None;
+    // Built after each file, so that an error names the right one.
+    for path in crls {
+        let lists: Vec<CertificateRevocationListDer> = read_pem(path, "revocation list")?;
+        builder = builder.with_crls(lists);
+        let built = builder.clone().build();
+        verifier = Some(built.map_err(|error| unreadable(path, &error))?);
+    }
+    Ok(verifier)
 }
 
 /// Beyond the web's rules, it takes what PostgreSQL's manual tells people to make: a self-signed
@@ -138,6 +174,16 @@ impl ServerCertVerifier for Verifier {
                 .contains(&now.as_secs())
             {
                 return Err(CertificateError::Expired.into());
+            }
+        } else if let Some(verifier) = &roots.revocation {
+            match verifier.verify_server_cert(presented, intermediates, name, &[], now) {
+                // It checks the name last, and our rules for that follow.
+                Ok(_)
+                | Err(Error::InvalidCertificate(
+                    CertificateError::NotValidForName
+                    | CertificateError::NotValidForNameContext { .. },
+                )) => {}
+                Err(error) => return Err(error),
             }
         } else {
             let parsed = ParsedCertificate::try_from(presented)?;

@@ -12,10 +12,13 @@ pub(crate) struct Url {
     pub scheme: String,
     pub user: Option<String>,
     pub password: Option<String>,
-    pub host: Option<String>,
-    pub port: Option<u16>,
+    /// An entry is empty where the URL leaves it to the default.
+    pub hosts: Vec<String>,
+    pub ports: Vec<Option<u16>>,
     pub database: Option<String>,
     pub options: Vec<(String, String)>,
+    /// An unescaped `?` or `&` may have made options of a password's tail, so none may be named.
+    pub query_may_hold_password: bool,
 }
 
 impl Url {
@@ -30,48 +33,71 @@ impl Url {
         if path.contains('@') {
             return Err(malformed("it has an @ after a /"));
         }
-        if address.contains(',') {
-            return Err(ConnectError::new("the URL must name one host"));
-        }
-        let (host, port) = match address.strip_prefix('[') {
-            Some(bracketed) => {
-                let (host, rest) = bracketed
-                    .split_once(']')
-                    .ok_or_else(|| malformed("a [ is not closed"))?;
-                (host, rest.strip_prefix(':').unwrap_or(rest))
-            }
-            None => address.split_once(':').unwrap_or((address, "")),
-        };
+        let addresses = address.split(',').map(split_port);
+        let (hosts, ports): (Vec<_>, Vec<_>) = addresses.collect::<Result<_, _>>()?;
         let mut url = Self {
             scheme: scheme.to_ascii_lowercase(),
             user: decode(user)?,
             password: decode(password)?,
-            host: decode(host)?,
-            port: parse_port(port)?,
             database: decode(path)?,
-            options: Vec::new(),
+            query_may_hold_password: query.contains('@') || query.contains("password="),
+            ..Self::default()
         };
+        url.set("host", decode(&hosts.join(","))?)?;
+        url.set("port", Some(ports.join(",")))?;
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            let is_name = |key: &str| {
-                key.bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
-            };
-            let option = pair.split_once('=').filter(|(key, _)| is_name(key));
+            let option = pair
+                .split_once('=')
+                .filter(|(key, _)| is_parameter_name(key));
             let (key, value) =
                 option.ok_or_else(|| malformed("what follows its ? is not name=value"))?;
-            let value = decode(value)?;
-            match key {
-                "user" => url.user = value,
-                "password" => url.password = value,
-                "host" => url.host = value,
-                "port" => url.port = parse_port(&value.unwrap_or_default())?,
-                "dbname" => url.database = value,
-                _ => url
-                    .options
-                    .extend(value.map(|value| (key.to_owned(), value))),
-            }
+            url.set(key, decode(value)?)?;
         }
         Ok(url)
+    }
+
+    fn set(&mut self, key: &str, value: Option<String>) -> Result<(), ConnectError> {
+        let entries = || value.iter().flat_map(|list| list.split(','));
+        match key {
+            "user" => self.user = value,
+            "password" => self.password = value,
+            "host" => self.hosts = entries().map(Into::into).collect(),
+            "port" => self.ports = entries().map(parse_port).collect::<Result<_, _>>()?,
+            "dbname" => self.database = value,
+            _ => self
+                .options
+                .extend(value.map(|value| (key.to_owned(), value))),
+        }
+        Ok(())
+    }
+
+    /// Sets a parameter that the URL has left out.
+    pub fn set_default(&mut self, key: &str, value: String) -> Result<(), ConnectError> {
+        let is_set = match key {
+            "user" => self.user.is_some(),
+            "password" => self.password.is_some(),
+            "host" => !self.hosts.is_empty(),
+            "port" => self.ports.iter().any(Option::is_some),
+            "dbname" => self.database.is_some(),
+            _ => self.options.iter().any(|(name, _)| name == key),
+        };
+        match is_set || value.is_empty() {
+            true => Ok(()),
+            false => self.set(key, Some(value)),
+        }
+    }
+
+    /// For a database whose URL cannot list hosts.
+    pub fn only_host(&self) -> Result<(Option<String>, Option<u16>), ConnectError> {
+        if self.hosts.len() > 1 || self.ports.len() > 1 {
+            return Err(ConnectError::new(
+                "the URL must name one host; only a PostgreSQL URL may list several",
+            ));
+        }
+        Ok((
+            self.hosts.first().cloned(),
+            self.ports.first().copied().flatten(),
+        ))
     }
 
     /// Removes an option, so that what is left at the end is unknown.
@@ -81,6 +107,21 @@ impl Url {
             .last()
             .map(|(_, value)| value)
     }
+}
+
+pub(crate) fn is_parameter_name(key: &str) -> bool {
+    key.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+}
+
+fn split_port(address: &str) -> Result<(&str, &str), ConnectError> {
+    let Some(bracketed) = address.strip_prefix('[') else {
+        return Ok(address.split_once(':').unwrap_or((address, "")));
+    };
+    let (host, rest) = bracketed
+        .split_once(']')
+        .ok_or_else(|| malformed("a [ is not closed"))?;
+    Ok((host, rest.strip_prefix(':').unwrap_or(rest)))
 }
 
 fn parse_port(text: &str) -> Result<Option<u16>, ConnectError> {
@@ -109,9 +150,16 @@ mod tests {
         for (written, meant) in [("p%40%2F%3A%25é", "p@/:%é"), ("p@ss:w#rd", "p@ss:w#rd")] {
             let url = Url::parse(&format!("postgresql://u:{written}@[::1]:7/d?a=b%20c")).unwrap();
             assert_eq!(url.password.as_deref(), Some(meant));
-            assert_eq!((url.host.as_deref(), url.port), (Some("::1"), Some(7)));
+            assert_eq!(url.only_host().unwrap(), (Some("::1".into()), Some(7)));
             assert_eq!(url.options, [("a".to_owned(), "b c".to_owned())]);
         }
+    }
+
+    #[test]
+    fn each_listed_host_has_its_own_port() {
+        let url = Url::parse("postgres://a,[::1]:7,%2Frun:8,:9/d").unwrap();
+        assert_eq!(url.hosts, ["a", "::1", "/run", ""]);
+        assert_eq!(url.ports, [None, Some(7), Some(8), Some(9)]);
     }
 
     #[test]

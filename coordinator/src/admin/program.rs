@@ -13,9 +13,9 @@ use prost_reflect::DynamicMessage;
 use serde::de::IgnoredAny;
 use serde_path_to_error::Track;
 use txcoord_proto::v1::{Program, RunRequest};
+use txcoord_workers::encoding;
 
 use super::json;
-use crate::cli::encoding;
 
 /// The largest that --max-message-size can be.
 const MAX_BYTES: u64 = 1 << 30;

@@ -13,6 +13,7 @@ const NO_WORK: SourceSettings = SourceSettings {
     pool_size: 1,
     statement_cache_size: 1,
     stall_timeout: Duration::MAX,
+    is_replica: false,
 };
 
 pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {

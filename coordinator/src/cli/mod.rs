@@ -7,7 +7,6 @@
 pub mod completions;
 pub mod connection;
 pub mod console;
-pub mod encoding;
 pub mod migrate;
 pub mod serve;
 pub mod signals;

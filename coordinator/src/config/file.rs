@@ -7,7 +7,9 @@ use serde::de::DeserializeOwned;
 use toml::{Spanned, Value};
 
 use super::Setting;
-use crate::cli::{console::is_plain_word, encoding};
+use txcoord_workers::encoding;
+
+use crate::cli::console::is_plain_word;
 
 const MAX_BYTES: u64 = 1 << 20;
 

@@ -32,6 +32,7 @@ pub(super) async fn start_services(
         pool_size: flags.pool_size,
         statement_cache_size: flags.statement_cache_size,
         stall_timeout: flags.stall_timeout,
+        is_replica: false,
     };
     let sources =
         Arc::new(Sources::open(&settings.databases, &settings.replicas, source_settings).await?);

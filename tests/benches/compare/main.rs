@@ -4,17 +4,15 @@
 
 mod delay;
 mod paths;
-mod pgbouncer;
 mod series;
 mod span_sink;
 
 use std::{env, net::SocketAddr, time::Duration};
 
-use txcoord_tests::{cluster::Cluster, prelude::*};
+use txcoord_tests::{cluster::Cluster, pgbouncer::PgBouncer, prelude::*};
 
 use self::{
     paths::{Path, Pgbench},
-    pgbouncer::PgBouncer,
     series::Series,
     span_sink::SpanSink,
 };
@@ -77,7 +75,7 @@ async fn compare(
     let url = db.url_through(link);
     let (server, bouncer) = (
         Server::start(&url, &[], &[]).await,
-        PgBouncer::start(db, link).await,
+        PgBouncer::start(db, link, &[]).await,
     );
     let mut series = vec![
         Series::new("pgbench, pipelined", pgbench.pipelined(&url)),

@@ -28,6 +28,7 @@ async fn a_wrong_url_is_refused_in_one_line_with_no_secret() {
     for (rest, named) in [
         ("/mysql", "Access denied"),
         ("", "must name a database"),
+        (",127.0.0.1:1/d", "must name one host"),
         ("/d?hunter2=hunter2", "unknown parameter"),
         ("/d?ssl-mode=hunter2", "ssl-mode must be"),
         ("/d?ssl-mode=VERIFY_CA", "needs a root certificate"),

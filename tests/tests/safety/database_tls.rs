@@ -7,7 +7,7 @@ use std::{
 };
 
 use txcoord_tests::{
-    certificates::{Authority, Identity, self_signed, subject},
+    certificates::{Authority, Identity, Saved, self_signed, subject},
     cluster::Cluster,
     prelude::*,
     server::refusal,
@@ -221,6 +221,123 @@ async fn a_client_certificate_and_channel_binding_log_in() {
     )
     .await;
     assert_refused(&url("either", "channel_binding=require"), "channel").await;
+}
+
+#[tokio::test]
+async fn a_revoked_certificate_is_refused() {
+    let mut pg = Secured::start().await;
+    let mut params = subject("database", &["localhost"]);
+    params.serial_number = Some(7.into());
+    pg.present(&pg.authority.issue(params)).await;
+    let (revoking, other) = (pg.authority.revoke(7), pg.authority.revoke(8));
+    let url = |mode: &str, lists: &str| {
+        let root = pg.authority.cert.path();
+        let query = format!("sslmode={mode}&sslrootcert={root}&{lists}");
+        pg.url("either", "127.0.0.1", &query)
+    };
+    let file = |list: &Saved| format!("sslcrl={}", list.path());
+    assert!(is_encrypted(&url("verify-ca", &file(&other)), &[]).await);
+    assert_refused(&url("verify-full", &file(&other)), "not valid for name").await;
+    assert_refused(&url("verify-ca", &file(&revoking)), "Revoked").await;
+    assert_refused(
+        &url("verify-ca", &file(&pg.authority.cert)),
+        "no PEM revocation list",
+    )
+    .await;
+
+    let directory = tempfile::tempdir().unwrap();
+    let url = url(
+        "verify-ca",
+        &format!("sslcrldir={}", directory.path().display()),
+    );
+    assert_refused(&url, "holds no list").await;
+    fs::write(directory.path().join("0123abcd.r0"), &revoking.text).unwrap();
+    assert_refused(&url, "Revoked").await;
+}
+
+#[tokio::test]
+async fn the_handshake_follows_the_other_ssl_parameters() {
+    let pg = Secured::start().await;
+    let url = |query: &str| pg.url("either", "127.0.0.1", &format!("sslmode=require&{query}"));
+    let root = pg.authority.cert.path();
+    let by_address = format!("sslmode=verify-full&sslrootcert={root}&hostaddr=127.0.0.1");
+    assert!(is_encrypted(&pg.url("either", "localhost", &by_address), &[]).await);
+    assert_refused(
+        &pg.url("either", "elsewhere.test", &by_address),
+        "certificate",
+    )
+    .await;
+
+    for (query, version) in [
+        ("ssl_max_protocol_version=TLSv1.2", "TLSv1.2"),
+        ("ssl_min_protocol_version=TLSv1.3", "TLSv1.3"),
+        ("sslnegotiation=direct", "TLSv1.3"),
+    ] {
+        let own = "select version from pg_stat_ssl where pid = pg_backend_pid()";
+        assert_eq!(
+            super::start_up::setting(&url(query), &[], own).await,
+            version
+        );
+    }
+
+    let keys = Saved::new("");
+    assert!(is_encrypted(&url(&format!("sslkeylogfile={}", keys.path())), &[]).await);
+    assert!(
+        fs::read_to_string(keys.path())
+            .unwrap()
+            .contains("CLIENT_TRAFFIC_SECRET_0 ")
+    );
+
+    pg.db
+        .run("alter system set ssl_max_protocol_version = 'TLSv1.2'")
+        .await;
+    pg.db.cluster().stop();
+    pg.db.cluster().start();
+    assert_refused(&url("ssl_min_protocol_version=TLSv1.3"), "TLS failed").await;
+}
+
+#[tokio::test]
+async fn sslcertmode_withholds_or_insists_on_the_client_certificate() {
+    let pg = Secured::start().await;
+    let Identity { cert, key } = pg.authority.issue(subject("certified", &[]));
+    let url = |role, mode: &str, key: &Saved| {
+        let query = format!(
+            "sslcertmode={mode}&sslcert={}&sslkey={}",
+            cert.path(),
+            key.path()
+        );
+        pg.url(role, "127.0.0.1", &query)
+    };
+    assert!(is_encrypted(&url("certified", "require", &key), &[]).await);
+    assert_refused(&url("certified", "disable", &key), "certificate").await;
+    let encrypted = Saved::new(key.text.replace("PRIVATE", "ENCRYPTED PRIVATE"));
+    let with_passphrase = url("certified", "allow", &encrypted) + "&sslpassword=hunter2";
+    assert_refused(&with_passphrase, "sslpassword is not supported").await;
+
+    pg.db.run("alter system reset ssl_ca_file").await;
+    pg.db.cluster().stop();
+    pg.db.cluster().start();
+    assert_refused(
+        &url("either", "require", &key),
+        "asked for no client certificate",
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn require_auth_limits_how_the_server_may_ask_for_the_password() {
+    let pg = Secured::start().await;
+    let url = |role, methods| pg.url(role, "127.0.0.1", &format!("require_auth={methods}"));
+    for (role, methods) in [("scram", "md5,scram-sha-256"), ("either", "!md5,!none")] {
+        assert!(is_encrypted(&url(role, methods), &[]).await);
+    }
+    for (role, methods, named) in [
+        ("either", "scram-sha-256", "method is password"),
+        ("either", "none", "method is password"),
+        ("scram", "!scram-sha-256", "method is scram-sha-256"),
+    ] {
+        assert_refused(&url(role, methods), named).await;
+    }
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use tokio::net::TcpListener;
 use txcoord_tests::{cluster::closed_address, prelude::*, server::refusal};
 
-async fn setting(url: &str, variables: &[(&str, &str)], sql: &str) -> String {
+pub async fn setting(url: &str, variables: &[(&str, &str)], sql: &str) -> String {
     let server = Server::start(url, &[], variables).await;
     let result = server.client().await.once(Required, sql).await;
     text_of(&result.unwrap().cell()).to_owned()

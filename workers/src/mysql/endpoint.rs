@@ -55,9 +55,10 @@ impl Endpoint {
                 "the URL must name a database: mysql://user@host/database",
             ));
         }
+        let (host, port) = url.only_host()?;
         let options = OptsBuilder::default()
-            .ip_or_hostname(url.host.unwrap_or_else(|| "localhost".into()))
-            .tcp_port(url.port.unwrap_or(DEFAULT_PORT))
+            .ip_or_hostname(host.unwrap_or_else(|| "localhost".into()))
+            .tcp_port(port.unwrap_or(DEFAULT_PORT))
             .user(url.user)
             .pass(url.password)
             .db_name(url.database)

@@ -98,6 +98,11 @@ pub(super) struct StatementCache {
     entries: LruCache<String, Entry>,
     capacity: usize,
     single_use: Vec<String>,
+    /// Starts every name. It is random, so that even in a session that others have used, a name
+    /// cannot mean their statement.
+    prefix: String,
+    /// The name of the probe that also writes the id mark, whose text differs between connections.
+    pub marking_probe: String,
     names_issued: u64,
     /// Changes whenever locks are released or names may resolve differently.
     epoch: u64,
@@ -106,7 +111,10 @@ pub(super) struct StatementCache {
 
 impl StatementCache {
     pub fn new(capacity: usize) -> Self {
+        let prefix = format!("txcoord_{:016x}", rand::random::<u64>());
         Self {
+            marking_probe: format!("{prefix}_mark"),
+            prefix,
             entries: LruCache::unbounded(),
             capacity,
             single_use: Vec::new(),
@@ -172,7 +180,7 @@ impl StatementCache {
             oldest.prepared.queue_close(wire)?;
         }
         self.names_issued += 1;
-        Ok(format!("txcoord_{}", self.names_issued))
+        Ok(format!("{}_{}", self.prefix, self.names_issued))
     }
 
     pub fn remove(&mut self, text: &str, wire: &mut Wire) -> io::Result<Option<Arc<Prepared>>> {

@@ -14,11 +14,12 @@ use postgres_protocol::{
 };
 
 use super::{
-    Postgres,
+    Claim, Postgres,
     cache::StatementCache,
     catalog::Catalog,
     endpoint::CancelKey,
     id_mark,
+    login::Session,
     monitor::SERVER_LIFE,
     wire::{Status, Wire},
 };
@@ -105,8 +106,13 @@ impl PgConnection {
         let (socket, cancel_key) = database.endpoint.log_in("").await?;
         let mut wire = Wire::new(socket);
         let facts = session_facts(&mut wire).await;
-        let (default_isolation, standby, backend) =
+        let (default_isolation, standby, mut backend) =
             facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
+        if !cancel_key.is_for(&backend.id.to_string()) {
+            let claim = Claim::random();
+            wire.row(&claim.statement()).await?;
+            backend.claim = Some(claim);
+        }
         let marks = wire
             .query(&id_mark::read())
             .await
@@ -133,6 +139,10 @@ impl PgConnection {
             default_isolation,
             standby,
         })
+    }
+
+    pub(super) fn claim(&self) -> Option<Claim> {
+        self.remote.backend.claim
     }
 
     /// Queues whatever must come before the work's next statement.
@@ -268,6 +278,7 @@ async fn session_facts(wire: &mut Wire) -> Option<(Isolation, bool, Backend)> {
         started,
         server_life,
         checkpoint,
+        claim: None,
     };
     Some((Isolation::from_sql(&isolation)?, standby == "t", backend))
 }

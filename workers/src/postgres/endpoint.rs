@@ -1,181 +1,298 @@
 //! Where a PostgreSQL server is, and how to log in to it.
 
 use std::{
-    env, io,
-    path::Path,
-    sync::atomic::{AtomicBool, Ordering},
+    env,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use nix::unistd::{Uid, User};
+use tokio::time::timeout;
 use tokio_postgres::{
     Client, Config,
-    config::{SslMode, SslNegotiation},
-    tls::ChannelBinding,
+    config::{ChannelBinding, SslMode, SslNegotiation},
 };
 
+pub(super) use super::login::CancelKey;
 use super::{
-    socket::{Route, Settled, Socket},
-    tls::TlsPolicy,
+    hosts::{Address, Host},
+    login::{self, Session, Setback},
+    parameters::{self, take_choice, take_number},
+    password_file, pooler,
+    ranking::Ranking,
+    require_auth::AuthCheck,
+    search::{Failure, Search},
+    socket::{Route, Router, Settled, Socket},
+    target::{Fit, Target},
 };
-use crate::{ConnectError, trace::Site, url::Url};
-
-const DEFAULT_PORT: u16 = 5432;
+use crate::{ConnectError, pool::DEFAULT_CONNECT_TIMEOUT, trace::Site, url::Url};
 
 /// Has a busy session notice that we have died, and free its locks. PostgreSQL 13, Windows and
 /// some proxies refuse it.
 const WATCH_CLIENT: &str = "-c client_connection_check_interval=1000";
 
+const DESCRIBE_SESSION: &str = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(), \
+                                pg_catalog.current_setting('transaction_read_only')";
+
+/// Lets the last address's own limit strike first, since its error says more.
+const MARGIN: Duration = Duration::from_millis(250);
+
 pub(super) struct Endpoint {
     config: Config,
-    host: String,
-    port: u16,
-    tls: TlsPolicy,
+    hosts: Vec<Host>,
+    /// For each host, its password or why there is none.
+    passwords: Vec<Result<String, String>>,
+    router: Router,
+    auth_check: Option<AuthCheck>,
+    target: Target,
+    is_replica: bool,
+    /// In seconds, for each address. 0 means no limit.
+    connect_timeout: Option<u64>,
+    ranking: Ranking,
     watches_client: AtomicBool,
+    /// Some connection has passed the test for shared sessions.
+    tested_sharing: AtomicBool,
+    behind_pooler: AtomicBool,
 }
 
-/// What it takes to cancel one session's statement.
-pub(super) struct CancelKey {
-    route: Route,
-    request: Vec<u8>,
-}
-
-enum Setback {
-    Link(io::Error),
-    Driver(tokio_postgres::Error),
+/// A session at one address, and what its first query showed.
+struct Opened<T> {
+    session: T,
+    key: CancelKey,
+    pid: String,
+    fit: Fit,
 }
 
 impl Endpoint {
-    pub fn new(mut url: Url) -> Result<Self, ConnectError> {
-        let tls = TlsPolicy::take_from(&mut url)?;
-        if url
-            .take("target_session_attrs")
-            .is_some_and(|wanted| wanted != "any")
-            || url.take("hostaddr").is_some()
-        {
-            return Err(ConnectError::new(
-                "target_session_attrs and hostaddr are not supported; name one host",
-            ));
-        }
-        let quoted = |(key, value): &(String, String)| {
-            format!(
-                "{key}='{}' ",
-                value.replace('\\', "\\\\").replace('\'', "\\'")
-            )
-        };
-        let options: String = url.options.iter().map(quoted).collect();
-        let mut config: Config = options
-            .parse()
-            .map_err(|error| ConnectError::from_chain(&error))?;
-        config
-            .ssl_mode(SslMode::Require)
-            .ssl_negotiation(SslNegotiation::Direct);
-        url.user.map(|user| config.user(user));
-        url.database.map(|name| config.dbname(name));
-        url.password
-            .or_else(|| env::var("PGPASSWORD").ok())
-            .map(|password| config.password(password));
-        Ok(Self {
+    /// Reads every file that the URL leads to.
+    pub fn new(mut url: Url, is_replica: bool) -> Result<Self, ConnectError> {
+        parameters::normalize(&mut url)?;
+        let hosts = Host::take_all(&mut url)?;
+        let config = take_config(&mut url)?;
+        let balancing = [("disable", false), ("random", true)];
+        let shuffles = take_choice(&mut url, "load_balance_hosts", &balancing)?;
+        let endpoint = Self {
+            passwords: take_passwords(&mut url, &hosts),
+            router: Router::take_from(&mut url)?,
+            auth_check: AuthCheck::take_from(&mut url)?,
+            target: Target::take_from(&mut url, is_replica)?,
+            is_replica,
+            connect_timeout: take_number(&mut url, "connect_timeout")?,
+            ranking: Ranking::new(&hosts, shuffles.unwrap_or(false)),
             config,
-            host: url.host.unwrap_or_else(|| "localhost".into()),
-            port: url.port.unwrap_or(DEFAULT_PORT),
-            tls,
+            hosts,
             watches_client: AtomicBool::new(true),
-        })
+            tested_sharing: AtomicBool::new(false),
+            behind_pooler: AtomicBool::new(false),
+        };
+        parameters::check_rest(url)?;
+        Ok(endpoint)
     }
 
-    pub fn site(&self) -> Site {
+    /// One for each host.
+    pub fn sites(&self) -> Vec<Site> {
         let namespace = self.config.get_dbname().or(self.config.get_user());
-        Site {
+        let site = |host: &Host| Site {
             system: "postgresql",
             namespace: namespace.unwrap_or_default().into(),
-            address: self.host.as_str().into(),
-            port: self.port,
-        }
+            address: host.name.as_str().into(),
+            port: host.port,
+        };
+        self.hosts.iter().map(site).collect()
     }
 
+    /// An index into `sites`.
+    pub fn host_in_use(&self) -> usize {
+        self.ranking.in_use().map_or(0, |candidate| candidate.host)
+    }
+
+    /// Whether the latest connection went through a pooler, which then gave it a session of its own.
+    pub fn is_behind_pooler(&self) -> bool {
+        self.behind_pooler.load(Relaxed)
+    }
+
+    /// The limit for each address, if the URL sets one.
     pub fn connect_timeout(&self) -> Option<Duration> {
-        self.config.get_connect_timeout().copied()
+        let seconds = self.connect_timeout.filter(|seconds| *seconds > 0);
+        seconds.map(Duration::from_secs)
+    }
+
+    /// Long enough to try every address, and to test a pooler.
+    pub fn total_timeout(&self) -> Duration {
+        let tests_pooler = self.is_behind_pooler() || !self.tested_sharing.load(Relaxed);
+        let steps = self.ranking.address_count() + usize::from(tests_pooler);
+        let total = self.step_timeout().saturating_mul(steps as u32);
+        total.saturating_add(MARGIN)
+    }
+
+    fn step_timeout(&self) -> Duration {
+        match self.connect_timeout {
+            Some(0) => Duration::MAX,
+            _ => self.connect_timeout().unwrap_or(DEFAULT_CONNECT_TIMEOUT),
+        }
     }
 
     /// Has the driver log in, then takes the socket back. `role` ends the application name.
     pub async fn log_in(&self, role: &str) -> Result<(Socket, CancelKey), ConnectError> {
-        let log_in = |config: Config, route: Route, mut socket: Socket, binding| async move {
-            let (client, connection) = config.connect_raw(&mut socket, Settled(binding)).await?;
-            drop(connection);
-            // The driver keeps the key private, but will write the request that holds it.
-            let mut request = Vec::new();
-            let recorder = tokio::io::join(tokio::io::empty(), &mut request);
-            client
-                .cancel_token()
-                .cancel_query_raw(recorder, Settled(None))
-                .await?;
-            Ok((socket, CancelKey { route, request }))
-        };
-        self.connect(role, log_in).await
+        let (wire, key) = self.connect(role, login::as_wire).await?;
+        Ok((wire.into_socket(), key))
     }
 
     /// An ordinary client of the driver.
     pub async fn client(&self, role: &str) -> Result<Client, ConnectError> {
-        let log_in = |config: Config, _, socket: Socket, binding| async move {
-            let (client, connection) = config.connect_raw(socket, Settled(binding)).await?;
+        let log_in = |config: Config, route, socket: Socket, settled: Settled| async move {
+            let (client, connection) = config.connect_raw(socket, settled).await?;
             tokio::spawn(connection);
-            Ok(client)
+            let key = CancelKey::of(&client, route).await?;
+            Ok((client, key))
         };
-        self.connect(role, log_in).await
+        Ok(self.connect(role, log_in).await?.0)
     }
 
-    async fn connect<T, F>(
+    async fn connect<T: Session, F>(
         &self,
         role: &str,
-        log_in: impl Fn(Config, Route, Socket, Option<ChannelBinding>) -> F,
-    ) -> Result<T, ConnectError>
+        log_in: impl Fn(Config, Route, Socket, Settled) -> F + Copy,
+    ) -> Result<(T, CancelKey), ConnectError>
+    where
+        F: Future<Output = Result<(T, CancelKey), tokio_postgres::Error>>,
+    {
+        let limit = self.step_timeout();
+        let connect = |host, address: Address| async move {
+            let opening = async {
+                let routes = self.router.routes(&self.hosts[host], &address);
+                let (session, key) = self.log_in_by(routes, host, role, log_in).await?;
+                let described = self.describe(session, key, address).await;
+                described.map_err(Failure::Unavailable)
+            };
+            let opened = timeout(limit, opening).await;
+            let mut opened =
+                opened.map_err(|_| Failure::Unavailable(ConnectError::silence(limit)))??;
+            self.check_pooler(&mut opened, host).await?;
+            let fit = opened.fit;
+            Ok((opened, fit))
+        };
+        let search = Search::new(&self.hosts, &self.ranking, limit);
+        let opened: Opened<T> = Box::pin(search.run(connect)).await?;
+        self.behind_pooler
+            .store(!opened.key.is_for(&opened.pid), Relaxed);
+        Ok((opened.session, opened.key))
+    }
+
+    /// Tries the routes to one address.
+    async fn log_in_by<T, F>(
+        &self,
+        routes: Vec<Route>,
+        host: usize,
+        role: &str,
+        log_in: impl Fn(Config, Route, Socket, Settled) -> F,
+    ) -> Result<T, Failure>
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
-        let mut telling: Option<Setback> = None;
-        let mut routes = self
-            .routes()
-            .await
-            .map_err(|error| ConnectError::from_chain(&error))?
-            .into_iter()
-            .peekable();
+        let mut setbacks = Vec::new();
+        let mut routes = routes.into_iter().peekable();
         while let Some(route) = routes.peek() {
-            let watches_client = self.watches_client.load(Ordering::Relaxed);
+            let watches_client = self.watches_client.load(Relaxed);
             let setback = match route.dial().await {
-                Ok((socket, binding)) => match log_in(
-                    self.config_for(role, watches_client),
-                    route.clone(),
-                    socket,
-                    binding,
-                )
-                .await
-                {
-                    Ok(session) => return Ok(session),
-                    Err(error) => Setback::Driver(error),
-                },
+                Ok((socket, binding)) => {
+                    let config = self.config_for(host, role, watches_client);
+                    let auth_check = self.auth_check.clone();
+                    let settled = Settled {
+                        binding,
+                        auth_check,
+                    };
+                    match log_in(config, route.clone(), socket, settled).await {
+                        Ok(session) => return Ok(session),
+                        Err(error) => Setback::Driver(error),
+                    }
+                }
                 Err(error) => Setback::Link(error),
             };
             if watches_client && setback.refuses_option() {
-                self.watches_client.store(false, Ordering::Relaxed);
+                self.watches_client.store(false, Relaxed);
                 continue;
             }
-            if telling
-                .as_ref()
-                .is_none_or(|earlier| setback.weight() > earlier.weight())
-            {
-                telling = Some(setback);
-            }
+            setbacks.push(setback);
             routes.next();
         }
-        Err(telling.map_or_else(
-            || ConnectError::new("the host name has no address"),
-            ConnectError::from,
-        ))
+        // Of equals, the first.
+        let telling = setbacks.into_iter().rev().max_by_key(Setback::weight);
+        Err(match telling {
+            Some(setback) => setback.into_failure(self.passwords[host].as_ref().err()),
+            None => Failure::Refused(ConnectError::new(
+                "sslcertmode=require needs TLS, which a Unix socket cannot carry",
+            )),
+        })
     }
 
-    fn config_for(&self, role: &str, watches_client: bool) -> Config {
+    async fn describe<T: Session>(
+        &self,
+        mut session: T,
+        key: CancelKey,
+        address: Address,
+    ) -> Result<Opened<T>, ConnectError> {
+        let [pid, in_recovery, read_only] =
+            <[_; 3]>::try_from(session.row(DESCRIBE_SESSION).await?)
+                .map_err(|_| ConnectError::new("the session failed its first query"))?;
+        let mut fit = self.target.fit(in_recovery == "t", read_only == "on")?;
+        // A standby that returns must not split a data source's connections over two servers.
+        if self.target == Target::PreferStandby
+            && !self.is_replica
+            && self.ranking.in_use().and_then(|used| used.address) == Some(address)
+        {
+            fit = Fit::Wanted;
+        }
+        Ok(Opened {
+            session,
+            key,
+            pid,
+            fit,
+        })
+    }
+
+    /// Tests the first connection, and each whose cancel key shows a pooler.
+    async fn check_pooler<T: Session>(
+        &self,
+        opened: &mut Opened<T>,
+        host: usize,
+    ) -> Result<(), Failure> {
+        let is_direct = opened.key.is_for(&opened.pid);
+        if is_direct && self.tested_sharing.load(Relaxed) {
+            return Ok(());
+        }
+        let limit = self.step_timeout();
+        let routes = vec![opened.key.route.clone()];
+        let testing = async {
+            let second = self.log_in_by(routes, host, "-monitor", login::as_wire);
+            match second.await {
+                Ok((second, _)) => {
+                    pooler::check_not_shared(&mut opened.session, &opened.pid, second).await?;
+                }
+                // The database may have no connection to spare, and nothing points to a pooler.
+                Err(_) if is_direct => {}
+                Err(Failure::Refused(error) | Failure::Unavailable(error)) => return Err(error),
+            }
+            if !is_direct {
+                // A pooler with no reset query leaves other programs' statements, under names
+                // that the driver uses too.
+                opened.session.row("DEALLOCATE ALL").await?;
+            }
+            Ok(())
+        };
+        match timeout(limit, testing).await {
+            Ok(tested) => tested.map_err(Failure::Refused)?,
+            Err(_) => return Err(Failure::Unavailable(ConnectError::silence(limit))),
+        }
+        self.tested_sharing.store(true, Relaxed);
+        Ok(())
+    }
+
+    fn config_for(&self, host: usize, role: &str, watches_client: bool) -> Config {
         let mut config = self.config.clone();
+        if let Ok(password) = &self.passwords[host] {
+            config.password(password);
+        }
         config.application_name(format!(
             "{}{role}",
             self.config.get_application_name().unwrap_or("txcoord")
@@ -188,74 +305,38 @@ impl Endpoint {
         }
         config
     }
-
-    /// In the order in which to try them.
-    async fn routes(&self) -> io::Result<Vec<Route>> {
-        if self.host.starts_with('/') {
-            return Ok(vec![Route::Unix(
-                Path::new(&self.host).join(format!(".s.PGSQL.{}", self.port)),
-            )]);
-        }
-        let addresses = tokio::net::lookup_host((self.host.as_str(), self.port)).await?;
-        let route = |address, tls: bool| match tls {
-            true => Route::Tls {
-                address,
-                host: self.host.clone(),
-                config: self.tls.config.clone(),
-            },
-            false => Route::Plain(address),
-        };
-        Ok(addresses
-            .flat_map(|address| {
-                self.tls
-                    .attempts
-                    .iter()
-                    .map(move |tls| route(address, *tls))
-            })
-            .collect())
-    }
 }
 
-impl Setback {
-    fn refuses_option(&self) -> bool {
-        let Self::Driver(error) = self else {
-            return false;
-        };
-        error
-            .code()
-            .is_some_and(|code| ["42704", "22023", "08P01", "0A000"].contains(&code.code()))
-    }
-
-    /// Of several attempts, the one that got furthest says most.
-    fn weight(&self) -> u8 {
-        match self {
-            Self::Link(error) if error.kind() == io::ErrorKind::ConnectionRefused => 0,
-            Self::Link(_) => 1,
-            Self::Driver(error) if error.code().is_some_and(|code| code.code() == "28P01") => 3,
-            Self::Driver(_) => 2,
-        }
-    }
+/// What the driver needs for the login itself. We dial, and settle TLS, before it starts.
+fn take_config(url: &mut Url) -> Result<Config, ConnectError> {
+    let mut config = Config::new();
+    config
+        .ssl_mode(SslMode::Require)
+        .ssl_negotiation(SslNegotiation::Direct);
+    let bindings = [
+        ("disable", ChannelBinding::Disable),
+        ("prefer", ChannelBinding::Prefer),
+        ("require", ChannelBinding::Require),
+    ];
+    take_choice(url, "channel_binding", &bindings)?.map(|binding| config.channel_binding(binding));
+    url.user.as_ref().map(|user| config.user(user));
+    url.database.as_ref().map(|name| config.dbname(name));
+    url.take("options").map(|options| config.options(options));
+    url.take("application_name")
+        .or(url.take("fallback_application_name"))
+        .map(|name| config.application_name(name));
+    Ok(config)
 }
 
-impl From<Setback> for ConnectError {
-    fn from(setback: Setback) -> Self {
-        match &setback {
-            Setback::Link(error) => Self::from_chain(error),
-            Setback::Driver(error) => error.as_db_error().map_or_else(
-                || Self::from_chain(error),
-                |refusal| Self::new(refusal.message()),
-            ),
-        }
+fn take_passwords(url: &mut Url, hosts: &[Host]) -> Vec<Result<String, String>> {
+    let file = url.take("passfile");
+    let given = url.password.take().or_else(|| env::var("PGPASSWORD").ok());
+    if let Some(password) = given.filter(|password| !password.is_empty()) {
+        return vec![Ok(password); hosts.len()];
     }
-}
-
-impl CancelKey {
-    pub async fn send(&self) -> io::Result<()> {
-        let (mut socket, _) = self.route.dial().await?;
-        socket.write_all(&self.request).await?;
-        socket.flush().await?;
-        // The server hangs up only after it has signalled the session.
-        let _ = socket.read(&mut [0]).await;
-        Ok(())
-    }
+    let own_name = || Some(User::from_uid(Uid::effective()).ok()??.name);
+    let user = url.user.clone().or_else(own_name).unwrap_or_default();
+    let database = url.database.as_ref().unwrap_or(&user);
+    let look_up = |host| password_file::look_up(file.as_deref(), host, database, &user);
+    hosts.iter().map(look_up).collect()
 }

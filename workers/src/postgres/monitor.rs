@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
 use tokio::time::timeout;
 
-use super::{Postgres, connection::finishing, id_mark, wire::Wire};
+use super::{Claim, Postgres, connection::finishing, id_mark, wire::Wire};
 use crate::{Backend, ConnectError, Fate, Fault, LockWait, LogPosition, Monitor, Receipt};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
@@ -108,9 +108,10 @@ fn last_crash(life: &str) -> Option<&str> {
 
 fn session(backend: &Backend) -> String {
     format!(
-        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = {}",
+        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = {}{}",
         backend.id,
-        escape_literal(&backend.started)
+        escape_literal(&backend.started),
+        backend.claim.map(Claim::condition).unwrap_or_default()
     )
 }
 

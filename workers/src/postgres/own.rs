@@ -17,9 +17,8 @@ pub(super) const PROBE: Own = Own::new(
     "txcoord_xid",
     "SELECT pg_catalog.txid_current_if_assigned()",
 );
-/// The same, with the id mark where there is one.
-pub(super) const MARKING_PROBE: &str = "txcoord_mark";
 
+/// Its name can be fixed, because it stands for the same text on every connection.
 #[derive(Clone, Copy)]
 pub(super) struct Own {
     pub name: &'static str,
@@ -51,7 +50,7 @@ impl PgConnection {
             .into_iter()
             .chain(RESET.map(|(step, _)| step))
             .map(|own| (own.name, own.text));
-        for (name, text) in fixed.chain([(MARKING_PROBE, &*marking_probe)]) {
+        for (name, text) in fixed.chain([(&*self.cache.marking_probe, &*marking_probe)]) {
             self.wire.queue_close(name)?;
             frontend::parse(name, text, [], &mut self.wire.outbox)?;
         }

@@ -14,7 +14,7 @@ use postgres_protocol::message::frontend;
 use super::{
     cache::Hit,
     connection::{Control, PgConnection, Residue},
-    own::{GUARD, MARKING_PROBE, PROBE, RELEASE_GUARD},
+    own::{GUARD, PROBE, RELEASE_GUARD},
     values, witness,
 };
 use crate::{
@@ -229,8 +229,12 @@ impl PgConnection {
             self.wire.queue_command("", ASSIGNING_PROBE)?;
         } else if only_rows {
             self.prepare_own()?;
-            self.wire
-                .queue_prepared("", if marks { MARKING_PROBE } else { PROBE.name })?;
+            let name = if marks {
+                &self.cache.marking_probe
+            } else {
+                PROBE.name
+            };
+            self.wire.queue_prepared("", name)?;
         } else if marks {
             self.wire.queue_command("", &self.marking_probe())?;
         } else {

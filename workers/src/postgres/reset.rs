@@ -46,6 +46,9 @@ impl PgConnection {
         for (step, _) in RESET {
             self.queue_own("", step)?;
         }
+        if let Some(claim) = self.claim() {
+            self.wire.queue_command("", &claim.statement())?;
+        }
         if self.residue == Residue::PreparedStatements {
             self.cache.clear(&mut self.wire)?;
             self.wire.queue_command("", "DEALLOCATE ALL")?;

@@ -5,23 +5,25 @@ use std::{
     future::{Ready, ready},
     io,
     net::SocketAddr,
-    path::PathBuf,
+    path::{Path, PathBuf},
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
-use bytes::BytesMut;
-use postgres_protocol::message::frontend;
-use rustls::ClientConfig;
-use socket2::{SockRef, TcpKeepalive};
+use nix::unistd::{Uid, User};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
-    net::{TcpStream, UnixStream},
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::UnixStream,
 };
-use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
+
+use super::{
+    hosts::{Address, Host},
+    require_auth::AuthCheck,
+    tcp::TcpOptions,
+    tls::{Handshake, TlsPolicy},
+};
+use crate::{ConnectError, url::Url};
 
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 
@@ -29,69 +31,105 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Transport for T {}
 
 pub(super) type Socket = Box<dyn Transport>;
 
+/// What the URL says about the ways to any of its addresses.
+pub(super) struct Router {
+    tcp: TcpOptions,
+    tls: TlsPolicy,
+    required_peer: Option<String>,
+}
+
+impl Router {
+    pub fn take_from(url: &mut Url) -> Result<Self, ConnectError> {
+        Ok(Self {
+            tcp: TcpOptions::take_from(url)?,
+            tls: TlsPolicy::take_from(url)?,
+            required_peer: url.take("requirepeer"),
+        })
+    }
+
+    /// In the order in which to try them.
+    pub fn routes(&self, host: &Host, address: &Address) -> Vec<Route> {
+        match address {
+            Address::Unix(_) if self.tls.needs_certificate() => Vec::new(),
+            Address::Unix(path) => vec![Route::Unix {
+                path: path.clone(),
+                required_peer: self.required_peer.clone(),
+            }],
+            Address::Tcp(address) => {
+                let route = |tls| Route::Tcp {
+                    address: *address,
+                    options: self.tcp.clone(),
+                    tls,
+                };
+                self.tls.attempts(&host.name).map(route).collect()
+            }
+        }
+    }
+}
+
 /// One exact way to a server, which a cancel must take again.
 #[derive(Clone)]
 pub(super) enum Route {
-    Plain(SocketAddr),
-    Tls {
+    Tcp {
         address: SocketAddr,
-        host: String,
-        config: Arc<ClientConfig>,
+        options: TcpOptions,
+        tls: Option<Handshake>,
     },
-    Unix(PathBuf),
+    Unix {
+        path: PathBuf,
+        required_peer: Option<String>,
+    },
 }
 
 impl Route {
     /// With TLS, also returns what ties a login to this very TLS session.
     pub async fn dial(&self) -> io::Result<(Socket, Option<ChannelBinding>)> {
         match self {
-            Self::Plain(address) => Ok((Box::new(tcp(*address).await?), None)),
-            Self::Unix(path) => Ok((Box::new(UnixStream::connect(path).await?), None)),
-            Self::Tls {
+            Self::Unix {
+                path,
+                required_peer,
+            } => Ok((Box::new(unix(path, required_peer.as_deref()).await?), None)),
+            Self::Tcp {
                 address,
-                host,
-                config,
+                options,
+                tls,
             } => {
-                let mut stream = tcp(*address).await?;
-                let mut request = BytesMut::new();
-                frontend::ssl_request(&mut request);
-                stream.write_all(&request).await?;
-                if stream.read_u8().await? != b'S' {
-                    return Err(io::Error::new(
-                        io::ErrorKind::Unsupported,
-                        "the server does not offer TLS",
-                    ));
+                let stream = options.connect(*address).await?;
+                match tls {
+                    Some(handshake) => handshake.run(stream).await,
+                    None => Ok((Box::new(stream), None)),
                 }
-                let mut maker = MakeRustlsConnect::new(ClientConfig::clone(config));
-                let connector = MakeTlsConnect::<TcpStream>::make_tls_connect(&mut maker, host)
-                    .map_err(io::Error::other)?;
-                let stream = connector
-                    .connect(stream)
-                    .await
-                    .map_err(|error| io::Error::other(format!("TLS failed: {error}")))?;
-                let binding = stream.channel_binding();
-                Ok((Box::new(stream), Some(binding)))
             }
         }
     }
 }
 
-async fn tcp(address: SocketAddr) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    let probes = TcpKeepalive::new()
-        .with_time(Duration::from_secs(30))
-        .with_interval(Duration::from_secs(5));
-    SockRef::from(&stream).set_tcp_keepalive(&probes)?;
+async fn unix(path: &Path, required_peer: Option<&str>) -> io::Result<UnixStream> {
+    let stream = UnixStream::connect(path).await?;
+    if let Some(required) = required_peer {
+        let uid = stream.peer_cred()?.uid();
+        let peer = User::from_uid(Uid::from_raw(uid))?.map_or(uid.to_string(), |user| user.name);
+        if peer != required {
+            return Err(io::Error::other(format!(
+                "the server runs as {peer}, not as the user in requirepeer"
+            )));
+        }
+    }
     Ok(stream)
 }
 
-/// Stands in for the driver's TLS step, and only hands it the channel binding.
-pub(super) struct Settled(pub Option<ChannelBinding>);
+/// Stands in for the driver's TLS step. It hands the driver the channel binding, and checks how
+/// the server asks us to log in.
+#[derive(Default)]
+pub(super) struct Settled {
+    pub binding: Option<ChannelBinding>,
+    pub auth_check: Option<AuthCheck>,
+}
 
 pub(super) struct Bound<S> {
     stream: S,
     binding: std::sync::Mutex<Option<ChannelBinding>>,
+    auth_check: Option<AuthCheck>,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> TlsConnect<S> for Settled {
@@ -102,7 +140,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsConnect<S> for Settled {
     fn connect(self, stream: S) -> Self::Future {
         ready(Ok(Bound {
             stream,
-            binding: self.0.into(),
+            binding: self.binding.into(),
+            auth_check: self.auth_check,
         }))
     }
 }
@@ -122,7 +161,10 @@ impl<S: AsyncRead + Unpin> AsyncRead for Bound<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let start = buffer.filled().len();
+        std::task::ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        let check = self.auth_check.as_mut();
+        Poll::Ready(check.map_or(Ok(()), |check| check.inspect(&buffer.filled()[start..])))
     }
 }
 

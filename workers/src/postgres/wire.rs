@@ -73,6 +73,11 @@ impl Wire {
         }
     }
 
+    /// Only between round trips, when no byte is buffered.
+    pub fn into_socket(self) -> Socket {
+        self.socket
+    }
+
     /// Queues a statement of our own, which has no parameters and is not worth preparing.
     pub fn queue_command(&mut self, portal: &str, sql: &str) -> io::Result<()> {
         frontend::parse("", sql, [], &mut self.outbox)?;

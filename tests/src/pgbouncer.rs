@@ -1,4 +1,4 @@
-//! A private PgBouncer, pooling by session: before 1.21 only that mode takes prepared statements.
+//! A private PgBouncer.
 
 use std::{
     env, fs,
@@ -9,7 +9,8 @@ use std::{
 
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
-use txcoord_tests::{cluster::unused_port, prelude::*};
+
+use crate::{cluster::unused_port, database::Database, wait::eventually};
 
 pub struct PgBouncer {
     addr: SocketAddr,
@@ -18,7 +19,8 @@ pub struct PgBouncer {
 }
 
 impl PgBouncer {
-    pub async fn start(db: &Database, link: SocketAddr) -> Self {
+    /// Reaches `db` at `link`. It pools by session unless `settings`, lines of `pgbouncer.ini`, say otherwise.
+    pub async fn start(db: &Database, link: SocketAddr, settings: &[&str]) -> Self {
         let (home, port) = (TempDir::new().expect("make a folder"), unused_port());
         let users = home.path().join("users");
         fs::write(
@@ -28,10 +30,11 @@ impl PgBouncer {
         .expect("write the users");
         let settings = format!(
             "[databases]\n* = host={} port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
-             unix_socket_dir =\npool_mode = session\nauth_type = plain\nauth_file = {}\n",
+             unix_socket_dir =\npool_mode = session\nauth_type = plain\nauth_file = {}\n{}\n",
             link.ip(),
             link.port(),
-            users.display()
+            users.display(),
+            settings.join("\n")
         );
         let file = home.path().join("pgbouncer.ini");
         fs::write(&file, settings).expect("write the settings");
@@ -50,7 +53,7 @@ impl PgBouncer {
             .stderr(Stdio::null())
             .kill_on_drop(true)
             .spawn()
-            .expect("start pgbouncer");
+            .expect("the tests need PgBouncer: install it, or put it on PATH");
         let addr = (Ipv4Addr::LOCALHOST, port).into();
         eventually("PgBouncer listens", async || {
             TcpStream::connect(addr).is_ok()

@@ -1,0 +1,165 @@
+//! One login: its session, the key that cancels its statements, and how it can fail.
+
+use std::{error::Error, io};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_postgres::{Client, Config, SimpleQueryMessage};
+
+use super::{
+    search::Failure,
+    socket::{Route, Settled, Socket},
+    wire::Wire,
+};
+use crate::{ConnectError, Fault};
+
+/// A server that is starting, stopping or recovering.
+const NOT_SERVING: [&str; 3] = ["57P01", "57P02", "57P03"];
+
+/// A connection that has logged in, in either of the forms that we use.
+pub(super) trait Session: Send {
+    /// The last row of the answer, as text.
+    fn row(&mut self, sql: &str) -> impl Future<Output = Result<Vec<String>, ConnectError>> + Send;
+}
+
+impl Session for Wire {
+    async fn row(&mut self, sql: &str) -> Result<Vec<String>, ConnectError> {
+        match self.query(sql).await {
+            Ok(mut rows) => Ok(rows.pop().unwrap_or_default()),
+            Err(Fault::Sql(error)) => Err(ConnectError::new(error.message)),
+            Err(Fault::Lost(loss)) => Err(ConnectError::new(loss.why)),
+            Err(_) => Err(ConnectError::new("the session failed its first query")),
+        }
+    }
+}
+
+impl Session for Client {
+    async fn row(&mut self, sql: &str) -> Result<Vec<String>, ConnectError> {
+        let messages = self.simple_query(sql).await.map_err(Setback::Driver)?;
+        let row = messages.iter().rev().find_map(|message| match message {
+            SimpleQueryMessage::Row(row) => Some(row),
+            _ => None,
+        });
+        let cells = row
+            .iter()
+            .flat_map(|row| (0..row.len()).map(|at| row.get(at)));
+        Ok(cells.map(|cell| cell.unwrap_or_default().into()).collect())
+    }
+}
+
+/// Has the driver log in, then takes the socket back.
+pub(super) async fn as_wire(
+    config: Config,
+    route: Route,
+    mut socket: Socket,
+    settled: Settled,
+) -> Result<(Wire, CancelKey), tokio_postgres::Error> {
+    let (client, connection) = config.connect_raw(&mut socket, settled).await?;
+    drop(connection);
+    Ok((Wire::new(socket), CancelKey::of(&client, route).await?))
+}
+
+/// What it takes to cancel one session's statement.
+pub(super) struct CancelKey {
+    pub route: Route,
+    request: Vec<u8>,
+}
+
+impl CancelKey {
+    /// The driver keeps the key private, but will write the request that holds it.
+    pub async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
+        let mut request = Vec::new();
+        let recorder = tokio::io::join(tokio::io::empty(), &mut request);
+        client
+            .cancel_token()
+            .cancel_query_raw(recorder, Settled::default())
+            .await?;
+        Ok(Self { route, request })
+    }
+
+    /// Whether the key is for this backend. A pooler makes up keys of its own.
+    pub fn is_for(&self, pid: &str) -> bool {
+        let pid = pid.parse().map(i32::to_be_bytes);
+        pid.is_ok_and(|pid| self.request.get(8..12) == Some(&pid))
+    }
+
+    pub async fn send(&self) -> io::Result<()> {
+        let (mut socket, _) = self.route.dial().await?;
+        socket.write_all(&self.request).await?;
+        socket.flush().await?;
+        // The server hangs up only after it has signalled the session.
+        let _ = socket.read(&mut [0]).await;
+        Ok(())
+    }
+}
+
+pub(super) enum Setback {
+    Link(io::Error),
+    Driver(tokio_postgres::Error),
+}
+
+impl Setback {
+    fn sqlstate(&self) -> Option<&str> {
+        match self {
+            Self::Link(_) => None,
+            Self::Driver(error) => error.code().map(|code| code.code()),
+        }
+    }
+
+    pub fn refuses_option(&self) -> bool {
+        self.sqlstate()
+            .is_some_and(|code| ["42704", "22023", "08P01", "0A000"].contains(&code))
+    }
+
+    /// The driver has no other way to tell.
+    fn lacks_password(&self) -> bool {
+        matches!(self, Self::Driver(error)
+            if error.source().is_some_and(|cause| cause.to_string() == "password missing"))
+    }
+
+    /// Of several attempts, the one that got furthest says most.
+    pub fn weight(&self) -> u8 {
+        match self {
+            Self::Link(error) if error.kind() == io::ErrorKind::ConnectionRefused => 0,
+            Self::Link(_) => 1,
+            _ if self.sqlstate() == Some("28P01") || self.lacks_password() => 3,
+            Self::Driver(_) => 2,
+        }
+    }
+
+    /// `no_password` says why we have none.
+    pub fn into_failure(self, no_password: Option<&String>) -> Failure {
+        if let Some(why) = no_password.filter(|_| self.lacks_password()) {
+            let problem = format!("it asks for a password, and none is given ({why})");
+            return Failure::Refused(ConnectError::new(problem));
+        }
+        match self.is_refusal() {
+            true => Failure::Refused(self.into()),
+            false => Failure::Unavailable(self.into()),
+        }
+    }
+
+    fn is_refusal(&self) -> bool {
+        let Self::Driver(error) = self else {
+            return false;
+        };
+        let link_error = error.source().and_then(|cause| cause.downcast_ref());
+        match (self.sqlstate(), link_error.map(io::Error::kind)) {
+            (Some(code), _) => !NOT_SERVING.contains(&code),
+            // From `require_auth`.
+            (None, Some(kind)) => kind == io::ErrorKind::PermissionDenied,
+            (None, None) => !error.is_closed(),
+        }
+    }
+}
+
+impl From<Setback> for ConnectError {
+    fn from(setback: Setback) -> Self {
+        match &setback {
+            Setback::Link(error) => Self::from_chain(error),
+            Setback::Driver(error) => error.as_db_error().map_or_else(
+                || Self::from_chain(error),
+                |refusal| Self::new(refusal.message()),
+            ),
+        }
+    }
+}
