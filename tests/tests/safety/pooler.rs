@@ -147,6 +147,20 @@ async fn commits_keys_and_cancels_work_in_session_mode() {
 }
 
 #[tokio::test]
+async fn text_stays_utf8_after_a_reset_in_session_mode() {
+    let db = Database::fresh().await;
+    let setting = format!("alter database {} set client_encoding = LATIN1", db.name());
+    db.run(&setting).await;
+    let bouncer = pooler(&db, &[]).await;
+    let server = Server::start(&db.url_through(bouncer.addr()), &["--pool-size", "1"], &[]).await;
+    let client = server.client().await;
+    for _ in 0..3 {
+        let result = client.once(Required, "select chr(233)").await;
+        assert_eq!(result.unwrap().cell(), text("é"));
+    }
+}
+
+#[tokio::test]
 async fn a_session_pool_with_none_to_spare_is_not_taken_for_a_shared_one() {
     // For the monitor, the ledger and one worker.
     let (env, _bouncer) =

@@ -48,6 +48,9 @@ impl PgConnection {
         }
         if let Some(claim) = self.claim() {
             self.wire.queue_command("", &claim.statement())?;
+            // A pooler applies our login's settings with SET, which RESET ALL has just undone.
+            self.wire
+                .queue_command("", "SET client_encoding = 'UTF8'")?;
         }
         if self.residue == Residue::PreparedStatements {
             self.cache.clear(&mut self.wire)?;
