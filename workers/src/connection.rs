@@ -24,7 +24,7 @@ pub(crate) trait Database: Monitor {
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
     fn inspect(text: String) -> Result<Sql, Refusal>;
 
-    /// As its URL gives it.
+    /// The limit on making one connection, where it is not the default.
     fn connect_timeout(&self) -> Option<Duration>;
 
     /// A plain connection of the driver, for the ledger.

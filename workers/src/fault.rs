@@ -129,6 +129,8 @@ pub struct ConnectError {
     message: String,
     silence: bool,
     full: bool,
+    shared_session: bool,
+    names_address: bool,
 }
 
 impl ConnectError {
@@ -137,14 +139,15 @@ impl ConnectError {
             message: message.as_ref().replace('\n', " "),
             silence: false,
             full: false,
+            shared_session: false,
+            names_address: false,
         }
     }
 
     pub(crate) fn silence(waited: Duration) -> Self {
         Self {
-            message: format!("no answer in {waited:?}"),
             silence: true,
-            full: false,
+            ..Self::new(format!("no answer in {waited:?}"))
         }
     }
 
@@ -158,6 +161,39 @@ impl ConnectError {
 
     pub fn is_full(&self) -> bool {
         self.full
+    }
+
+    pub(crate) fn shared_session() -> Self {
+        Self {
+            shared_session: true,
+            ..Self::new(
+                "it is a pooler that shares sessions between connections, such as PgBouncer in \
+                 transaction or statement mode; point txcoord at the database itself, or at a \
+                 pool in session mode",
+            )
+        }
+    }
+
+    /// The address leads to a pooler that shares sessions, which no retry will mend.
+    pub fn is_shared_session(&self) -> bool {
+        self.shared_session
+    }
+
+    /// Names the address that failed, unless the error already does.
+    pub(crate) fn at(mut self, address: impl fmt::Display) -> Self {
+        if !std::mem::replace(&mut self.names_address, true) {
+            self.message = format!("cannot connect to {address}: {}", self.message);
+        }
+        self
+    }
+
+    /// Adds the failure of an address that was tried before.
+    pub(crate) fn after(mut self, earlier: Self) -> Self {
+        self.message = format!("{}; {}", earlier.message, self.message);
+        self.full |= earlier.full;
+        self.silence |= earlier.silence;
+        self.shared_session |= earlier.shared_session;
+        self
     }
 
     /// The database neither answered nor refused.

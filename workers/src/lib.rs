@@ -7,9 +7,10 @@
 //! - `monitor`: a side connection that sees locks, stalled sessions and the fate of commits.
 //! - `server_state`: switchovers and connection lifetimes. `findings`: what `txcoord check` reports.
 //! - `output`, `interrupt`, `stall`, `trace`: results, cancels, dead links and spans, for any database.
-//! - `url`, `tls`: how to reach one.
+//! - `url`, `tls`, `encoding`: how to reach one, and how to read the files that say so.
 
 mod connection;
+pub mod encoding;
 mod fault;
 mod findings;
 mod interrupt;

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{ConnectError, ServerStatus, connection::Database};
+use crate::{ConnectError, ServerStatus};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -26,6 +26,9 @@ pub struct Backend {
     /// On PostgreSQL, the timeline that the server wrote on, where that can be read.
     #[serde(skip)]
     pub(crate) timeline: Option<Timeline>,
+    /// Behind a pooler, tells our use of the session from a later program's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) claim: Option<crate::postgres::Claim>,
 }
 
 /// One branch of a PostgreSQL cluster's history. Each promotion starts one with a higher number.
@@ -109,10 +112,10 @@ pub trait Monitor: Send + Sync + 'static {
 
 /// Bounds one of the monitor's questions, with any connecting that it needs.
 pub(crate) async fn in_time<T>(
-    database: &impl Database,
+    connect_timeout: Option<Duration>,
     asking: impl Future<Output = Result<T, ConnectError>>,
 ) -> Result<T, ConnectError> {
-    let limit = QUERY_TIMEOUT.max(database.connect_timeout().unwrap_or_default());
+    let limit = QUERY_TIMEOUT.max(connect_timeout.unwrap_or_default());
     timeout(limit, asking)
         .await
         .unwrap_or_else(|_| Err(ConnectError::silence(limit)))

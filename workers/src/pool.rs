@@ -19,7 +19,7 @@ use crate::{
 /// A backstop: each attempt to connect has a shorter limit of its own.
 const CHECKOUT_TIMEOUT: Duration = Duration::from_secs(60);
 
-const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// After a refusal, the attempts made beside it get this long to succeed.
 const FULL_PAUSE: Duration = Duration::from_millis(50);
@@ -181,12 +181,7 @@ pub(crate) async fn within_timeout<T>(
         .await
         .unwrap_or_else(|_| Err(ConnectError::silence(limit)));
     let Site { address, port, .. } = database.site();
-    result.map_err(|error| {
-        ConnectError::refusal(
-            &format!("cannot connect to {address}:{port}: {error}"),
-            error.is_full(),
-        )
-    })
+    result.map_err(|error| error.at(format_args!("{address}:{port}")))
 }
 
 /// bb8 tells only its sink why connecting failed, and leaves the caller to time out.

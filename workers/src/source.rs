@@ -24,6 +24,7 @@ pub struct SourceSettings {
     pub connection_lifetime: Duration,
     /// The limit for a rollback to a savepoint, which takes as long as the work that it undoes.
     pub undo_timeout: Duration,
+    /// A replica's URL may lead to several servers, and none need be writable.
     pub is_replica: bool,
 }
 

@@ -196,7 +196,7 @@ impl Mysql {
                 return Ok(answer?);
             }
         };
-        in_time(self, asking).await
+        in_time(self.endpoint.connect_timeout, asking).await
     }
 
     async fn open_side(&self) -> Result<Side, ConnectError> {
@@ -236,7 +236,7 @@ impl Monitor for Mysql {
     }
 
     async fn reconnect(&self) -> Result<(), ConnectError> {
-        let side = in_time(self, self.open_side()).await?;
+        let side = in_time(self.endpoint.connect_timeout, self.open_side()).await?;
         *self.side_connection.lock().await = Some(side);
         Ok(())
     }

@@ -14,12 +14,13 @@ use postgres_protocol::{
 };
 
 use super::{
-    Postgres,
+    Claim, Postgres,
     cache::StatementCache,
     catalog::Catalog,
     endpoint::CancelKey,
     fate::{TIMELINE, parse_timeline},
     id_mark,
+    login::Session,
     monitor::{AS_LOGIN, SERVER_LIFE},
     wire::{Status, Wire},
 };
@@ -109,8 +110,13 @@ impl PgConnection {
         let (socket, cancel_key) = database.endpoint.log_in("").await?;
         let mut wire = Wire::new(socket);
         let facts = session_facts(&mut wire).await;
-        let (default_isolation, standby, backend) =
+        let (default_isolation, standby, mut backend) =
             facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
+        if !cancel_key.is_for(&backend.id.to_string()) {
+            let claim = Claim::random();
+            wire.row(&claim.statement()).await?;
+            backend.claim = Some(claim);
+        }
         let marks = wire
             .query(&id_mark::read())
             .await
@@ -138,6 +144,10 @@ impl PgConnection {
             default_isolation,
             standby,
         })
+    }
+
+    pub(super) fn claim(&self) -> Option<Claim> {
+        self.remote.backend.claim
     }
 
     /// Queues whatever must come before the work's next statement.
@@ -286,6 +296,7 @@ async fn session_facts(wire: &mut Wire) -> Option<(Isolation, bool, Backend)> {
         started,
         server_life,
         timeline,
+        claim: None,
     };
     Some((Isolation::from_sql(&isolation)?, standby == "t", backend))
 }

@@ -41,6 +41,11 @@ pub(super) async fn examine(database: &Postgres, needs: Needs) -> Result<Finding
         );
     }
     findings.otherwise_ok("version", format!("PostgreSQL {major}"));
+    // One that shares sessions has been refused.
+    match database.endpoint.is_behind_pooler() {
+        true => findings.ok("pooler", "one that keeps each session to one connection"),
+        false => findings.ok("pooler", "none"),
+    }
     if setting(database, "transaction_read_only").await? == "on" {
         let fact = "the server is read-only, so every write fails";
         findings.warn("writes", fact, "point the URL at the primary");

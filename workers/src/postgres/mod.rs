@@ -1,12 +1,16 @@
 //! PostgreSQL.
 //!
-//! tokio-postgres reads the URL and logs in. Statements then go over its codec,
+//! tokio-postgres logs in. Statements then go over its codec,
 //! postgres-protocol, because the driver's own query path ends every statement with a Sync (so
 //! one behind a failed `BEGIN` would commit by itself), hides the transaction status and command
 //! tags, and cannot read a type that has no binary form.
 //!
-//! - `endpoint`, `socket`, `tls`, `wire`: reaching the server and exchanging messages.
+//! - `parameters`, `service_file`, `password_file`: what libpq's URLs can say.
+//! - `hosts`, `ranking`, `search`, `target`: which of a URL's servers to use.
+//! - `endpoint`, `login`, `require_auth`, `socket`, `tcp`, `tls`, `wire`: reaching it and exchanging messages.
+//! - `pooler`, `claim`: staying safe behind a pooler.
 //! - `monitor`: locks and sessions. `fate`, `id_mark`: lost commits. `examine`: `txcoord check`.
+//! - `driver`: the ledger's connections.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`, `reset`: transaction control, and the reset between transactions.
 //! - `pipeline`, `replies`, `prepare`, `cache`, `witness`, `own`: running statements in few round trips.
@@ -14,21 +18,33 @@
 
 mod cache;
 mod catalog;
+mod claim;
 mod connection;
 mod driver;
 mod endpoint;
 mod examine;
 mod fate;
+mod hosts;
 mod id_mark;
 mod inspect;
 mod lexer;
+mod login;
 mod monitor;
 mod own;
+mod parameters;
+mod password_file;
 mod pipeline;
+mod pooler;
 mod prepare;
+mod ranking;
 mod replies;
+mod require_auth;
 mod reset;
+mod search;
+mod service_file;
 mod socket;
+mod target;
+mod tcp;
 mod tls;
 mod values;
 mod wire;
@@ -44,6 +60,7 @@ use std::{
 
 use tokio::sync::Mutex;
 
+pub(crate) use self::claim::Claim;
 pub use self::fate::REPLICATION_BARRIER;
 use self::{connection::PgConnection, endpoint::Endpoint, id_mark::SeenMarks, monitor::Side};
 use crate::{
@@ -56,7 +73,8 @@ pub(crate) const LEDGER_SCHEMA: &str = "txcoord_ledger";
 
 pub(crate) struct Postgres {
     endpoint: Endpoint,
-    site: Site,
+    /// One for each of the URL's hosts.
+    sites: Vec<Site>,
     statement_cache_size: usize,
     /// Counts the schema changes made through any of this pool's connections.
     schema_version: AtomicU64,
@@ -72,9 +90,9 @@ pub(crate) struct Postgres {
 
 impl Postgres {
     pub fn new(url: Url, settings: SourceSettings) -> Result<Self, ConnectError> {
-        let endpoint = Endpoint::new(url)?;
+        let endpoint = Endpoint::new(url, settings.is_replica)?;
         Ok(Self {
-            site: endpoint.site(),
+            sites: endpoint.sites(),
             endpoint,
             statement_cache_size: settings.statement_cache_size,
             schema_version: AtomicU64::new(0),
@@ -91,7 +109,7 @@ impl Database for Postgres {
     type Connection = PgConnection;
 
     fn site(&self) -> &Site {
-        &self.site
+        &self.sites[self.endpoint.host_in_use()]
     }
 
     fn state(&self) -> &ServerState {
@@ -111,7 +129,7 @@ impl Database for Postgres {
     }
 
     fn connect_timeout(&self) -> Option<Duration> {
-        self.endpoint.connect_timeout()
+        Some(self.endpoint.total_timeout())
     }
 
     async fn connect_driver(&self) -> Result<Driver, ConnectError> {

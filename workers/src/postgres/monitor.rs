@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
 
-use super::{Postgres, connection::finishing, wire::Wire};
+use super::{Claim, Postgres, connection::finishing, wire::Wire};
 use crate::{
     Backend, ConnectError, Fate, Fault, InterruptedCommits, Isolation, LockWait, LogPosition,
     Monitor, Receipt, ServerStatus, SqlError, monitor::in_time,
@@ -58,7 +58,7 @@ impl Postgres {
         &self,
         queries: [&str; N],
     ) -> Result<[Answer; N], ConnectError> {
-        in_time(self, async {
+        in_time(self.endpoint.connect_timeout(), async {
             let mut slot = self.side_connection.lock().await;
             loop {
                 // Taken out, so that a query cut short closes the connection.
@@ -107,9 +107,10 @@ fn connection_failed() -> ConnectError {
 
 fn session(backend: &Backend) -> String {
     format!(
-        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = {}",
+        "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = {}{}",
         backend.id,
-        escape_literal(&backend.started)
+        escape_literal(&backend.started),
+        backend.claim.map(Claim::condition).unwrap_or_default()
     )
 }
 
@@ -132,7 +133,7 @@ impl Monitor for Postgres {
     }
 
     async fn reconnect(&self) -> Result<(), ConnectError> {
-        let side = in_time(self, self.open_side()).await?;
+        let side = in_time(self.endpoint.connect_timeout(), self.open_side()).await?;
         *self.side_connection.lock().await = Some(side);
         Ok(())
     }

@@ -46,6 +46,12 @@ impl PgConnection {
         for (step, _) in RESET {
             self.queue_own("", step)?;
         }
+        if let Some(claim) = self.claim() {
+            self.wire.queue_command("", &claim.statement())?;
+            // A pooler applies our login's settings with SET, which RESET ALL has just undone.
+            self.wire
+                .queue_command("", "SET client_encoding = 'UTF8'")?;
+        }
         if self.residue == Residue::PreparedStatements {
             self.cache.clear(&mut self.wire)?;
             self.wire.queue_command("", "DEALLOCATE ALL")?;
