@@ -43,6 +43,11 @@ pub(crate) trait Connection: Send + 'static {
 
     fn default_isolation(&self) -> Isolation;
 
+    /// The session began on a standby, or as read-only. It may stay so after the server has changed.
+    fn began_read_only(&self) -> bool {
+        false
+    }
+
     /// Runs the work, beginning its transaction first if that is still to do.
     async fn run(
         &mut self,

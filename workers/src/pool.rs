@@ -151,7 +151,10 @@ impl<D: Database> ManageConnection for Manager<D> {
         Ok(Slot {
             is_retired: false,
             opened_at: Instant::now(),
-            expiry: state.expiry(),
+            expiry: match connection.began_read_only() && state.was_ever_writable() {
+                true => state.early_expiry(),
+                false => state.expiry(),
+            },
             connection,
             reusable: true,
             monitor: self.0.clone(),

@@ -38,8 +38,8 @@ pub struct Expiry {
 
 pub struct ServerState {
     lifetime: Duration,
-    /// A replica's address may lead to several servers, none of them writable.
-    is_replica: bool,
+    /// False for a replica with one address, which may be a balancer in front of several.
+    has_one_server: bool,
     inner: Mutex<Inner>,
 }
 
@@ -59,10 +59,10 @@ struct Inner {
 }
 
 impl ServerState {
-    pub(crate) fn new(settings: SourceSettings) -> Self {
+    pub(crate) fn new(settings: SourceSettings, hosts: usize) -> Self {
         Self {
             lifetime: settings.connection_lifetime,
-            is_replica: settings.is_replica,
+            has_one_server: !settings.is_replica || hosts > 1,
             inner: Mutex::default(),
         }
     }
@@ -73,6 +73,18 @@ impl ServerState {
             generation: self.generation(),
             deadline: Instant::now() + self.lifetime.mul_f32(rand::random_range(0.9..=1.0)),
         }
+    }
+
+    /// For a read-only session where a writable one was expected.
+    pub(crate) fn early_expiry(&self) -> Expiry {
+        Expiry {
+            deadline: Instant::now() + REDIAL_DEMOTED,
+            ..self.expiry()
+        }
+    }
+
+    pub(crate) fn was_ever_writable(&self) -> bool {
+        lock(&self.inner).was_ever_writable
     }
 
     pub fn has_expired(&self, expiry: Expiry) -> bool {
@@ -87,6 +99,10 @@ impl ServerState {
         lock(&self.inner).generation
     }
 
+    pub(crate) fn expire_all(&self) {
+        lock(&self.inner).generation += 1;
+    }
+
     /// A new connection shows where the address leads now. Those to any other server expire.
     pub(crate) fn note_connection(&self, identity: &str, default_isolation: Isolation) {
         let mut inner = lock(&self.inner);
@@ -99,7 +115,7 @@ impl ServerState {
     }
 
     fn note_identity(&self, inner: &mut Inner, identity: &str) {
-        if !self.is_replica && inner.identity != identity {
+        if self.has_one_server && inner.identity != identity {
             inner.generation += u64::from(!inner.identity.is_empty());
             identity.clone_into(&mut inner.identity);
         }

@@ -152,6 +152,8 @@ impl Registry {
             self.timers.insert((deadline, Timer::Pool(id)));
         }
         self.wake(id);
+        // Before another grant, or a database that is always full would be tried for ever.
+        self.fire_timers();
         self.settle();
     }
 

@@ -13,7 +13,7 @@ mod switchover;
 mod prelude {
     pub use txcoord_tests::{
         cluster::Cluster,
-        mariadb::{MariaDatabase, MariaDb, MariaEnv, WITH_BINLOG},
+        mariadb::{MariaDatabase, MariaEnv, WITH_BINLOG},
         prelude::*,
         proxy::{Moment, PG_COMMIT, Proxy},
         store::{Family, Store},

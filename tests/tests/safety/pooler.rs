@@ -171,6 +171,19 @@ async fn a_session_pool_with_none_to_spare_is_not_taken_for_a_shared_one() {
 }
 
 #[tokio::test]
+async fn callers_wait_for_the_sessions_that_a_small_pool_has() {
+    let db = Database::fresh().await;
+    let bouncer = pooler(&db, &["default_pool_size = 4"]).await;
+    let url = format!("{}?connect_timeout=1", db.url_through(bouncer.addr()));
+    let env = Env::of(db, Server::start(&url, &[], &[]).await).await;
+    let calls = Vec::from_iter((0..30).map(|key| env.once(Required, insert(key))));
+    for call in calls {
+        call.await.unwrap();
+    }
+    env.db.assert_items(&Vec::from_iter(0..30)).await;
+}
+
+#[tokio::test]
 async fn no_two_connections_give_a_cached_statement_the_same_name() {
     let env = Env::start().await;
     let names =

@@ -56,7 +56,7 @@ impl Mysql {
         let site = endpoint.site();
         Ok(Self {
             marks: Marks::new(&site),
-            state: ServerState::new(settings),
+            state: ServerState::new(settings, 1),
             site,
             endpoint,
             statement_cache_size: settings.statement_cache_size,

@@ -57,6 +57,15 @@ pub(crate) struct PgConnection {
     pub(super) id_marking: Option<String>,
     remote: Arc<PgRemote>,
     default_isolation: Isolation,
+    began_read_only: bool,
+}
+
+/// What a new connection learns of itself.
+struct Facts {
+    default_isolation: Isolation,
+    standby: bool,
+    read_only: bool,
+    backend: Backend,
 }
 
 pub(crate) struct PgRemote {
@@ -110,8 +119,12 @@ impl PgConnection {
         let (socket, cancel_key) = database.endpoint.log_in("").await?;
         let mut wire = Wire::new(socket);
         let facts = session_facts(&mut wire).await;
-        let (default_isolation, standby, mut backend) =
-            facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
+        let Facts {
+            default_isolation,
+            standby,
+            read_only,
+            mut backend,
+        } = facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
         if !cancel_key.is_for(&backend.id.to_string()) {
             let claim = Claim::random();
             wire.row(&claim.statement()).await?;
@@ -142,6 +155,7 @@ impl PgConnection {
                 traffic,
             }),
             default_isolation,
+            began_read_only: read_only,
             standby,
         })
     }
@@ -278,14 +292,15 @@ pub(super) fn finishing(branch: &str, commit: bool) -> String {
     )
 }
 
-/// The default isolation, whether the server is a replica, and which session this is.
-async fn session_facts(wire: &mut Wire) -> Option<(Isolation, bool, Backend)> {
+async fn session_facts(wire: &mut Wire) -> Option<Facts> {
     let sql = format!(
-        "{AS_LOGIN}SELECT current_setting('default_transaction_isolation'), pg_is_in_recovery(), pid, \
+        "{AS_LOGIN}SELECT current_setting('default_transaction_isolation'), pg_is_in_recovery(), \
+         current_setting('transaction_read_only'), pid, \
          extract(epoch FROM backend_start), {SERVER_LIFE} FROM pg_stat_get_activity(pg_backend_pid())"
     );
     let row = wire.query(&sql).await.ok()?.pop()?;
-    let [isolation, standby, pid, started, server_life] = <[String; 5]>::try_from(row).ok()?;
+    let [isolation, standby, read_only, pid, started, server_life] =
+        <[String; 6]>::try_from(row).ok()?;
     let timeline = match wire.query(if standby == "t" { "" } else { TIMELINE }).await {
         Ok(rows) => parse_timeline(&rows),
         Err(Fault::Sql(_)) => None,
@@ -298,7 +313,12 @@ async fn session_facts(wire: &mut Wire) -> Option<(Isolation, bool, Backend)> {
         timeline,
         claim: None,
     };
-    Some((Isolation::from_sql(&isolation)?, standby == "t", backend))
+    Some(Facts {
+        default_isolation: Isolation::from_sql(&isolation)?,
+        standby: standby == "t",
+        read_only: read_only == "on",
+        backend,
+    })
 }
 
 impl Connection for PgConnection {
@@ -310,6 +330,10 @@ impl Connection for PgConnection {
 
     fn default_isolation(&self) -> Isolation {
         self.default_isolation
+    }
+
+    fn began_read_only(&self) -> bool {
+        self.began_read_only
     }
 
     async fn run(

@@ -160,15 +160,25 @@ impl Endpoint {
     {
         let limit = self.step_timeout();
         let connect = |host, address: Address| async move {
+            let has_logged_in = AtomicBool::new(false);
             let opening = async {
                 let routes = self.router.routes(&self.hosts[host], &address);
                 let (session, key) = self.log_in_by(routes, host, role, log_in).await?;
+                has_logged_in.store(true, Relaxed);
                 let described = self.describe(session, key, address).await;
                 described.map_err(Failure::Unavailable)
             };
             let opened = timeout(limit, opening).await;
-            let mut opened =
-                opened.map_err(|_| Failure::Unavailable(ConnectError::silence(limit)))??;
+            let mut opened = opened.map_err(|_| {
+                // A full pooler takes the login, and holds back the first query.
+                match has_logged_in.load(Relaxed) && self.is_behind_pooler() {
+                    true => Failure::Refused(ConnectError::refusal(
+                        "the pooler has no session free",
+                        true,
+                    )),
+                    false => Failure::Unavailable(ConnectError::silence(limit)),
+                }
+            })??;
             self.check_pooler(&mut opened, host).await?;
             let fit = opened.fit;
             Ok((opened, fit))

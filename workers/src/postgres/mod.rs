@@ -93,12 +93,12 @@ impl Postgres {
         let endpoint = Endpoint::new(url, settings.is_replica)?;
         Ok(Self {
             sites: endpoint.sites(),
+            state: ServerState::new(settings, endpoint.sites().len()),
             endpoint,
             statement_cache_size: settings.statement_cache_size,
             schema_version: AtomicU64::new(0),
             seen_marks: SeenMarks::default(),
             side_connection: Mutex::new(None),
-            state: ServerState::new(settings),
             has_standby: AtomicBool::new(false),
             confirming: Mutex::new(()),
         })

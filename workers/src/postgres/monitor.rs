@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
 
-use super::{Claim, Postgres, connection::finishing, wire::Wire};
+use super::{Claim, Postgres, connection::finishing, login::Session, wire::Wire};
 use crate::{
     Backend, ConnectError, Fate, Fault, InterruptedCommits, Isolation, LockWait, LogPosition,
     Monitor, Receipt, ServerStatus, SqlError, monitor::in_time,
@@ -35,6 +35,7 @@ pub(super) type Answer = Result<Rows, Box<SqlError>>;
 /// The monitor's connection.
 pub(super) struct Side {
     wire: Wire,
+    pid: String,
     generation: u64,
 }
 
@@ -92,10 +93,13 @@ impl Postgres {
 
     async fn open_side(&self) -> Result<Side, ConnectError> {
         let mut wire = Wire::new(self.endpoint.log_in("-monitor").await?.0);
-        let life = wire.query(&format!("SELECT {SERVER_LIFE}")).await;
-        let life = life.map_err(|_| connection_failed())?.concat().concat();
+        let row = wire
+            .row(&format!("SELECT {SERVER_LIFE}, pg_backend_pid()"))
+            .await?;
+        let [life, pid] = row.try_into().map_err(|_| connection_failed())?;
         Ok(Side {
             wire,
+            pid,
             generation: self.state.note_monitor(&life),
         })
     }
@@ -119,11 +123,21 @@ impl Monitor for Postgres {
     async fn status(&self) -> Result<ServerStatus, ConnectError> {
         let sql = format!(
             "SELECT current_setting('transaction_read_only'), \
-             current_setting('default_transaction_isolation'), {HAS_STANDBY}"
+             current_setting('default_transaction_isolation'), {HAS_STANDBY}, pg_backend_pid()"
         );
         let row = self.ask(&sql).await?.concat();
-        let [read_only, isolation, has_standby] =
+        let [read_only, isolation, has_standby, pid] =
             row.try_into().map_err(|_| connection_failed())?;
+        // A pooler has begun to share sessions. Each new connection is tested for that, and refused.
+        if self
+            .side_connection
+            .lock()
+            .await
+            .take_if(|side| side.pid != pid)
+            .is_some()
+        {
+            self.state.expire_all();
+        }
         self.has_standby
             .store(has_standby == "t", Ordering::Relaxed);
         Ok(ServerStatus {

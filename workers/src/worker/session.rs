@@ -111,8 +111,9 @@ impl<D: Database> Session<D> {
         }
         let state = self.pool.database.state();
         let health = Box::pin(state.probe(self.pool.monitor())).await;
-        let is_former_primary =
-            health.is_ok_and(|health| health.is_demoted) || state.has_moved_since(lease.expiry);
+        let is_former_primary = health.is_ok_and(|health| health.is_demoted)
+            || state.has_moved_since(lease.expiry)
+            || (lease.connection.began_read_only() && state.was_ever_writable());
         if is_former_primary && self.in_transaction {
             return Fault::lost("its database has become read-only, as in a switchover");
         }
