@@ -12,7 +12,7 @@ use std::{
 use nix::unistd::{Uid, User};
 use tokio::net::TcpSocket;
 
-use crate::watchdog::Watchdog;
+use crate::{base_backup, watchdog::Watchdog};
 
 const SETTINGS: &str = "
 listen_addresses = '127.0.0.1'
@@ -52,9 +52,19 @@ impl Cluster {
     /// A streaming replica of this cluster.
     pub fn replica(&self) -> Arc<Self> {
         Self::launch(self.password.clone(), |tools, password| {
-            let url = format!("postgres://postgres:{password}@{}", self.addr());
-            let args = format!("-D data -d {url} --write-recovery-conf -c fast --no-sync");
-            tools.run("pg_basebackup", &args).expect("copy the cluster");
+            let url = format!("postgres://postgres:{password}@{}/postgres", self.addr());
+            let data = tools.home.join("data");
+            let label = base_backup::copy(&url, &self.tools.home.join("data"), &data);
+            let source = format!("primary_conninfo = '{url}'\n");
+            for (name, text) in [
+                ("backup_label", label.as_str()),
+                ("standby.signal", ""),
+                ("postgresql.auto.conf", &source),
+            ] {
+                let owner = tools.owner.as_ref().map(|user| user.uid.as_raw());
+                fs::write(data.join(name), text).expect("write a file of the replica");
+                chown(data.join(name), owner, None).expect("hand over a file of the replica");
+            }
         })
     }
 

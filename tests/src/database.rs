@@ -155,7 +155,7 @@ fn url(cluster: &Cluster, addr: SocketAddr, database: &str) -> String {
 pub struct Direct(Client);
 
 impl Direct {
-    async fn connect(url: &str) -> Self {
+    pub(crate) async fn connect(url: &str) -> Self {
         let connected = timeout(PATIENCE, Self::try_connect(url)).await;
         connected.expect("connect in time").expect("connect")
     }

@@ -10,6 +10,7 @@
 //! - [`certificates`]: throwaway ones, for TLS. [`spring`]: the conformance cases.
 //! - [`wait`]: bounded waits on conditions.
 
+mod base_backup;
 pub mod call;
 pub mod certificates;
 pub mod client;
