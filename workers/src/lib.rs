@@ -29,6 +29,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use fault::{Aftermath, ConnectError, Doubt, Fault, Loss, SqlError};
 pub use monitor::{Backend, Fate, LockWait, LogPosition, Monitor, Receipt};
+pub use mysql::time_zone_mismatch;
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use tls::crypto_provider;

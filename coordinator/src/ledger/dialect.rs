@@ -18,7 +18,10 @@ impl Dialect {
                  SET idle_in_transaction_session_timeout = '10s'; \
                  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
             ),
-            Family::Mysql => "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+            // READ COMMITTED takes no gap locks, but InnoDB cannot log its writes as statements.
+            // Each read here is a transaction of its own, so both levels see the latest commits.
+            Family::Mysql => "SET SESSION /*M! tx_isolation */ /*!80000 transaction_isolation */ = \
+                 IF(@@log_bin AND @@binlog_format = 'STATEMENT', 'REPEATABLE-READ', 'READ-COMMITTED'); \
                  SET autocommit = 1, innodb_lock_wait_timeout = 1, sql_mode = 'STRICT_ALL_TABLES' \
                  /*M! , idle_transaction_timeout = 10 */"
                 .into(),
@@ -96,7 +99,7 @@ impl Dialect {
                     .replace('%', "\\%");
                 // MariaDB would otherwise create a missing user, with no password.
                 format!(
-                    "/*M! SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_CREATE_USER' */; \
+                    "SET sql_mode = CONCAT('STRICT_ALL_TABLES' /*M! , ',NO_AUTO_CREATE_USER' */); \
                      GRANT {RIGHTS}, CREATE ON {schema}.* TO `{name}`@`{host}`"
                 )
             }

@@ -30,6 +30,11 @@ const MYSQL: EmbeddedMigrations = embed_migrations!("migrations/mysql");
 /// Spells "txcoord", and keeps servers that start together from migrating together.
 const MIGRATION_LOCK: i64 = 0x0074_7863_6f6f_7264;
 
+/// With binlog_format = STATEMENT, a replica draws a random id of its own when it replays the
+/// migration. The binary log does carry a variable's value.
+const REPLICATE_ID: &str =
+    "SELECT id INTO @id FROM ledger_identity; UPDATE ledger_identity SET id = @id";
+
 const MIGRATION_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Ledger {
@@ -70,7 +75,16 @@ impl Ledger {
             let schema = self.links.schema();
             match self.links.connect().await? {
                 Link::Postgres(connection) => migrate_postgres(connection, &schema).await,
-                Link::Mysql(connection) => migrate_mysql(connection, &schema).await,
+                Link::Mysql(connection) => {
+                    let applied = migrate_mysql(connection, &schema).await?;
+                    if applied > 0 {
+                        on_link!(self.links, |connection| connection
+                            .batch_execute(REPLICATE_ID)
+                            .await)
+                        .await?;
+                    }
+                    Ok(applied)
+                }
             }
         };
         let result = timeout(MIGRATION_TIMEOUT, migrating).await;

@@ -44,6 +44,15 @@ impl MariaDatabase {
         &self.server
     }
 
+    /// Chooses between two ways to say the same.
+    pub fn either<T>(&self, on_mariadb: T, on_mysql: T) -> T {
+        if self.server.is_mysql() {
+            on_mysql
+        } else {
+            on_mariadb
+        }
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

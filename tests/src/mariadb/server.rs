@@ -60,6 +60,12 @@ impl MariaDb {
         SHARED.get_or_init(|| Self::dedicated(&[])).clone()
     }
 
+    /// Like `shared`, and always MySQL.
+    pub fn shared_mysql() -> Arc<Self> {
+        static SHARED: OnceLock<Arc<MariaDb>> = OnceLock::new();
+        SHARED.get_or_init(|| Self::mysql(&[])).clone()
+    }
+
     /// A server for one test to crash and start. `settings` are `my.cnf` lines.
     /// It is MariaDB, unless `TXCOORD_TEST_MYSQL` is set.
     pub fn dedicated(settings: &[&str]) -> Arc<Self> {

@@ -10,9 +10,9 @@ use crate::prelude::*;
 
 async fn is_encrypted(url: &str) -> bool {
     let server = Server::start(url, &[], &[]).await;
-    let cipher = "select variable_value from information_schema.session_status where variable_name = 'ssl_cipher'";
+    let cipher = "show session status like 'ssl_cipher'";
     let cipher = server.client().await.once(Required, cipher).await;
-    cipher.unwrap().cell() != text("")
+    cipher.unwrap().rows[0].values[1] != text("")
 }
 
 async fn assert_refused(url: &str, named: &str) {
@@ -76,7 +76,8 @@ async fn each_ssl_mode_checks_what_mysql_says_it_does() {
     let (authority, other) = (Authority::new("ours"), Authority::new("other"));
     let identity = authority.issue(subject("database", &["localhost"]));
     let (ca, other_ca) = (authority.cert.path(), other.cert.path());
-    let server = MariaDb::dedicated(&[
+    // The build of MySQL that the tests have shares no cipher with rustls.
+    let server = MariaDb::mariadb(&[
         &format!("ssl_cert = {}", identity.cert.path()),
         &format!("ssl_key = {}", identity.key.path()),
         &format!("ssl_ca = {ca}"),

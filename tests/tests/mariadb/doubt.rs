@@ -61,7 +61,7 @@ async fn only_a_transaction_that_wrote_leaves_a_mark() {
     env.once(Required, insert(1)).await.unwrap();
     let first = env.db.number(&read_marks).await;
     for definition in [Required.definition(), Required.readonly()] {
-        env.once(definition, "select k from item group by k + 1")
+        env.once(definition, "select max(k) from item group by k + 1")
             .await
             .unwrap();
     }

@@ -64,9 +64,15 @@ async fn what_only_looks_like_transaction_control_runs() {
         "select 1 /* ; commit */ /*!50000 + 1 */",
         "(select 1--1)",
         "set @autocommit = @@autocommit",
-        "set statement max_statement_time = 9 for select k from item for update",
-        "analyze select 1",
-        "create or replace temporary table t (k int)",
+        env.db.either(
+            "set statement max_statement_time = 9 for select k from item for update",
+            "select /*+ max_execution_time(9000) */ k from item for update",
+        ),
+        env.db.either("analyze select 1", "explain select 1"),
+        env.db.either(
+            "create or replace temporary table t (k int)",
+            "create temporary table t (k int)",
+        ),
         "insert into t values (1)",
         "drop temporary table t",
     ] {
@@ -84,7 +90,10 @@ async fn what_commits_implicitly_runs_only_with_no_transaction() {
     for sql in [
         "create table t (k int)",
         "/*!40000 alter table t add j int */",
-        "set statement max_statement_time = 9 for truncate t",
+        env.db.either(
+            "set statement max_statement_time = 9 for truncate t",
+            "truncate t",
+        ),
         "lock tables t write",
         "analyze table t",
         "rename table t to s",
@@ -105,7 +114,8 @@ async fn what_commits_implicitly_runs_only_with_no_transaction() {
 
 #[tokio::test]
 async fn a_procedure_that_ends_the_transaction_anyway_makes_the_outcome_unknown() {
-    let env = MariaEnv::dedicated(&["general_log", "log_output = table"]).await;
+    // MySQL cannot prepare XA statements, so a procedure there cannot be given the name.
+    let env = MariaEnv::on(MariaDb::mariadb(&["general_log", "log_output = table"])).await;
     let last_xid =
         "select substring(regexp_substr(argument, 'XA START [^;]*'), 10) from mysql.general_log
         where thread_id <> connection_id() and argument like '%XA START%' order by event_time desc limit 1";

@@ -3,7 +3,8 @@
 use crate::prelude::*;
 
 const STATE: &str = "select connection_id(), @a, @b, @@sql_mode, @@foreign_key_checks, @@time_zone,
-    @@character_set_results, @@autocommit, @@tx_isolation, @@tx_read_only, database(), current_role(),
+    @@character_set_results, @@autocommit, database(), current_role(),
+    /*M! @@tx_isolation, @@tx_read_only, */ /*!80000 @@transaction_isolation, @@transaction_read_only, */
     is_used_lock('hygiene'), last_insert_id()";
 
 #[tokio::test]
@@ -11,7 +12,8 @@ async fn a_session_is_as_new_after_a_commit_a_rollback_or_no_transaction() {
     let env = MariaEnv::with(&["--pool-size", "1"]).await;
     env.db
         .run(
-            "create role hygiene; grant all on *.* to hygiene; create table t (id serial);
+            "create role hygiene; grant all on *.* to hygiene; grant hygiene to current_user;
+        create table t (id serial);
         create function sly() returns int begin set @b = get_lock('hygiene', 0); return 1; end;
         create procedure unsettle() begin
             prepare s from 'select 1'; set time_zone = '+05:00', character_set_results = latin1;

@@ -19,9 +19,10 @@ async fn assert_found(
     assert_eq!(outer.commit().await, Ok(Committed));
 }
 
-#[tokio::test]
-async fn a_self_deadlock_on_a_row_fails_the_inner_statement_and_spares_the_outer() {
-    let env = MariaEnv::dedicated(&[]).await;
+on_both_servers!(a_self_deadlock_on_a_row_fails_the_inner_statement_and_spares_the_outer);
+
+async fn a_self_deadlock_on_a_row_fails_the_inner_statement_and_spares_the_outer(launch: Launch) {
+    let env = MariaEnv::on(launch(&[])).await;
     let (add, remove) = ("insert into item values (1)", "delete from item");
     assert_found(&env, Required.definition(), add, RequiresNew, add).await;
     assert_found(
@@ -32,6 +33,10 @@ async fn a_self_deadlock_on_a_row_fails_the_inner_statement_and_spares_the_outer
         remove,
     )
     .await;
+    let (change, lock) = ("update item set k = k + 0", "select k from item for update");
+    assert_found(&env, Required.definition(), change, RequiresNew, lock).await;
+    let into_gap = "insert into item values (2)";
+    assert_found(&env, Required.definition(), lock, RequiresNew, into_gap).await;
     // Holders of shared locks have no ids to tell them apart.
     let stranger = env.db.connect().await;
     stranger
@@ -48,13 +53,17 @@ async fn a_self_deadlock_on_a_row_fails_the_inner_statement_and_spares_the_outer
     env.db.assert_items(&[1]).await;
 }
 
-#[tokio::test]
-async fn a_wait_for_a_strangers_lock_is_no_self_deadlock() {
-    let env = MariaEnv::dedicated(&[]).await;
+on_both_servers!(a_wait_for_a_strangers_lock_is_no_self_deadlock);
+
+async fn a_wait_for_a_strangers_lock_is_no_self_deadlock(launch: Launch) {
+    let env = MariaEnv::on(launch(&[])).await;
     let stranger = env.db.connect().await;
     stranger.run("begin; insert into item values (2)").await;
     let outer = env.begin(Required).await;
     outer.must(insert(1)).await;
+    // MySQL then lists the stranger's lock under the thread of the outer transaction.
+    let probe = "select k from item where k = 2 for update nowait";
+    outer.execute(probe).await.refused("SQL_ERROR");
     let inner = outer.child(RequiresNew).await;
     let waiting = inner.execute(insert(2));
     env.db.until_running(1, "insert").await;
@@ -62,10 +71,11 @@ async fn a_wait_for_a_strangers_lock_is_no_self_deadlock() {
     waiting.await.unwrap();
 }
 
-#[tokio::test]
-async fn metadata_and_user_locks_are_seen_where_the_server_shows_them() {
+on_both_servers!(metadata_and_user_locks_are_seen_where_the_server_shows_them);
+
+async fn metadata_and_user_locks_are_seen_where_the_server_shows_them(launch: Launch) {
     let instrument = "performance_schema_instrument = 'wait/lock/metadata/sql/mdl=ON'";
-    let env = MariaEnv::dedicated(&["performance_schema", instrument]).await;
+    let env = MariaEnv::on(launch(&["performance_schema", instrument])).await;
     let (read, alter) = ("select k from item", "alter table item add j int");
     assert_found(&env, Required.definition(), read, NotSupported, alter).await;
     let lock = "select get_lock('a', 600)";

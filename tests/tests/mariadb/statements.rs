@@ -28,7 +28,12 @@ async fn a_generated_key_comes_back_and_can_be_referred_to() {
         "insert into t values ()".statement(),
         "select last_insert_id() + 1 as id".called("next"),
         INSERT.with([result_ref("next", "id")]),
-        "insert into t values () returning id".statement(),
+        env.db
+            .either(
+                "insert into t values () returning id",
+                "select max(id) + 1 from t",
+            )
+            .statement(),
     ];
     let results = scope.execute_all(statements, true).await.unwrap().results;
     assert_eq!(results[0].last_insert_id, Some(7));
@@ -95,9 +100,12 @@ async fn a_session_keeps_no_more_statements_than_the_cache_holds() {
     for number in [1, 1, 2, 3, 3, 4] {
         assert_eq!(scope.value(format!("select {number}")).await, int(number));
     }
-    let counts = "select cast(variable_value as signed) from information_schema.session_status
-        where variable_name in ('com_stmt_close', 'com_stmt_prepare') order by variable_name";
-    assert_eq!(scope.must(counts).await.first_column(), [int(2), int(5)]);
+    let counts =
+        "show session status where variable_name in ('com_stmt_close', 'com_stmt_prepare')";
+    let mut counts: Vec<_> = scope.must(counts).await.rows;
+    counts.sort_by_key(|row| text_of(&row.values[0]).to_owned());
+    let counts: Vec<_> = counts.iter().map(|row| text_of(&row.values[1])).collect();
+    assert_eq!(counts, ["2", "5"]);
 }
 
 #[tokio::test]
@@ -105,7 +113,7 @@ async fn a_stream_delivers_every_row_in_order() {
     let env = MariaEnv::start().await;
     let scope = env.begin(Required).await;
     let messages = scope
-        .query_all("select seq from seq_1_to_30000")
+        .query_all(format!("select seq from {} order by seq", numbers(30_000)))
         .await
         .unwrap();
     assert!(messages.len() > 1);
@@ -114,16 +122,18 @@ async fn a_stream_delivers_every_row_in_order() {
     assert!(rows.map(|row| int_of(&row.values[0])).eq(1..=30_000));
 }
 
-const ENDLESS: &str = "select repeat('x', 10000) from seq_1_to_1000000000";
+fn endless() -> String {
+    format!("select repeat('x', 10000) from {}", numbers(1_000_000))
+}
 
 #[tokio::test]
 async fn a_slow_reader_holds_up_the_database_and_one_that_leaves_stops_it() {
     let env = MariaEnv::with(&["--pool-size", "1"]).await;
     let scope = env.begin(Required).await;
-    let mut stream = scope.query(ENDLESS).await.unwrap();
+    let mut stream = scope.query(endless()).await.unwrap();
     stream.message().await.unwrap();
     let held_up = "select count(*) from information_schema.processlist
-        where db = database() and state = 'Writing to net' and time_ms > 1000";
+        where db = database() and state in ('Writing to net', 'Sending to client') and time > 1";
     eventually("the database waits", async || {
         env.db.number(held_up).await == 1
     })
@@ -138,6 +148,8 @@ async fn a_slow_reader_holds_up_the_database_and_one_that_leaves_stops_it() {
 #[tokio::test]
 async fn a_result_that_is_too_large_is_stopped() {
     let env = MariaEnv::with(&["--pool-size", "1"]).await;
-    env.once(Required, ENDLESS).await.refused("LIMIT_EXCEEDED");
+    env.once(Required, endless())
+        .await
+        .refused("LIMIT_EXCEEDED");
     env.once(Required, insert(1)).await.unwrap();
 }

@@ -30,6 +30,10 @@ async fn an_error_names_its_constraint() {
         ("insert into t (n) values (0)", "positive"),
         ("insert into t (s) values ('x'' for key ''y')", "once"),
     ] {
+        // MySQL ignores CHECK before 8.0.16.
+        if constraint == "positive" && env.db.server().is_mysql() {
+            continue;
+        }
         env.once(Required, sql)
             .await
             .sql_error("23000")
@@ -37,19 +41,22 @@ async fn an_error_names_its_constraint() {
     }
 }
 
-#[tokio::test]
-async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all() {
+on_both_servers!(a_deadlock_ends_the_whole_transaction_savepoints_and_all);
+
+async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all(launch: Launch) {
+    let server = launch(&[]);
     for statement in [
         "insert into item values (2)",
         "call add_two()",
         "call swallow()",
     ] {
-        let env = MariaEnv::start().await;
+        let env = MariaEnv::on(server.clone()).await;
         env.db
             .run(
                 "create procedure add_two() insert into item values (2);
             create procedure swallow() begin
-                declare continue handler for sqlexception do 0; insert into item values (2);
+                declare continue handler for sqlexception do 0;
+                insert into item values (2); insert into item values (99);
             end",
             )
             .await;
@@ -58,7 +65,10 @@ async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all() {
         // InnoDB gives up the transaction that has written less.
         let rival = env.db.connect().await;
         rival
-            .run("begin; insert into item select seq from seq_2_to_50")
+            .run(&format!(
+                "begin; insert into item select seq from {} and seq > 1",
+                numbers(50)
+            ))
             .await;
         let nested = outer.child(Nested).await;
         let blocked = nested.execute(statement);
@@ -73,11 +83,38 @@ async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all() {
     }
 }
 
-#[tokio::test]
-async fn a_lock_wait_timeout_undoes_as_much_as_the_server_is_set_to() {
+on_both_servers!(a_run_that_loses_a_deadlock_is_retried);
+
+async fn a_run_that_loses_a_deadlock_is_retried(launch: Launch) {
+    let env = MariaEnv::on(launch(&[])).await;
+    let rival = env.db.connect().await;
+    let rows = numbers(50);
+    rival
+        .run(&format!(
+            "begin; insert into item select seq from {rows} and seq > 1"
+        ))
+        .await;
+    let second = "insert into item values (2)";
+    let running = env.send_run(pb::RunRequest {
+        program: Some(Required.program([insert(1).step(), second.step()])),
+        retry: Some(pb::Retry {
+            max_attempts: 3,
+            backoff_ms: 2,
+        }),
+        ..Default::default()
+    });
+    env.db.until_running(1, second).await;
+    rival.run("insert into item values (1); rollback").await;
+    assert_eq!(running.await.unwrap().attempts, 2);
+    env.db.assert_items(&[1, 2]).await;
+}
+
+on_both_servers!(a_lock_wait_timeout_undoes_as_much_as_the_server_is_set_to);
+
+async fn a_lock_wait_timeout_undoes_as_much_as_the_server_is_set_to(launch: Launch) {
     for whole in [false, true] {
         let setting = format!("innodb_rollback_on_timeout = {}", u8::from(whole));
-        let env = MariaEnv::dedicated(&[&setting]).await;
+        let env = MariaEnv::on(launch(&[&setting])).await;
         let rival = env.db.connect().await;
         rival.run("begin; insert into item values (2)").await;
         let scope = env.begin(Required).await;

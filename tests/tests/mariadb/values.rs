@@ -10,16 +10,20 @@ async fn store(
     value: &Value,
 ) -> Result<pb::ResultSet, CallError> {
     env.db
-        .run(&format!("create or replace table t (v {column_type})"))
+        .run(&format!(
+            "drop table if exists t; create table t (v {column_type})"
+        ))
         .await;
     env.once(Required, "insert into t values (?)".with([value.clone()]))
         .await?;
     env.once(Required, "select v from t").await
 }
 
-#[tokio::test]
-async fn every_type_comes_back_as_it_went_in() {
-    let env = MariaEnv::start().await;
+on_both_servers!(every_type_comes_back_as_it_went_in);
+
+async fn every_type_comes_back_as_it_went_in(launch: Launch) {
+    // By default MySQL refuses zero dates.
+    let env = MariaEnv::on(launch(&["sql_mode = ''"])).await;
     let widest = format!("-{}.{}", "9".repeat(35), "1".repeat(30));
     let point = [
         &[0, 0, 0, 0, 1, 1, 0, 0, 0][..],
@@ -67,11 +71,22 @@ async fn every_type_comes_back_as_it_went_in() {
         ("text collate utf8mb4_bin", "text", text("")),
         ("varbinary(9)", "varbinary", bytes(&[0, 0xff, 0xc3])),
         ("blob", "blob", bytes(&Vec::from_iter(0..=255))),
-        ("json", "text", text(r#"{"a": 1.10}"#)),
+        env.db.either(
+            ("json", "text", text(r#"{"a": 1.10}"#)),
+            ("json", "json", json(r#"{"a": 1.1}"#)),
+        ),
         ("enum('a', 'b')", "enum", text("b")),
         ("set('a', 'b')", "set", text("a,b")),
-        ("uuid", "char", text("123e4567-e89b-12d3-a456-426614174000")),
-        ("inet6", "char", text("2001:db8::1")),
+        (
+            env.db.either("uuid", "char(36)"),
+            "char",
+            text("123e4567-e89b-12d3-a456-426614174000"),
+        ),
+        (
+            env.db.either("inet6", "char(39)"),
+            "char",
+            text("2001:db8::1"),
+        ),
         ("point", "geometry", native(255, &point)),
     ] {
         let result = store(&env, column_type, &value).await;
@@ -108,10 +123,28 @@ async fn bits_keep_their_value_through_an_expression() {
     }
 }
 
-#[tokio::test]
-async fn a_parameter_keeps_its_kind_in_an_expression() {
-    let env = MariaEnv::start().await;
+on_both_servers!(a_parameter_keeps_its_kind_in_an_expression);
+
+async fn a_parameter_keeps_its_kind_in_an_expression(launch: Launch) {
+    let env = MariaEnv::on(launch(&[])).await;
+    let (long, longest) = (
+        format!("-7.{}", "1".repeat(31)),
+        format!("0.{}1", "0".repeat(37)),
+    );
     for (sql, given, expected) in [
+        ("select ?", decimal(&long), decimal(&long)),
+        (
+            "select 1-?",
+            decimal(&long),
+            decimal(&long.replace("-7", "8")),
+        ),
+        ("select ?", decimal("+1e-38"), decimal(&longest)),
+        ("select ? > 0", decimal(&longest), int(1)),
+        (
+            "select cast(? as decimal(3, 2))",
+            decimal(&long),
+            decimal("-7.11"),
+        ),
         (
             "select 12345678901234567890.12 - ?",
             decimal("0.01"),
@@ -137,16 +170,22 @@ async fn a_parameter_keeps_its_kind_in_an_expression() {
             timestamp("2024-01-01T04:30:00"),
         ),
         (
-            "select json_value(?, '$.a')",
+            "select json_unquote(json_extract(?, '$.a'))",
             json(r#"{"a": "b"}"#),
             text("b"),
         ),
     ] {
         assert_eq!(
             env.once(Required, sql.with([given])).await.unwrap().cell(),
-            expected
+            expected,
+            "{sql}"
         );
     }
+    let mixed = vec![text("a"), decimal(&long), decimal("1.5"), int(1)];
+    let row = env
+        .once(Required, "select ?, ?, ?, ?".with(mixed.clone()))
+        .await;
+    assert_eq!(row.unwrap().rows[0].values, mixed);
 }
 
 #[tokio::test]

@@ -94,8 +94,12 @@ async fn a_mariadb_deadlock_in_a_nested_scope_dooms_every_branch() {
     nested.must(put("a", 2)).await;
     // InnoDB picks the transaction that has done less.
     let rival = pair.b.connect().await;
+    let rows: Vec<_> = (10..100).map(|key| format!("({key})")).collect();
     rival
-        .run("begin; insert into item select seq from seq_10_to_99")
+        .run(&format!(
+            "begin; insert into item values {}",
+            rows.join(",")
+        ))
         .await;
     let (lost, _) = tokio::join!(
         nested.execute(put("b", 10)),

@@ -135,7 +135,9 @@ async fn a_commit_that_was_reported_from_the_ledger_survives_a_crash() {
         db.crash();
         db.restart().await;
         let kept = db
-            .run(&format!("delete from {table} returning transaction_id"))
+            .run(&format!(
+                "select transaction_id from {table}; delete from {table}"
+            ))
             .await;
         assert_eq!(kept, [ID], "{row}");
     }

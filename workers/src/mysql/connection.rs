@@ -7,13 +7,13 @@ use mysql_async::prelude::Queryable;
 
 use super::{
     Mysql,
-    endpoint::SETTINGS,
     error::{fatal, says_rolled_back},
     link::{Link, Rows, counted_script, script},
     literal,
     marks::mark_after,
     quoted_name,
     session::{Facts, MyRemote, Opening},
+    time_zone::Zone,
 };
 use crate::{
     Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Work,
@@ -35,6 +35,7 @@ pub(crate) struct MyConnection {
     pub(super) link: Link,
     pub(super) remote: Arc<MyRemote>,
     pub(super) facts: Facts,
+    pub(super) zone: Zone,
     /// By text. The reset between transactions empties it.
     pub(super) statements: LruCache<String, mysql_async::Statement>,
     pub(super) transaction: Option<Transaction>,
@@ -59,6 +60,7 @@ impl MyConnection {
         let mut conn = database.endpoint.log_in().await?;
         let facts = Facts::read(&mut conn).await?;
         let opening = Opening::of(&database, &facts.backend);
+        let zone = database.endpoint.zone.confirmed(&mut conn).await?;
         let has_marks = database.marks.set_up(&mut conn).await?;
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
@@ -68,6 +70,7 @@ impl MyConnection {
             remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),
             database,
             facts,
+            zone,
             statements: LruCache::unbounded(),
             transaction: None,
             used: false,
@@ -92,7 +95,7 @@ impl MyConnection {
         if !std::mem::replace(&mut self.used, true) {
             // The reset keeps a caller's role and database, and drops our settings.
             steps.extend([
-                format!("{SETTINGS}, {WORKER_SETTINGS}"),
+                format!("{}, {WORKER_SETTINGS}", self.database.endpoint.settings),
                 self.facts.set_role.clone(),
                 format!("USE {}", quoted_name(&self.database.site.namespace)),
             ]);

@@ -4,6 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use mysql_async::{ClientIdentity, Conn, DriverError, Error, Opts, OptsBuilder, SslOpts};
 
+use super::time_zone::Zone;
 use crate::{
     ConnectError,
     tls::{Roots, load_roots},
@@ -21,15 +22,14 @@ const MAX_PACKET: usize = 1 << 30;
 /// has lost. It does quote the name asked for. rustls checks the name last, after the chain.
 const ANY_NAME: &str = "NotValidForName";
 
-/// What the conversion of values rests on. Strict mode refuses what would otherwise be clamped.
-pub(super) const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', \
-    sql_mode = CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'STRICT_ALL_TABLES')";
-
 pub(super) struct Endpoint {
     options: Opts,
     /// A server that offers no TLS is used without.
     tls_is_optional: bool,
     pub connect_timeout: Option<Duration>,
+    pub zone: Zone,
+    /// What the conversion of values rests on. Strict mode refuses what would otherwise be clamped.
+    pub settings: String,
 }
 
 impl Endpoint {
@@ -43,11 +43,17 @@ impl Endpoint {
         let seconds = seconds
             .transpose()
             .map_err(|_| ConnectError::new("connect_timeout must be a number of seconds"))?;
+        let zone = Zone::new(url.take("time_zone").as_deref())?;
+        let settings = format!(
+            "SET NAMES utf8mb4, time_zone = '{}', \
+             sql_mode = CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'STRICT_ALL_TABLES')",
+            zone.name()
+        );
         // Not named, since it may be the tail of a password with a ? in it.
         if !url.options.is_empty() {
             return Err(ConnectError::new(
                 "the URL has an unknown parameter; a MySQL URL takes ssl-mode, ssl-ca, ssl-cert, \
-                 ssl-key, socket and connect_timeout",
+                 ssl-key, socket, connect_timeout and time_zone",
             ));
         }
         if url.database.is_none() {
@@ -70,10 +76,12 @@ impl Endpoint {
             // Only the driver's pool reads it. Giving it saves a query.
             .wait_timeout(Some(0))
             .stmt_cache_size(0)
-            .init(vec![format!("{SETTINGS}, autocommit = 1")]);
+            .init(vec![format!("{settings}, autocommit = 1")]);
         Ok(Self {
             options: options.into(),
             tls_is_optional,
+            zone,
+            settings,
             connect_timeout: seconds
                 .filter(|seconds| *seconds > 0)
                 .map(|seconds| Duration::from_secs(seconds.into())),

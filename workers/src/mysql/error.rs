@@ -5,6 +5,7 @@ use mysql_async::{Error, ServerError};
 use crate::{Aftermath, ConnectError, Fault, SqlError};
 
 pub(super) const NO_SUCH_SESSION: u16 = 1094;
+const UNKNOWN_TIME_ZONE: u16 = 1298;
 pub(super) const INTERRUPTED: u16 = 1317;
 /// XAER_RMFAIL, which is also the answer to an implicit commit.
 pub(super) const WRONG_XA_STATE: u16 = 1399;
@@ -41,7 +42,14 @@ impl From<Error> for Fault {
 impl From<Error> for ConnectError {
     fn from(error: Error) -> Self {
         if let Error::Server(refusal) = &error {
-            return Self::new(&refusal.message);
+            let remedy = match refusal.code {
+                UNKNOWN_TIME_ZONE => {
+                    "; the server needs its zone tables loaded for a named time_zone, \
+                     and takes an offset from -12:59 to +13:00"
+                }
+                _ => "",
+            };
+            return Self::new(format!("{}{remedy}", refusal.message));
         }
         // Each of the driver's errors repeats its source.
         let mut cause: &dyn std::error::Error = &error;

@@ -1,9 +1,12 @@
-//! Prepares one statement, runs it, and passes on its rows.
+//! Prepares one statement where the server can, runs it, and passes on its rows.
 
 use std::{borrow::Cow, pin::pin};
 
 use futures_util::future::poll_immediate;
-use mysql_async::{BinaryProtocol, Params, QueryResult, prelude::Queryable};
+use mysql_async::{
+    Params, QueryResult,
+    prelude::{Protocol, Queryable},
+};
 use mysql_common::named_params::ParsedNamedParams;
 
 use super::{
@@ -11,6 +14,8 @@ use super::{
     error::INTERRUPTED,
     run::refused,
     session::MyRemote,
+    time_zone::Zone,
+    unprepared::{is_unpreparable, shows_diagnostics},
     values::{self, Bound},
 };
 use crate::{
@@ -37,7 +42,8 @@ impl MyConnection {
         let bound = values::bind(
             &statement.sql.text,
             &statement.params,
-            self.facts.max_packet,
+            &self.facts,
+            &self.zone,
         )
         .map_err(Fault::BadParams)?;
         self.remote.allow_kills().await;
@@ -77,50 +83,86 @@ impl MyConnection {
     ) -> Result<Completion, Fault> {
         let conn = self.link.conn().await?;
         let prepared = match self.statements.get(&*text) {
-            Some(prepared) => prepared.clone(),
-            None => {
-                let prepared = conn.prep(&*hide_colons(&text)?).await?;
-                self.statements.put(text.into_owned(), prepared.clone());
-                prepared
-            }
+            Some(prepared) => Some(prepared.clone()),
+            None if !self.facts.is_mariadb && shows_diagnostics(&text) => None,
+            None => match conn.prep(&*hide_colons(&text)?).await {
+                Err(error) if is_unpreparable(&error) => None,
+                prepared => {
+                    let prepared = prepared?;
+                    self.statements.put(text.to_string(), prepared.clone());
+                    Some(prepared)
+                }
+            },
         };
-        let wanted = usize::from(prepared.num_params());
-        if wanted != params.len() {
-            return Err(Fault::BadParams(wrong_param_count(wanted, params.len())));
+        match prepared
+            .as_ref()
+            .map(|prepared| usize::from(prepared.num_params()))
+        {
+            Some(wanted) if wanted != params.len() => {
+                return Err(Fault::BadParams(wrong_param_count(wanted, params.len())));
+            }
+            None if !params.is_empty() => {
+                return Err(Fault::BadParams(
+                    "the database cannot prepare a statement of this kind, so it takes no parameters".into(),
+                ));
+            }
+            _ => {}
         }
         output.check_cancelled()?;
         if let Some(doubt) = doubt {
             doubt.set(Some(Doubt::Untraceable));
         }
         self.remote.note_traffic();
-        let mut result = conn.exec_iter(&prepared, Params::from(params)).await?;
-        let delivered = deliver(&mut result, output, &self.remote).await;
-        if let Err(Fault::Lost(_)) = delivered {
-            return delivered;
-        }
-        // What nobody will read: the rest after a fault, and a procedure's further results.
-        let drained = async {
-            loop {
-                let is_last = result.columns().is_none();
-                self.remote.note_traffic();
-                if result.next().await?.is_none() && is_last {
-                    return Ok(());
-                }
+        match prepared {
+            Some(prepared) => {
+                let result = conn.exec_iter(&prepared, Params::from(params)).await?;
+                read_all(result, output, &self.remote, &self.zone).await
             }
-        };
-        match (drained.await, delivered) {
-            (Err(lost @ Fault::Lost(_)), _) => Err(lost),
-            (_, Err(fault)) | (Err(fault), _) => Err(fault),
-            (Ok(()), completion) => completion,
+            // Boxed, so that this rare path does not enlarge the future of every statement.
+            None => {
+                Box::pin(async {
+                    let result = conn.query_iter(&*text).await?;
+                    read_all(result, output, &self.remote, &self.zone).await
+                })
+                .await
+            }
         }
+    }
+}
+
+async fn read_all(
+    mut result: QueryResult<'_, '_, impl Protocol>,
+    output: &mut Output<'_>,
+    remote: &MyRemote,
+    zone: &Zone,
+) -> Result<Completion, Fault> {
+    let delivered = deliver(&mut result, output, remote, zone).await;
+    if let Err(Fault::Lost(_)) = delivered {
+        return delivered;
+    }
+    // What nobody will read: the rest after a fault, and a procedure's further results.
+    let drained = async {
+        loop {
+            let is_last = result.columns().is_none();
+            remote.note_traffic();
+            if result.next().await?.is_none() && is_last {
+                return Ok(());
+            }
+        }
+    };
+    match (drained.await, delivered) {
+        (Err(lost @ Fault::Lost(_)), _) => Err(lost),
+        (_, Err(fault)) | (Err(fault), _) => Err(fault),
+        (Ok(()), completion) => completion,
     }
 }
 
 /// Passes on the first result.
 async fn deliver(
-    result: &mut QueryResult<'_, '_, BinaryProtocol>,
+    result: &mut QueryResult<'_, '_, impl Protocol>,
     output: &mut Output<'_>,
     remote: &MyRemote,
+    zone: &Zone,
 ) -> Result<Completion, Fault> {
     let Some(columns) = result.columns().filter(|columns| !columns.is_empty()) else {
         return Ok(Completion {
@@ -136,7 +178,7 @@ async fn deliver(
         completion.rows_affected += 1;
         let mut following = pin!(result.next());
         let at_hand = poll_immediate(&mut following).await;
-        let row = values::decode_row(row, &columns);
+        let row = values::decode_row(row, &columns, zone);
         let pushed = output.push_row(row, at_hand.is_some()).await;
         // Even after a fault, since a read that is cut short breaks the connection.
         let following = match at_hand {

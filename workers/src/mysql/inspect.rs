@@ -164,7 +164,7 @@ fn classify<'a>(
             }
             "ALTER" | "RENAME" | "TRUNCATE" | "LOCK" | "UNLOCK" | "GRANT" | "REVOKE"
             | "ANALYZE" | "CHECK" | "OPTIMIZE" | "REPAIR" | "FLUSH" | "RESET" | "CACHE"
-            | "INSTALL" | "UNINSTALL" | "CHANGE" | "STOP" | "BACKUP" => Effect::Schema,
+            | "INSTALL" | "UNINSTALL" | "CHANGE" | "STOP" | "BACKUP" | "IMPORT" => Effect::Schema,
             _ => Effect::Other,
         };
         return Ok(Some((verb, effect)));
@@ -209,7 +209,7 @@ fn check_setting(name: &str) -> Result<(), Refusal> {
         )))
     } else if VALUE_SETTINGS.contains(&name) {
         Err(Refusal::Forbidden(
-            "the session's character set must stay utf8mb4, and its time zone UTC".into(),
+            "the session's character set must stay utf8mb4, and its time zone that of the URL's time_zone".into(),
         ))
     } else {
         Ok(())

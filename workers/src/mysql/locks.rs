@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{ConnectError, LockWait};
 
-/// MariaDB shows row locks from a cache, which it refreshes only after 100 ms with no reader.
+/// InnoDB shows transactions from a cache, which it refreshes only after 100 ms with no reader.
 const CACHE_REST: Duration = Duration::from_millis(110);
 
 /// Every transaction that holds only shared locks has the id 0. Where several could be meant,
@@ -29,17 +29,20 @@ const MARIADB_ROW_LOCKS: &str = "SELECT DISTINCT waiter.trx_mysql_thread_id, blo
       (SELECT COUNT(*) FROM information_schema.innodb_trx other WHERE other.trx_id = 0 \
        AND other.trx_rows_locked > 0 AND other.trx_mysql_thread_id <> waiter.trx_mysql_thread_id))";
 
-const MYSQL_ROW_LOCKS: &str = "SELECT DISTINCT waiter.processlist_id, blocker.processlist_id \
+/// By transaction, since the lock on an inserted row has the thread id of the first to wait for it.
+const MYSQL_ROW_LOCKS: &str = "SELECT DISTINCT waiter.trx_mysql_thread_id, blocker.trx_mysql_thread_id \
     FROM performance_schema.data_lock_waits \
-    JOIN performance_schema.threads waiter ON waiter.thread_id = requesting_thread_id \
-    JOIN performance_schema.threads blocker ON blocker.thread_id = blocking_thread_id";
+    JOIN information_schema.innodb_trx waiter ON waiter.trx_id = requesting_engine_transaction_id \
+    JOIN information_schema.innodb_trx blocker ON blocker.trx_id = blocking_engine_transaction_id";
 
 /// The server lists these locks and not their waits, so this pairs the kinds that conflict.
 /// A reader or writer also queues behind an exclusive request that is itself waiting.
+/// On this table, MySQL finds no match for a NULL with `<=>`.
 const METADATA_LOCKS: &str = "SELECT DISTINCT waiter.processlist_id, blocker.processlist_id \
     FROM performance_schema.metadata_locks wanted \
     JOIN performance_schema.metadata_locks held ON held.object_type = wanted.object_type \
-      AND held.object_schema <=> wanted.object_schema AND held.object_name <=> wanted.object_name \
+      AND COALESCE(held.object_schema, '') = COALESCE(wanted.object_schema, '') \
+      AND COALESCE(held.object_name, '') = COALESCE(wanted.object_name, '') \
       AND held.owner_thread_id <> wanted.owner_thread_id \
     JOIN performance_schema.threads waiter ON waiter.thread_id = wanted.owner_thread_id \
     JOIN performance_schema.threads blocker ON blocker.thread_id = held.owner_thread_id \
@@ -83,15 +86,17 @@ impl Mysql {
 impl Side {
     /// `None` if the answer is stale, and so could show a wait that is over.
     async fn row_locks(&mut self, nonce: u128) -> Result<Option<Rows>, Error> {
-        if !self.facts.is_mariadb {
-            return script(&mut self.conn, MYSQL_ROW_LOCKS).await.map(Some);
-        }
+        let waits = if self.facts.is_mariadb {
+            MARIADB_ROW_LOCKS
+        } else {
+            MYSQL_ROW_LOCKS
+        };
         // A fresh cache shows this very query, as that of our own transaction.
         let sql = format!(
             "START TRANSACTION WITH CONSISTENT SNAPSHOT;\
              SELECT 'fresh' FROM information_schema.innodb_trx \
              WHERE trx_mysql_thread_id = CONNECTION_ID() AND trx_query LIKE '%{nonce}%';\
-             {MARIADB_ROW_LOCKS}"
+             {waits}"
         );
         let rows = script(&mut self.conn, &sql).await;
         script(&mut self.conn, "ROLLBACK").await?;

@@ -37,8 +37,11 @@ impl Marks {
         if let Some(old) = if_allowed(script(conn, &find_old).await)? {
             // By key, since a scan would lock the rows of live sessions.
             for session in old.iter().flatten().map(|name| literal(name)) {
-                let prune =
-                    format!("DELETE FROM {table} WHERE session = {session} AND mark < {limit}");
+                // With binlog_format = STATEMENT, InnoDB takes no write at a lower level.
+                let prune = format!(
+                    "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;\
+                     DELETE FROM {table} WHERE session = {session} AND mark < {limit}"
+                );
                 if_allowed(script(conn, &prune).await)?;
             }
             return Ok(true);

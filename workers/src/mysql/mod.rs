@@ -9,6 +9,7 @@
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: transaction control and the reset between transactions.
 //! - `run`, `execute`, `values`: callers' statements, what they leave behind, and their data.
+//! - `unprepared`, `time_zone`: statements that are sent as text, and what a TIMESTAMP means.
 
 mod connection;
 mod endpoint;
@@ -22,12 +23,15 @@ mod marks;
 mod monitor;
 mod run;
 mod session;
+mod time_zone;
+mod unprepared;
 mod values;
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::{sync::Mutex, time::Instant};
 
+pub use self::time_zone::time_zone_mismatch;
 use self::{connection::MyConnection, endpoint::Endpoint, marks::Marks, monitor::Side};
 use crate::{
     ConnectError, Driver, Refusal, SourceSettings, Sql, connection::Database, trace::Site, url::Url,

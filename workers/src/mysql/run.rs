@@ -4,9 +4,9 @@ use mysql_async::consts::StatusFlags;
 
 use super::{
     connection::{MyConnection, finishing},
-    endpoint::SETTINGS,
     error::{WRONG_XA_STATE, fatal, says_rolled_back},
     execute::Completion,
+    literal,
 };
 use crate::{
     Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,
@@ -83,7 +83,7 @@ impl MyConnection {
             ));
         }
         if statement.sql.effect == Effect::Other {
-            let restoring = format!("{SETTINGS}, autocommit = 1");
+            let restoring = format!("{}, autocommit = 1", self.database.endpoint.settings);
             self.script(&restoring).await.map_err(fatal)?;
         }
         Ok(completion)
@@ -105,7 +105,13 @@ impl MyConnection {
             )));
         }
         let guarded = sql.effect == Effect::Other;
-        let guard = guarded.then(|| format!("SAVEPOINT {CALL_GUARD}"));
+        // On MySQL a procedure can handle a deadlock and go on, and its later writes must not commit.
+        let hold = if self.facts.is_mariadb {
+            ""
+        } else {
+            "SET autocommit = 0;"
+        };
+        let guard = guarded.then(|| format!("{hold}SAVEPOINT {CALL_GUARD}"));
         self.align(Some(mode), savepoints, guard.as_deref()).await?;
         if let Some(open) = &mut self.transaction {
             open.known_to_write |= ["INSERT", "UPDATE", "DELETE", "REPLACE"].contains(&&*sql.verb);
@@ -114,8 +120,9 @@ impl MyConnection {
         let step = match &result {
             Err(Fault::Lost(_)) => return result,
             _ if guarded => Some(format!(
-                "{};{SETTINGS}",
-                closing(CALL_GUARD, result.is_ok())
+                "{};{}",
+                closing(CALL_GUARD, result.is_ok()),
+                self.database.endpoint.settings
             )),
             // An error carries no status.
             Err(_) => Some("DO 0".into()),
@@ -177,7 +184,10 @@ impl MyConnection {
 
     async fn confirm_rollback(&mut self, branch: &str) -> Result<bool, Fault> {
         self.script("DO 0").await?;
-        if self.is_in_transaction().await? {
+        let is_open = self.is_in_transaction().await?;
+        // MySQL refuses XA ROLLBACK until it has had XA END, whose error tells of the rollback.
+        let ending = refused(self.script(&format!("XA END {}", literal(branch))).await)?;
+        if is_open && !ending.is_some_and(|refusal| says_rolled_back(&refusal)) {
             return Ok(false);
         }
         let refusal = refused(self.script(&finishing(branch, false)).await)?;

@@ -19,7 +19,7 @@ pub(super) struct Facts {
     pub is_mariadb: bool,
     pub default_isolation: Isolation,
     pub max_packet: usize,
-    /// Brings back the role that the session began with.
+    /// Brings back the roles that the session began with.
     pub set_role: String,
 }
 
@@ -46,7 +46,8 @@ impl Facts {
     fn parse(row: Vec<String>, is_mariadb: bool) -> Option<Self> {
         let [id, started, server_life, isolation, max_packet, role] = row.try_into().ok()?;
         let role = match role.as_str() {
-            _ if !is_mariadb => "DEFAULT".into(),
+            // MySQL gives NONE, or a list that is quoted already.
+            role if !is_mariadb => role.into(),
             "" => "NONE".into(),
             role => quoted_name(role),
         };

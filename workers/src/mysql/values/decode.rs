@@ -7,6 +7,7 @@ use mysql_async::{
 use txcoord_proto::v1::{self, Native, Row, Value, value::Kind};
 
 use super::temporal;
+use crate::mysql::time_zone::Zone;
 
 const BINARY_CHARSET: u16 = 63;
 
@@ -49,18 +50,23 @@ pub(in crate::mysql) fn describe(column: &Column) -> v1::Column {
     }
 }
 
-pub(in crate::mysql) fn decode_row(row: mysql_async::Row, columns: &[Column]) -> Row {
+pub(in crate::mysql) fn decode_row(row: mysql_async::Row, columns: &[Column], zone: &Zone) -> Row {
     let cells = row.unwrap().into_iter().zip(columns);
     let decode = |(cell, column)| Value {
-        kind: decode(cell, column),
+        kind: decode(cell, column, zone),
     };
     Row {
         values: cells.map(decode).collect(),
     }
 }
 
-fn decode(cell: Cell, column: &Column) -> Option<Kind> {
-    Some(match cell {
+fn decode(cell: Cell, column: &Column, zone: &Zone) -> Option<Kind> {
+    let instant = match column.column_type() {
+        MYSQL_TYPE_TIMESTAMP => temporal::to_utc(&cell, zone),
+        _ => None,
+    };
+    let is_utc = instant.is_some();
+    Some(match instant.unwrap_or(cell) {
         Cell::NULL => return None,
         Cell::Int(number) => Kind::IntValue(number),
         Cell::UInt(number) => unsigned(number),
@@ -71,7 +77,7 @@ fn decode(cell: Cell, column: &Column) -> Option<Kind> {
             let time = || temporal::clock(hour.into(), minute, second, micros);
             match column.column_type() {
                 MYSQL_TYPE_DATE | MYSQL_TYPE_NEWDATE => Kind::DateValue(date),
-                MYSQL_TYPE_TIMESTAMP => Kind::TimestamptzValue(format!("{date}T{}Z", time())),
+                _ if is_utc => Kind::TimestamptzValue(format!("{date}T{}Z", time())),
                 _ => Kind::TimestampValue(format!("{date}T{}", time())),
             }
         }
@@ -80,8 +86,30 @@ fn decode(cell: Cell, column: &Column) -> Option<Kind> {
             let time = temporal::clock(hours, minute, second, micros);
             Kind::TimeValue(if negative { format!("-{time}") } else { time })
         }
-        Cell::Bytes(bytes) => decode_bytes(bytes, column),
+        Cell::Bytes(bytes) => match parse_text(&bytes, column) {
+            Some(cell) => return decode(cell, column, zone),
+            None => decode_bytes(bytes, column),
+        },
     })
+}
+
+/// A statement that was not prepared gives its numbers and times as text.
+fn parse_text(bytes: &[u8], column: &Column) -> Option<Cell> {
+    let text = || str::from_utf8(bytes).ok();
+    match column.column_type() {
+        MYSQL_TYPE_TINY | MYSQL_TYPE_SHORT | MYSQL_TYPE_INT24 | MYSQL_TYPE_LONG
+        | MYSQL_TYPE_LONGLONG | MYSQL_TYPE_YEAR => {
+            let signed = text()?.parse().map(Cell::Int);
+            signed.ok().or(text()?.parse().map(Cell::UInt).ok())
+        }
+        MYSQL_TYPE_FLOAT => text()?.parse().map(Cell::Float).ok(),
+        MYSQL_TYPE_DOUBLE => text()?.parse().map(Cell::Double).ok(),
+        MYSQL_TYPE_DATE | MYSQL_TYPE_DATETIME | MYSQL_TYPE_TIMESTAMP => {
+            temporal::timestamp(text()?)
+        }
+        MYSQL_TYPE_TIME => temporal::time(text()?),
+        _ => None,
+    }
 }
 
 fn decode_bytes(bytes: Vec<u8>, column: &Column) -> Kind {

@@ -6,10 +6,15 @@ use mysql_async::Value as Param;
 use txcoord_proto::v1::{Value, value::Kind};
 
 use super::temporal;
-use crate::mysql::lexer::{Reading, placeholders};
+use crate::mysql::{
+    lexer::{Reading, placeholders},
+    session::Facts,
+    time_zone::Zone,
+};
 
 const MAX_DIGITS: i64 = 65;
 const MAX_SCALE: i64 = 38;
+const MAX_MYSQL_CAST_SCALE: i64 = 30;
 
 /// More than a command's header, and than a parameter's type and length.
 const OVERHEAD: usize = 32;
@@ -19,33 +24,48 @@ pub(in crate::mysql) struct Bound<'a> {
     pub params: Vec<Param>,
 }
 
-/// The driver sends decimals, bytes and dates as strings, so their placeholders get a cast. Without
-/// it, `balance - ?` would be worked out in floating point.
+enum Encoded {
+    Plain(Param),
+    /// With the type to cast it to.
+    Cast(Param, String),
+    /// SQL that takes the place of the placeholder.
+    Literal(String),
+}
+
+/// The driver sends decimals, bytes, dates and JSON as strings, so their placeholders get a cast.
+/// Without it, `balance - ?` would be worked out in floating point.
 ///
 /// The error names the parameter and never quotes its value.
 pub(in crate::mysql) fn bind<'a>(
     text: &'a str,
     values: &[Value],
-    max_packet: usize,
+    facts: &Facts,
+    zone: &Zone,
 ) -> Result<Bound<'a>, String> {
     let mut params = Vec::with_capacity(values.len());
-    let mut casts = Vec::new();
+    let mut replacements = Vec::new();
     for (index, value) in values.iter().enumerate() {
-        let (param, cast) =
-            encode(value).map_err(|why| format!("parameter {}: {why}", index + 1))?;
-        params.push(param);
-        casts.extend(cast.map(|cast| (index, cast)));
+        let encoded = encode(value, facts.is_mariadb, zone);
+        match encoded.map_err(|why| format!("parameter {}: {why}", index + 1))? {
+            Encoded::Plain(param) => params.push(param),
+            Encoded::Cast(param, target) => {
+                params.push(param);
+                replacements.push((index, format!("CAST(? AS {target})")));
+            }
+            Encoded::Literal(sql) => replacements.push((index, sql)),
+        }
     }
-    let text = if casts.is_empty() {
+    let text = if replacements.is_empty() {
         text.into()
     } else {
-        Cow::Owned(with_casts(text, values.len(), &casts)?)
+        Cow::Owned(replace_placeholders(text, values.len(), &replacements)?)
     };
     let size = |param: &Param| match param {
         Param::Bytes(bytes) => bytes.len() + OVERHEAD,
         _ => OVERHEAD,
     };
     // The server would hang up.
+    let max_packet = facts.max_packet;
     if text.len().max(params.iter().map(size).sum()) + OVERHEAD > max_packet {
         return Err(format!(
             "the statement or its parameters exceed the database's max_allowed_packet of {max_packet} bytes"
@@ -54,60 +74,71 @@ pub(in crate::mysql) fn bind<'a>(
     Ok(Bound { text, params })
 }
 
-fn with_casts(text: &str, count: usize, casts: &[(usize, String)]) -> Result<String, String> {
+fn replace_placeholders(
+    text: &str,
+    count: usize,
+    replacements: &[(usize, String)],
+) -> Result<String, String> {
     let readings = Reading::all_of(text).unwrap_or_default().into_iter();
     let offsets = readings
         .map(|reading| placeholders(text, reading))
         .find(|offsets| offsets.len() == count)
         .ok_or_else(|| format!("the statement does not take {count} parameters"))?;
     let (mut result, mut copied) = (String::new(), 0);
-    for (index, target) in casts {
+    for (index, sql) in replacements {
         let offset = offsets[*index];
-        result.extend([&text[copied..offset], " CAST(? AS ", target, ")"]);
+        result.extend([&text[copied..offset], " ", sql]);
         copied = offset + 1;
     }
     Ok(result + &text[copied..])
 }
 
-/// With the type to cast it to, if any.
-fn encode(value: &Value) -> Result<(Param, Option<String>), &'static str> {
+fn encode(value: &Value, is_mariadb: bool, zone: &Zone) -> Result<Encoded, &'static str> {
     let Some(kind) = &value.kind else {
-        return Ok((Param::NULL, None));
+        return Ok(Encoded::Plain(Param::NULL));
     };
-    let binary = |bytes: &[u8]| (Param::from(bytes), Some("BINARY".into()));
+    let binary = |bytes: &[u8]| Encoded::Cast(Param::from(bytes), "BINARY".into());
     let param = match kind {
         Kind::BoolValue(truth) => Param::Int((*truth).into()),
         Kind::IntValue(number) => Param::Int(*number),
         Kind::DoubleValue(number) if number.is_finite() => Param::Double(*number),
         Kind::DoubleValue(_) => return Err("MySQL has no NaN or infinity"),
+        // MariaDB's JSON is text.
+        Kind::JsonValue(text) if !is_mariadb => {
+            return Ok(Encoded::Cast(text.into(), "JSON".into()));
+        }
         Kind::TextValue(text) | Kind::UuidValue(text) | Kind::JsonValue(text) => text.into(),
         Kind::BytesValue(bytes) => return Ok(binary(bytes)),
         Kind::NativeValue(native) if native.is_null => Param::NULL,
         Kind::NativeValue(native) => return Ok(binary(&native.data)),
         Kind::DecimalValue(text) => {
-            let scale = decimal_scale(text)
+            let (plain, scale) = plain_decimal(text)
                 .ok_or("it is not a decimal of up to 65 digits, 38 of them after the point")?;
-            return Ok((text.into(), Some(format!("DECIMAL({MAX_DIGITS}, {scale})"))));
+            // On MySQL only a literal keeps more digits. This one is a sign, digits and a point.
+            return Ok(if is_mariadb || scale <= MAX_MYSQL_CAST_SCALE {
+                Encoded::Cast(plain.into(), format!("DECIMAL({MAX_DIGITS}, {scale})"))
+            } else {
+                Encoded::Literal(format!("({plain})"))
+            });
         }
         Kind::DateValue(text) => {
             temporal::date(text).ok_or("it is not a date of the years 0 to 9999")?;
-            return Ok((text.into(), Some("DATE".into())));
+            return Ok(Encoded::Cast(text.into(), "DATE".into()));
         }
         Kind::TimeValue(text) => {
             temporal::time(text).ok_or("it is not a time within 838:59:59 of zero")?
         }
-        Kind::TimestampValue(text) | Kind::TimestamptzValue(text) => {
-            temporal::timestamp(text, matches!(kind, Kind::TimestamptzValue(_)))
-                .ok_or("it is not an ISO 8601 timestamp of the years 0 to 9999")?
-        }
+        Kind::TimestampValue(text) => temporal::timestamp(text).ok_or(temporal::NOT_A_TIMESTAMP)?,
+        Kind::TimestamptzValue(text) => temporal::instant(text, zone)?,
         Kind::ArrayValue(_) => return Err("MySQL has no arrays"),
         Kind::ResultRef(_) => return Err("its reference was not resolved"),
     };
-    Ok((param, None))
+    Ok(Encoded::Plain(param))
 }
 
-/// `None` unless a DECIMAL holds it exactly: a cast would clamp it, with only a warning.
-fn decimal_scale(text: &str) -> Option<i64> {
+/// With no exponent. `None` unless a DECIMAL holds it exactly: a cast would clamp it, with only a
+/// warning.
+fn plain_decimal(text: &str) -> Option<(String, i64)> {
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
     let (digits, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
     let exponent = i64::from(exponent.parse::<i16>().ok()?);
@@ -118,6 +149,21 @@ fn decimal_scale(text: &str) -> Option<i64> {
     }
     let scale = (fraction.len() as i64 - exponent).max(0);
     let before_point = (whole.trim_start_matches('0').len() as i64 + exponent).max(0);
-    (scale <= MAX_SCALE && before_point + scale <= MAX_DIGITS && digits.len() <= 72)
-        .then_some(scale)
+    if scale > MAX_SCALE || before_point + scale > MAX_DIGITS || digits.len() > 72 {
+        return None;
+    }
+    let zeros = "0".repeat((exponent + scale - fraction.len() as i64) as usize);
+    let digits = [whole, fraction, &zeros].concat();
+    let mut plain = format!(
+        "{:0>1$}",
+        digits.trim_start_matches('0'),
+        scale as usize + 1
+    );
+    if scale > 0 {
+        plain.insert(plain.len() - scale as usize, '.');
+    }
+    if text.starts_with('-') {
+        plain.insert(0, '-');
+    }
+    Some((plain, scale))
 }

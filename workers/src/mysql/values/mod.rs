@@ -1,4 +1,4 @@
-//! Conversions between `Value`s and what MySQL's binary protocol carries.
+//! Conversions between `Value`s and what MySQL's protocol carries.
 
 mod decode;
 mod encode;

@@ -3,10 +3,13 @@
 
 use std::str::FromStr;
 
+use jiff::{SignedDuration, civil::DateTime};
 use mysql_async::Value as Param;
 
+use crate::mysql::time_zone::Zone;
+
 const MAX_HOURS: u32 = 838;
-const MINUTES_PER_DAY: i32 = 24 * 60;
+pub(super) const NOT_A_TIMESTAMP: &str = "it is not an ISO 8601 timestamp of the years 0 to 9999";
 
 type Date = (u16, u8, u8);
 
@@ -29,18 +32,60 @@ pub(super) fn time(text: &str) -> Option<Param> {
     (hours <= MAX_HOURS).then_some(Param::Time(negative, days, hour, minute, second, micros))
 }
 
-/// One with a zone is moved to UTC, which is the session's.
-pub(super) fn timestamp(text: &str, may_have_zone: bool) -> Option<Param> {
+pub(super) fn timestamp(text: &str) -> Option<Param> {
+    let (local, zone) = read_timestamp(text)?;
+    zone.is_empty().then_some(local)
+}
+
+/// As the session's local time. Text with no offset is in UTC.
+pub(super) fn instant(text: &str, session: &Zone) -> Result<Param, &'static str> {
+    let (given, zone) = read_timestamp(text).ok_or(NOT_A_TIMESTAMP)?;
+    let offset = offset_minutes(zone).ok_or(NOT_A_TIMESTAMP)?;
+    let Some(given) = to_civil(&given) else {
+        // A date with a zero in it is no instant, and cannot be moved.
+        return (offset == 0).then_some(given).ok_or(NOT_A_TIMESTAMP);
+    };
+    let utc = given.checked_sub(SignedDuration::from_mins(offset.into()));
+    let local = session.to_local(utc.map_err(|_| NOT_A_TIMESTAMP)?)?;
+    from_civil(local).ok_or(NOT_A_TIMESTAMP)
+}
+
+/// `None` if the instant of this local time cannot be known. The zero date is the same in any zone.
+pub(super) fn to_utc(local: &Param, session: &Zone) -> Option<Param> {
+    match (local, to_civil(local)) {
+        (_, Some(local)) => from_civil(session.to_utc(local)?),
+        (Param::Date(..), None) => Some(local.clone()),
+        _ => None,
+    }
+}
+
+/// Also gives the text of the offset, which may be empty.
+fn read_timestamp(text: &str) -> Option<(Param, &str)> {
     let (day, rest) = text.split_once(['T', 't', ' ']).unwrap_or((text, "00:00"));
     let (time, zone) = rest.split_at(rest.find(['Z', 'z', '+', '-']).unwrap_or(rest.len()));
-    let (hour, minute, second, micros) = read_clock(time)?;
-    if hour > 23 || !(may_have_zone || zone.is_empty()) {
+    let (year, month, day) = date(day)?;
+    let (hour, minute, second, micros) = read_clock(time).filter(|(hour, ..)| *hour < 24)?;
+    Some((
+        Param::Date(year, month, day, hour as u8, minute, second, micros),
+        zone,
+    ))
+}
+
+fn to_civil(value: &Param) -> Option<DateTime> {
+    let &Param::Date(year, month, day, hour, minute, second, micros) = value else {
         return None;
-    }
-    let minutes = hour as i32 * 60 + i32::from(minute) - offset_minutes(zone)?;
-    let (year, month, day) = shifted(date(day)?, minutes.div_euclid(MINUTES_PER_DAY))?;
-    let minutes = minutes.rem_euclid(MINUTES_PER_DAY);
-    let (hour, minute) = ((minutes / 60) as u8, (minutes % 60) as u8);
+    };
+    let [month, day, hour, minute, second] =
+        [month, day, hour, minute, second].map(u8::cast_signed);
+    let nanos = micros.cast_signed().checked_mul(1000)?;
+    DateTime::new(year.cast_signed(), month, day, hour, minute, second, nanos).ok()
+}
+
+fn from_civil(at: DateTime) -> Option<Param> {
+    let fields = [at.month(), at.day(), at.hour(), at.minute(), at.second()];
+    let [month, day, hour, minute, second] = fields.map(i8::cast_unsigned);
+    let micros = at.subsec_nanosecond().cast_unsigned() / 1000;
+    let year = at.year().try_into().ok()?;
     Some(Param::Date(year, month, day, hour, minute, second, micros))
 }
 
@@ -68,20 +113,6 @@ fn offset_minutes(zone: &str) -> Option<i32> {
         _ => number(rest.strip_prefix(':').unwrap_or(rest))?,
     };
     (hours < 24 && minutes < 60).then(|| sign * (hours * 60 + minutes))
-}
-
-/// By a day at most.
-fn shifted((year, month, day): Date, days: i32) -> Option<Date> {
-    Some(match (days, month, day) {
-        (0, ..) => (year, month, day),
-        (_, 0, _) | (_, _, 0) => return None,
-        (..0, 1, 1) => (year.checked_sub(1)?, 12, 31),
-        (..0, _, 1) => (year, month - 1, days_in(year, month - 1)),
-        (..0, ..) => (year, month, day - 1),
-        (_, 12, 31) => (Some(year + 1).filter(|next| *next <= 9999)?, 1, 1),
-        _ if day == days_in(year, month) => (year, month + 1, 1),
-        _ => (year, month, day + 1),
-    })
 }
 
 /// MySQL's year 0 is no leap year.
