@@ -211,7 +211,7 @@ fn check_setting(name: &str) -> Result<(), Refusal> {
         )))
     } else if VALUE_SETTINGS.contains(&name) {
         Err(Refusal::Forbidden(
-            "the session's character set must stay utf8mb4, and its time zone UTC".into(),
+            "the session's character set must stay utf8mb4, and its time zone that of the URL's time_zone".into(),
         ))
     } else {
         Ok(())

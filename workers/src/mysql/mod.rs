@@ -11,6 +11,7 @@
 //! - `connection`: transaction control and the reset between transactions.
 //! - `run`, `execute`, `values`: callers' statements, what they leave behind, and their data.
 //! - `procedures`: whether a `CALL` would commit a plain transaction. `examine`: `txcoord check`.
+//! - `unprepared`, `time_zone`: statements that are sent as text, and what a TIMESTAMP means.
 
 mod connection;
 mod endpoint;
@@ -26,6 +27,8 @@ mod monitor;
 mod procedures;
 mod run;
 mod session;
+mod time_zone;
+mod unprepared;
 mod values;
 
 use std::{sync::Arc, time::Duration};

@@ -4,10 +4,10 @@ use mysql_async::consts::StatusFlags;
 
 use super::{
     connection::{MyConnection, finishing},
-    endpoint::SETTINGS,
     error::{WRONG_XA_STATE, fatal, says_rolled_back},
     execute::Completion,
     procedures::Commits,
+    literal,
 };
 use crate::{
     Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,
@@ -84,7 +84,7 @@ impl MyConnection {
             ));
         }
         if statement.sql.effect == Effect::Other {
-            let restoring = format!("{SETTINGS}, autocommit = 1");
+            let restoring = format!("{}, autocommit = 1", self.database.endpoint.settings);
             self.script(&restoring).await.map_err(fatal)?;
         }
         Ok(completion)
@@ -106,7 +106,13 @@ impl MyConnection {
             )));
         }
         let guarded = sql.effect == Effect::Other;
-        let guard = guarded.then(|| format!("SAVEPOINT {CALL_GUARD}"));
+        // On MySQL a procedure can handle a deadlock and go on, and its later writes must not commit.
+        let hold = if self.facts.is_mariadb {
+            ""
+        } else {
+            "SET autocommit = 0;"
+        };
+        let guard = guarded.then(|| format!("{hold}SAVEPOINT {CALL_GUARD}"));
         self.align(Some(mode), savepoints, guard.as_deref()).await?;
         let commits = match guarded && !self.is_xa() {
             true => Box::pin(self.would_commit(&sql.text)).await?,
@@ -124,8 +130,9 @@ impl MyConnection {
         let step = match &result {
             Err(Fault::Lost(_)) => return result,
             _ if guarded => Some(format!(
-                "{};{SETTINGS}",
-                closing(CALL_GUARD, result.is_ok())
+                "{};{}",
+                closing(CALL_GUARD, result.is_ok()),
+                self.database.endpoint.settings
             )),
             // An error carries no status.
             Err(_) => Some("DO 0".into()),
@@ -201,7 +208,10 @@ impl MyConnection {
                 .map(|_| true);
         }
         self.script("DO 0").await?;
-        if self.is_in_transaction().await? {
+        let is_open = self.is_in_transaction().await?;
+        // MySQL refuses XA ROLLBACK until it has had XA END, whose error tells of the rollback.
+        let ending = refused(self.script(&format!("XA END {}", literal(branch))).await)?;
+        if is_open && !ending.is_some_and(|refusal| says_rolled_back(&refusal)) {
             return Ok(false);
         }
         let refusal = refused(self.script(&finishing(branch, false)).await)?;
