@@ -7,7 +7,7 @@ use txcoord_workers::{DataSource, Family, Isolation, SourceSettings};
 
 use crate::{
     cli::DatabaseUrl,
-    model::{Error, SourceId},
+    model::{Error, SourceId, excerpt},
 };
 
 /// The primary, then the other named sources, then the replicas.
@@ -110,7 +110,11 @@ impl Sources {
         self.find(name).ok_or_else(|| {
             Error::invalid(
                 "data_source",
-                format_args!("there is no {name:?}; this server has {}", self.names()),
+                format_args!(
+                    "there is no {:?}; this server has {}",
+                    excerpt(name),
+                    self.names()
+                ),
             )
         })
     }

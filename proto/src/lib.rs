@@ -6,6 +6,9 @@ pub mod v1 {
     tonic::include_proto!("txcoord.v1");
 }
 
+#[doc(hidden)]
+pub mod packed;
+
 /// An encoded `FileDescriptorSet` of every file, for gRPC reflection.
 pub const FILE_DESCRIPTOR_SET: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

@@ -18,6 +18,11 @@ impl Saved {
         Self { text, file }
     }
 
+    pub fn replace(&mut self, text: impl Into<String>) {
+        self.text = text.into();
+        fs::write(&self.file, &self.text).unwrap();
+    }
+
     pub fn path(&self) -> &str {
         self.file.path().to_str().unwrap()
     }

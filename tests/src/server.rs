@@ -171,6 +171,15 @@ impl Server {
         kill(Pid::from_raw(self.child.id() as i32), signal).expect("signal txcoord");
     }
 
+    /// Sends SIGHUP, and gives what the server has logged by the end of the reload.
+    pub async fn reload(&self) -> String {
+        let before = self.log().len();
+        self.signal(Signal::SIGHUP);
+        let finished = async || self.log()[before..].contains("finished the reload");
+        eventually("txcoord reloads", finished).await;
+        self.log().split_off(before)
+    }
+
     /// Sends `signal` and waits for the process to end.
     pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);

@@ -7,17 +7,13 @@ use opentelemetry::{
     trace::{Span as _, Status},
 };
 use opentelemetry_sdk::trace::Span;
-use prost::Message;
 use tokio_util::sync::CancellationToken;
-use txcoord_proto::v1::{Column, QueryResponse, ResultSet, Row};
+use txcoord_proto::packed::{Column, QueryResponse, ResultSet, Row};
 
 use crate::{Delivery, Fault, Report, Work, WorkerId, trace::Site};
 
 /// Large enough to make a message's overhead small, and far below gRPC's 4 MiB default.
 const CHUNK_BYTES: usize = 64 * 1024;
-
-/// The tag and length that a message adds around each row.
-const ROW_OVERHEAD: usize = 4;
 
 pub(crate) struct Output<'a> {
     work: &'a Work,
@@ -25,9 +21,12 @@ pub(crate) struct Output<'a> {
     worker: WorkerId,
     cancel: &'a CancellationToken,
     results: Vec<ResultSet>,
-    current: ResultSet,
-    /// Of the rows held here, as they will be encoded.
+    /// The size of the columns and rows in `results`.
     bytes: usize,
+    /// The running statement's result. In a batch it gathers the rows of all.
+    current: ResultSet,
+    /// For each finished statement of a batch, its count and the size of the rows up to its last.
+    batch: Vec<(u64, usize)>,
     span: Option<Span>,
     /// When the round trip began, if the statements in it cannot be timed apart.
     shared_start: Option<SystemTime>,
@@ -40,12 +39,17 @@ impl<'a> Output<'a> {
         worker: WorkerId,
         cancel: &'a CancellationToken,
     ) -> Self {
+        let (separate, batched) = match work.delivery {
+            Delivery::Batch => (1, work.statements.len()),
+            _ => (work.statements.len(), 0),
+        };
         Self {
             work,
             site,
             worker,
             cancel,
-            results: Vec::with_capacity(work.statements.len()),
+            results: Vec::with_capacity(separate),
+            batch: Vec::with_capacity(batched),
             current: ResultSet::default(),
             bytes: 0,
             span: None,
@@ -55,15 +59,35 @@ impl<'a> Output<'a> {
 
     /// The index of the statement whose result comes next.
     pub fn position(&self) -> usize {
-        self.results.len()
+        self.results.len() + self.batch.len()
     }
 
     pub fn wants_native(&self, position: usize) -> bool {
         self.work.statements[position].native_results
     }
 
-    pub fn results_mut(&mut self) -> &mut [ResultSet] {
-        &mut self.results
+    /// How many more bytes of results fit.
+    pub fn room(&self) -> usize {
+        let held = self.bytes + size_of_result(&self.current);
+        self.work.max_result_bytes.saturating_sub(held)
+    }
+
+    /// Changes a finished statement's result. `change` is told the most that its rows may take.
+    pub fn amend(
+        &mut self,
+        position: usize,
+        change: impl FnOnce(&mut ResultSet, usize) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let room = self.room();
+        let result = self.results.get_mut(position).unwrap_or(&mut self.current);
+        let before = size_of_result(result);
+        change(result, room.saturating_add(result.rows.size()))?;
+        match self.batch.last_mut() {
+            // A batch goes on after a rewind only from the start of a later round trip.
+            Some((_, size)) => *size = result.rows.size(),
+            None => self.bytes = self.bytes - before + size_of_result(result),
+        }
+        Ok(())
     }
 
     pub fn check_cancelled(&self) -> Result<(), Fault> {
@@ -80,7 +104,7 @@ impl<'a> Output<'a> {
             let sql = &self.work.statements[self.position()].sql;
             let started = self.shared_start.unwrap_or_else(SystemTime::now);
             let mut span = trace.statement(sql, self.site, self.worker, started);
-            if matches!(self.work.delivery, Delivery::Batch) {
+            if self.is_batch() {
                 span.set_attribute(KeyValue::new(
                     "db.operation.batch.size",
                     self.work.statements.len() as i64,
@@ -96,19 +120,19 @@ impl<'a> Output<'a> {
     }
 
     pub fn set_columns(&mut self, columns: &[Column]) {
-        if self.results.is_empty() || !matches!(self.work.delivery, Delivery::Batch) {
-            self.current.columns = columns.to_vec();
+        if !self.is_batch() || self.batch.is_empty() {
+            self.current.columns = columns.into();
         }
     }
 
     /// Takes a row. A stream sends what it holds when that is enough, or when no more is at hand.
     pub async fn push_row(&mut self, row: Row, more_at_hand: bool) -> Result<(), Fault> {
-        self.bytes += row.encoded_len() + ROW_OVERHEAD;
-        if self.bytes > self.work.max_result_bytes {
+        if row.size() > self.room() {
             return Err(self.give_up(Fault::ResultTooLarge));
         }
-        self.current.rows.push(row);
-        if self.is_stream() && (self.bytes >= CHUNK_BYTES || !more_at_hand) {
+        self.current.rows.push(&row);
+        drop(row);
+        if self.is_stream() && (self.current.rows.size() >= CHUNK_BYTES || !more_at_hand) {
             self.send_chunk(None).await?;
         }
         Ok(())
@@ -132,15 +156,25 @@ impl<'a> Output<'a> {
                 actual: rows_affected,
             });
         }
+        // Columns take room even where there are no rows.
+        if self.bytes + size_of_result(&self.current) > self.work.max_result_bytes {
+            return Err(Fault::ResultTooLarge);
+        }
+        if self.is_batch() {
+            if self.batch.is_empty() {
+                self.current.last_insert_id = last_insert_id;
+            }
+            self.batch.push((rows_affected, self.current.rows.size()));
+            return Ok(());
+        }
         if self.is_stream() {
             self.send_chunk(Some(rows_affected)).await?;
         }
         self.current.rows_affected = rows_affected;
         self.current.last_insert_id = last_insert_id;
+        self.bytes += size_of_result(&self.current);
         self.results.push(mem::take(&mut self.current));
-        if !matches!(self.work.delivery, Delivery::Batch)
-            && let Some(mut span) = self.take_span()
-        {
+        if let Some(mut span) = self.take_span() {
             span.set_attribute(KeyValue::new(
                 "db.response.rows_affected",
                 rows_affected as i64,
@@ -152,9 +186,12 @@ impl<'a> Output<'a> {
     /// Forgets the results from `position` on, whose statements were undone.
     pub fn rewind(&mut self, position: usize) {
         self.results.truncate(position);
-        self.current = ResultSet::default();
-        let rows = self.results.iter().flat_map(|result| &result.rows);
-        self.bytes = rows.map(|row| row.encoded_len() + ROW_OVERHEAD).sum();
+        self.batch.truncate(position);
+        match self.batch.last() {
+            Some((_, size)) => self.current.rows.rewind(*size),
+            None => self.current = ResultSet::default(),
+        }
+        self.bytes = self.results.iter().map(size_of_result).sum();
     }
 
     pub fn into_report(mut self, fault: Option<Fault>) -> Report {
@@ -168,8 +205,14 @@ impl<'a> Output<'a> {
                 ));
             }
         }
+        let rows_affected: Vec<u64> = self.batch.into_iter().map(|(count, _)| count).collect();
+        if !rows_affected.is_empty() {
+            self.current.rows_affected = rows_affected.iter().sum();
+            self.results.push(self.current);
+        }
         Report {
             results: self.results,
+            rows_affected,
             result_bytes: self.bytes,
             fault,
         }
@@ -183,6 +226,10 @@ impl<'a> Output<'a> {
         Some(span)
     }
 
+    pub fn is_batch(&self) -> bool {
+        matches!(self.work.delivery, Delivery::Batch)
+    }
+
     fn is_stream(&self) -> bool {
         matches!(self.work.delivery, Delivery::Stream(_))
     }
@@ -192,7 +239,6 @@ impl<'a> Output<'a> {
             return Ok(());
         };
         let ResultSet { columns, rows, .. } = mem::take(&mut self.current);
-        self.bytes = 0;
         let chunk = QueryResponse {
             columns,
             rows,
@@ -205,4 +251,8 @@ impl<'a> Output<'a> {
             None => Err(Fault::Cancelled),
         }
     }
+}
+
+fn size_of_result(result: &ResultSet) -> usize {
+    result.columns.size() + result.rows.size()
 }

@@ -1,5 +1,8 @@
 //! A caller's statement, once it is known to be safe to send.
 
+/// Each database's protocol counts parameters in 16 bits.
+pub(crate) const MAX_PARAMS: usize = u16::MAX as usize;
+
 /// One statement that cannot begin or end a transaction. Made by `DataSource::inspect`.
 #[derive(Debug)]
 pub struct Sql {
@@ -35,6 +38,9 @@ pub(crate) enum Effect {
 
 impl Sql {
     pub fn check_param_count(&self, given: usize) -> Result<(), String> {
+        if given > MAX_PARAMS {
+            return Err(format!("a statement takes at most {MAX_PARAMS} parameters"));
+        }
         self.param_count
             .filter(|wanted| *wanted != given)
             .map_or(Ok(()), |wanted| Err(wrong_param_count(wanted, given)))

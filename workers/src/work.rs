@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use tokio::sync::mpsc;
-use txcoord_proto::v1::{QueryResponse, ResultSet, Value};
+use txcoord_proto::packed::{List, QueryResponse, ResultSet, Value};
 
 use crate::{Fault, Sql, Trace};
 
@@ -50,9 +50,15 @@ pub struct TransactionMode {
 #[derive(Debug)]
 pub struct Statement {
     pub sql: Arc<Sql>,
-    pub params: Vec<Value>,
+    pub params: List<Value>,
     pub expect_rows: Option<u64>,
     pub native_results: bool,
+}
+
+impl Statement {
+    pub(crate) fn decode_params(&self) -> Vec<Value> {
+        self.params.iter().collect()
+    }
 }
 
 /// Where a stream's rows go.
@@ -67,7 +73,7 @@ pub struct RowSink {
 pub enum Delivery {
     /// A result and a span for each statement.
     Separate,
-    /// One statement, many times: one span, and columns in the first result only.
+    /// One statement, many times: one span, and one result with the rows of all.
     Batch,
     Stream(RowSink),
 }
@@ -91,7 +97,10 @@ pub struct Work {
 #[derive(Debug, Default)]
 pub struct Report {
     /// One for each statement that succeeded, so its length is the index of one that failed.
+    /// A `Delivery::Batch` has one for all, and none if its first statement failed.
     pub results: Vec<ResultSet>,
+    /// For a `Delivery::Batch`, the count of each statement that succeeded.
+    pub rows_affected: Vec<u64>,
     pub result_bytes: usize,
     pub fault: Option<Fault>,
 }

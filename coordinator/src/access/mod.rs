@@ -1,5 +1,6 @@
 //! Who may connect, and what each caller may do.
 
+mod callers;
 mod tls;
 mod tokens;
 
@@ -7,13 +8,15 @@ use std::sync::Arc;
 
 use ring::digest::{SHA256, digest};
 
+use self::tokens::TokenTable;
 pub use self::{
-    tls::{peer_tls, read_pem, server_tls},
-    tokens::TokenTable,
+    callers::Callers,
+    tls::{Certificates, read_pem},
 };
 use crate::model::{Error, Reason, SourceId};
 
 /// A calling service, as its token describes it.
+#[derive(Clone)]
 pub struct Principal {
     pub name: Arc<str>,
     /// Ties a handle to the service that opened its scope.
@@ -22,6 +25,9 @@ pub struct Principal {
     sources: Option<Vec<SourceId>>,
     pub read_only: bool,
     admin: bool,
+    token_hash: [u8; 32],
+    /// A reload has removed its token, which may now only finish its transactions.
+    is_revoked: bool,
 }
 
 impl Principal {
@@ -34,6 +40,8 @@ impl Principal {
             sources,
             read_only,
             admin,
+            token_hash: [0; 32],
+            is_revoked: false,
         }
     }
 
@@ -42,7 +50,16 @@ impl Principal {
         Self::new("", None, false, true)
     }
 
+    pub fn check_not_revoked(&self) -> Result<(), Error> {
+        if self.is_revoked {
+            let message = "the token has been removed from this server's, and may only finish its open transactions";
+            return Err(Error::new(Reason::Unauthenticated, message));
+        }
+        Ok(())
+    }
+
     pub fn check_admin(&self) -> Result<(), Error> {
+        self.check_not_revoked()?;
         self.require(self.admin, || "is not an admin token".into())
     }
 

@@ -1,61 +1,147 @@
 //! TLS for the gRPC port, and for calls to the same port of other nodes.
 
-use std::{fs, path::Path, time::Duration};
+use std::{
+    fs,
+    path::Path,
+    sync::{Arc, Mutex},
+};
 
 use anyhow::{Context, bail, ensure};
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, ServerTlsConfig};
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    server::WebPkiClientVerifier,
+};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use txcoord_workers::crypto_provider;
 
-use crate::cli::ServerFlags;
+use crate::{cli::ServerFlags, lock};
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const HTTP2: &[u8] = b"h2";
+const MISMATCH: &str = "cannot use --tls-cert with --tls-key";
 
-/// With `--tls-client-ca`, a caller must show a certificate that it has signed.
-pub fn server_tls(flags: &ServerFlags) -> anyhow::Result<Option<ServerTlsConfig>> {
-    let (certificate, key) = match (&flags.tls_cert, &flags.tls_key, &flags.tls_client_ca) {
+/// What new connections use. A connection keeps the certificates that it was made with.
+pub struct Certificates(Mutex<Loaded>);
+
+struct Loaded {
+    acceptor: TlsAcceptor,
+    peer: Option<PeerTls>,
+}
+
+#[derive(Clone)]
+pub struct PeerTls {
+    pub connector: TlsConnector,
+    /// `None` takes the host that each node advertises.
+    pub name: Option<ServerName<'static>>,
+}
+
+impl Certificates {
+    /// `None` for a server without TLS.
+    pub fn read(flags: &ServerFlags) -> anyhow::Result<Option<Self>> {
+        Ok(load(flags, flags.cluster)?.map(|loaded| Self(Mutex::new(loaded))))
+    }
+
+    /// Replaces all of them, or none.
+    pub fn reload(&self, flags: &ServerFlags) -> anyhow::Result<()> {
+        let loaded = load(flags, self.peer().is_some())?;
+        *lock(&self.0) = loaded.context("turning TLS off takes a restart")?;
+        Ok(())
+    }
+
+    pub fn acceptor(&self) -> TlsAcceptor {
+        lock(&self.0).acceptor.clone()
+    }
+
+    /// `None` outside a cluster.
+    pub fn peer(&self) -> Option<PeerTls> {
+        lock(&self.0).peer.clone()
+    }
+}
+
+fn load(flags: &ServerFlags, in_cluster: bool) -> anyhow::Result<Option<Loaded>> {
+    let identity = match (&flags.tls_cert, &flags.tls_key, &flags.tls_client_ca) {
         (None, None, None) => return Ok(None),
-        (Some(certificate), Some(key), _) => (certificate, key),
+        (Some(certificate), Some(key), _) => Identity::read(certificate, key)?,
         _ => bail!("TLS needs both --tls-cert and --tls-key"),
     };
+    Ok(Some(Loaded {
+        acceptor: acceptor(flags, &identity)?,
+        peer: in_cluster.then(|| peer_tls(flags, identity)).transpose()?,
+    }))
+}
 
-    let mut config = ServerTlsConfig::new()
-        .identity(identity(certificate, key)?)
-        .timeout(HANDSHAKE_TIMEOUT);
-    if let Some(path) = &flags.tls_client_ca {
-        config = config.client_ca_root(authority(path, "--tls-client-ca")?);
-    }
-    Ok(Some(config))
+/// With `--tls-client-ca`, a caller must show a certificate that it has signed.
+fn acceptor(flags: &ServerFlags, identity: &Identity) -> anyhow::Result<TlsAcceptor> {
+    let provider = Arc::new(crypto_provider());
+    let verifier = match &flags.tls_client_ca {
+        Some(path) => {
+            let roots = authorities(path, "--tls-client-ca")?;
+            WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider))
+                .build()?
+        }
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(identity.chain.clone(), identity.key.clone_key())
+        .context(MISMATCH)?;
+    config.alpn_protocols.push(HTTP2.into());
+    Ok(Arc::new(config).into())
 }
 
 /// A node shows other nodes its own certificate, if they ask for one.
-pub fn peer_tls(flags: &ServerFlags) -> anyhow::Result<Option<ClientTlsConfig>> {
-    let Some((certificate, key)) = flags.tls_cert.as_deref().zip(flags.tls_key.as_deref()) else {
-        return Ok(None);
-    };
+fn peer_tls(flags: &ServerFlags, identity: Identity) -> anyhow::Result<PeerTls> {
     let path = flags.cluster_tls_ca.as_deref().context(
         "with TLS, --cluster needs --cluster-tls-ca, to check the other nodes' certificates",
     )?;
-    let mut config = ClientTlsConfig::new()
-        .identity(identity(certificate, key)?)
-        .ca_certificate(authority(path, "--cluster-tls-ca")?);
-    if let Some(name) = &flags.cluster_tls_name {
-        config = config.domain_name(name);
+    let mut config = ClientConfig::builder_with_provider(Arc::new(crypto_provider()))
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(authorities(path, "--cluster-tls-ca")?)
+        .with_client_auth_cert(identity.chain, identity.key)
+        .context(MISMATCH)?;
+    config.alpn_protocols.push(HTTP2.into());
+    let name = flags.cluster_tls_name.clone().map(ServerName::try_from);
+    Ok(PeerTls {
+        connector: Arc::new(config).into(),
+        name: name.transpose().context("cannot use --cluster-tls-name")?,
+    })
+}
+
+struct Identity {
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+}
+
+impl Identity {
+    fn read(certificate: &Path, key: &Path) -> anyhow::Result<Self> {
+        let chain = certificates(certificate, "--tls-cert")?;
+        let text = read_pem(key, "--tls-key", "PRIVATE KEY")?;
+        // The parser's error may quote a line of the key.
+        let parsed = PrivateKeyDer::from_pem_slice(text.as_bytes()).ok();
+        let key =
+            parsed.with_context(|| format!("--tls-key {} is not valid PEM", key.display()))?;
+        Ok(Self { chain, key })
     }
-    // Now, rather than at the first call to another node.
-    Endpoint::from_static("https://localhost")
-        .tls_config(config.clone())
-        .context("cannot use --cluster-tls-ca with --cluster-tls-name")?;
-    Ok(Some(config))
 }
 
-fn authority(path: &Path, flag: &str) -> anyhow::Result<Certificate> {
-    read_pem(path, flag, "CERTIFICATE").map(Certificate::from_pem)
+fn authorities(path: &Path, flag: &str) -> anyhow::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    let (usable, _) = roots.add_parsable_certificates(certificates(path, flag)?);
+    ensure!(
+        usable > 0,
+        "{flag} {} holds no usable certificate",
+        path.display()
+    );
+    Ok(roots)
 }
 
-fn identity(certificate: &Path, key: &Path) -> anyhow::Result<Identity> {
-    Ok(Identity::from_pem(
-        read_pem(certificate, "--tls-cert", "CERTIFICATE")?,
-        read_pem(key, "--tls-key", "PRIVATE KEY")?,
-    ))
+fn certificates(path: &Path, flag: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let text = read_pem(path, flag, "CERTIFICATE")?;
+    let parsed: Result<_, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
+    parsed
+        .ok()
+        .with_context(|| format!("{flag} {} is not valid PEM", path.display()))
 }
 
 pub fn read_pem(path: &Path, flag: &str, label: &str) -> anyhow::Result<String> {

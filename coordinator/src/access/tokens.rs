@@ -20,7 +20,7 @@ pub struct TokenTable(HashMap<[u8; 32], Arc<Principal>>);
 
 impl TokenTable {
     /// `source_names` are the data sources, in order.
-    pub fn read(path: &Path, source_names: &[&str]) -> anyhow::Result<Self> {
+    pub fn read(path: &Path, source_names: &[String]) -> anyhow::Result<Self> {
         let (services, _): (Table, _) = read_toml(path, "tokens file")?;
         let file = path.display();
         let mut table = HashMap::new();
@@ -30,14 +30,37 @@ impl TokenTable {
                     "{file}: every key must be under a [service] whose name has only letters, digits, '_' and '-'"
                 );
             };
-            let (hash, principal) =
+            let (token_hash, principal) =
                 parse(&name, entry, source_names).with_context(|| format!("{file}, [{name}]"))?;
-            if let Some(other) = table.insert(hash, Arc::new(principal)) {
+            if let Some(other) = table.insert(
+                token_hash,
+                Arc::new(Principal {
+                    token_hash,
+                    ..principal
+                }),
+            ) {
                 bail!("{file}: [{name}] and [{}] have the same token", other.name);
             }
         }
         ensure!(!table.is_empty(), "{file} holds no token");
         Ok(Self(table))
+    }
+
+    /// Keeps as revoked the tokens of `earlier` that this table lacks.
+    pub(super) fn succeed(&mut self, earlier: &Self) {
+        for (hash, principal) in &earlier.0 {
+            self.0.entry(*hash).or_insert_with(|| {
+                Arc::new(Principal {
+                    is_revoked: true,
+                    ..Principal::clone(principal)
+                })
+            });
+        }
+    }
+
+    /// What this table says of a caller that an earlier one admitted.
+    pub(super) fn current(&self, caller: &Principal) -> Option<&Arc<Principal>> {
+        self.0.get(&caller.token_hash)
     }
 
     /// `header` is the value of `authorization`.
@@ -59,7 +82,7 @@ impl TokenTable {
 fn parse(
     name: &str,
     mut entry: Table,
-    source_names: &[&str],
+    source_names: &[String],
 ) -> anyhow::Result<([u8; 32], Principal)> {
     let mut take = |key: &str| {
         entry
@@ -110,7 +133,7 @@ fn parse(
     let find = |listed: &Value| {
         source_names
             .iter()
-            .position(|name| listed.as_str() == Some(name))
+            .position(|name| listed.as_str() == Some(name.as_str()))
             .map(SourceId)
     };
     let sources = match listed.iter().map(find).collect() {

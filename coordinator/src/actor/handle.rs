@@ -12,7 +12,7 @@ use actix::{Addr, Message};
 use futures_util::FutureExt;
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
-use txcoord_proto::v1::ResultSet;
+use txcoord_proto::packed::ResultSet;
 use txcoord_workers::{Delivery, Statement, WorkerId};
 
 use super::{
@@ -62,9 +62,11 @@ pub struct Batch {
 }
 
 /// The results of a batch's statements, up to one that failed.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Results {
     pub sets: Vec<ResultSet>,
+    /// For `Delivery::Batch`, which has one set for all: each statement's count.
+    pub rows_affected: Vec<u64>,
     pub bytes: usize,
 }
 

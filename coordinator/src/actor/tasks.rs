@@ -231,6 +231,7 @@ impl Coordinator {
                 if let Some(call) = actor.calls.get_mut(&call) {
                     call.results = Results {
                         sets: report.results,
+                        rows_affected: report.rows_affected,
                         bytes: report.result_bytes,
                     };
                 }

@@ -204,6 +204,14 @@ pub struct ServerFlags {
     #[arg(long, value_name = "N", default_value = "10000", value_parser = values::count(1..=100_000_000))]
     pub max_waiting_calls: usize,
 
+    /// The most connections to the gRPC port, beyond which new ones are closed
+    #[arg(long, value_name = "N", default_value = "20000", value_parser = values::count(1..=100_000_000))]
+    pub max_connections: usize,
+
+    /// The most Session streams open at once, idle or not
+    #[arg(long, value_name = "N", default_value = "20000", value_parser = values::count(1..=100_000_000))]
+    pub max_sessions: usize,
+
     /// How many ended scopes are remembered, for repeats and GetOutcome
     #[arg(long, value_name = "N", default_value = "100000", value_parser = values::count(1..=100_000_000))]
     pub remembered_outcomes: usize,

@@ -1,16 +1,19 @@
 //! `txcoord serve`, and the steps that `txcoord dev` shares with it.
 
-use std::{io::ErrorKind, net::SocketAddr};
+use std::{io::ErrorKind, net::SocketAddr, sync::Arc};
 
 use anyhow::{anyhow, bail, ensure};
 use opentelemetry_sdk::trace::SdkTracer;
 use tokio::net::TcpListener;
 
-use super::{DatabaseUrl, ServeFlags, ServerFlags, console, signals::Signals};
+use super::{
+    DatabaseUrl, ServeFlags, ServerFlags, console,
+    signals::{OnHangUp, Signals},
+};
 use crate::server::{Server, Settings};
 
 pub async fn run(flags: ServeFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
-    let signals = Signals::listen()?;
+    let signals = Signals::listen(OnHangUp::Reload)?;
     check_databases(&flags.database_url)?;
     let listener = bind(&flags.server).await?;
     let settings = Settings {
@@ -64,10 +67,12 @@ pub async fn start(
         None => None,
     };
     let metrics_address = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
-    let started =
-        signals
-            .stop
-            .run_until_cancelled(Server::start(settings, listener.local_addr()?, metrics));
+    let started = signals.stop.run_until_cancelled(Server::start(
+        settings,
+        listener.local_addr()?,
+        metrics,
+        Arc::clone(&signals.reload),
+    ));
     let server = started.await.transpose()?;
     if server.is_some() {
         console::print(&format!("txcoord listening on {}", listener.local_addr()?));

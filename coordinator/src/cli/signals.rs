@@ -1,13 +1,17 @@
-//! Requests to stop the process.
+//! Requests to stop the process, or to reload its files.
 
 use std::{
     io::{self, IsTerminal},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use futures_util::future::select_all;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    sync::Notify,
+};
 use tokio_util::sync::CancellationToken;
 
 /// Wrappers such as `timeout` signal both the process and its group, which is one request.
@@ -19,21 +23,42 @@ pub struct Signals {
     pub stop: CancellationToken,
     /// The second: stop without waiting for callers.
     pub hurry: CancellationToken,
+    /// SIGHUP. One that comes during start-up is kept until the server can act on it.
+    pub reload: Arc<Notify>,
+}
+
+pub enum OnHangUp {
+    Reload,
+    /// A closed terminal must not leave PostgreSQL running. With no terminal, as under nohup, reload.
+    StopInTerminal,
 }
 
 impl Signals {
-    pub fn listen() -> anyhow::Result<Self> {
-        let mut kinds = vec![SignalKind::interrupt(), SignalKind::terminate()];
-        // A closed terminal must not leave PostgreSQL running. Under nohup neither stream is a
-        // terminal, and SIGHUP has to stay ignored.
-        if io::stdout().is_terminal() || io::stderr().is_terminal() {
-            kinds.push(SignalKind::hangup());
-        }
-        let sources: io::Result<Vec<_>> = kinds.into_iter().map(signal).collect();
-        let mut sources = sources.context("cannot listen for signals")?;
+    pub fn listen(on_hang_up: OnHangUp) -> anyhow::Result<Self> {
+        let listen = |kind| signal(kind).context("cannot listen for signals");
+        let mut hang_ups = listen(SignalKind::hangup())?;
+        let mut sources = vec![
+            listen(SignalKind::interrupt())?,
+            listen(SignalKind::terminate())?,
+        ];
 
         let signals = Self::default();
-        let Self { stop, hurry } = signals.clone();
+        let Self {
+            stop,
+            hurry,
+            reload,
+        } = signals.clone();
+        let in_terminal = io::stdout().is_terminal() || io::stderr().is_terminal();
+        match on_hang_up {
+            OnHangUp::StopInTerminal if in_terminal => sources.push(hang_ups),
+            _ => {
+                tokio::spawn(async move {
+                    while hang_ups.recv().await.is_some() {
+                        reload.notify_one();
+                    }
+                });
+            }
+        }
         tokio::spawn(async move {
             next(&mut sources).await;
             stop.cancel();

@@ -18,14 +18,13 @@ use std::{
     time::Duration,
 };
 
-use tonic::transport::ClientTlsConfig;
-
 pub use self::{
     lease::Lease,
     peer::{CONNECTION_WINDOW, Peer},
     report::{Bond, Report},
 };
 use crate::{
+    access::Certificates,
     ledger::{Ledger, LedgerError, SharedAttempts},
     lock,
     node::NodeId,
@@ -35,7 +34,7 @@ pub struct ClusterSettings {
     /// Where the other nodes reach this one.
     pub address: String,
     pub lease: Duration,
-    pub tls: Option<ClientTlsConfig>,
+    pub tls: Option<Arc<Certificates>>,
 }
 
 pub struct Cluster {
@@ -138,7 +137,7 @@ impl Cluster {
                     Peer::new(
                         node,
                         &row.address,
-                        self.settings.tls.as_ref(),
+                        self.settings.tls.clone(),
                         self.settings.lease,
                     )
                     .ok()

@@ -1,11 +1,16 @@
 //! Another node, and the connection to it.
 
-use std::time::Duration;
+use std::{io, sync::Arc, time::Duration};
 
+use http::Uri;
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::{net::TcpStream, time::timeout};
+use tokio_rustls::client::TlsStream;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::transport::{Channel, Endpoint};
 
-use crate::node::NodeId;
+use crate::{access::Certificates, node::NodeId};
 
 /// All forwarded calls share one connection, so a slow reader must be able to fill only its stream.
 pub const CONNECTION_WINDOW: u32 = 1 << 30;
@@ -24,23 +29,45 @@ impl Peer {
     pub(super) fn new(
         node: NodeId,
         address: &str,
-        tls: Option<&ClientTlsConfig>,
+        tls: Option<Arc<Certificates>>,
         lease: Duration,
     ) -> anyhow::Result<Self> {
-        let scheme = if tls.is_some() { "https" } else { "http" };
-        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))?
-            .connect_timeout(lease / 2)
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))?
             .http2_keep_alive_interval(lease / 2)
             .keep_alive_timeout(lease)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW);
-        if let Some(tls) = tls {
-            endpoint = endpoint.tls_config(tls.clone().timeout(lease / 2))?;
-        }
+        let channel = match tls {
+            None => endpoint.connect_timeout(lease / 2).connect_lazy(),
+            // tonic's own TLS would keep its first certificates for as long as the channel lives.
+            Some(certificates) => endpoint
+                .origin(format!("https://{address}").parse()?)
+                .connect_with_connector_lazy(tower::service_fn(move |uri| {
+                    let connecting = connect_tls(uri, Arc::clone(&certificates));
+                    async move { timeout(lease / 2, connecting).await?.map(TokioIo::new) }
+                })),
+        };
         Ok(Self {
             node,
-            channel: endpoint.connect_lazy(),
+            channel,
             gone: CancellationToken::new(),
         })
     }
+}
+
+async fn connect_tls(
+    uri: Uri,
+    certificates: Arc<Certificates>,
+) -> io::Result<TlsStream<TcpStream>> {
+    let tls = certificates.peer();
+    let tls = tls.ok_or_else(|| io::Error::other("there is no --cluster-tls-ca"))?;
+    // An IPv6 address has brackets in a URI.
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    let name = match tls.name {
+        Some(name) => name,
+        None => ServerName::try_from(host.to_owned()).map_err(io::Error::other)?,
+    };
+    let socket = TcpStream::connect((host, uri.port_u16().unwrap_or(443))).await?;
+    socket.set_nodelay(true)?;
+    tls.connector.connect(name, socket).await
 }

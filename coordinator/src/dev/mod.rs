@@ -13,7 +13,10 @@ use tokio::net::TcpListener;
 
 use self::{cluster::Cluster, postmaster::Postmaster};
 use crate::{
-    cli::{DatabaseUrl, DevFlags, console, serve, signals::Signals},
+    cli::{
+        DatabaseUrl, DevFlags, console, serve,
+        signals::{OnHangUp, Signals},
+    },
     demo,
     server::Settings,
 };
@@ -22,7 +25,7 @@ use crate::{
 const SPARE_CONNECTIONS: usize = 100;
 
 pub async fn run(flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
-    let signals = Signals::listen()?;
+    let signals = Signals::listen(OnHangUp::StopInTerminal)?;
     let listener = serve::bind(&flags.server).await?;
     let data_dir = match &flags.data_dir {
         Some(dir) => dir.clone(),

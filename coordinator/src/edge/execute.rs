@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use txcoord_proto::v1::{self, ResultSet, execute_request::Target};
+use txcoord_proto::packed::{self, execute_request::Target};
 use txcoord_workers::{Delivery, Statement};
 
 use super::{
@@ -15,27 +15,30 @@ use super::{
     tokens::ScopeRef,
 };
 use crate::{
-    actor::Batch,
+    actor::{Batch, Results},
     model::{Definition, Ending, Error, Kind, Request, ScopeId, SourceId},
 };
 
 impl Call {
     pub(super) async fn execute(
         &self,
-        request: v1::ExecuteRequest,
-    ) -> Result<v1::ExecuteResponse, Error> {
+        request: packed::ExecuteRequest,
+    ) -> Result<packed::ExecuteResponse, Error> {
         let ticket = Ticket::new(request.sequence, &request);
         match request.target {
             Some(Target::Handle(handle)) => {
                 let scope = self.scope_of(&handle)?;
+                if !request.statements.is_empty() {
+                    self.check_may_work_in(scope)?;
+                }
                 let statements = self.check_all(request.statements, scope.source)?;
                 if statements.is_empty() && !request.commit {
                     self.ask(Request::KeepAlive { scope: scope.id }).await?;
                 }
                 // Commit is safe to repeat as it is, and must not happen for a caller who has left.
                 let run = move |call: Self| async move { call.run_all(scope, statements).await };
-                let results = self.at_most_once(scope.id, ticket, run).await?;
-                let mut response = v1::ExecuteResponse {
+                let results = self.at_most_once(scope.id, ticket, run).await?.sets;
+                let mut response = packed::ExecuteResponse {
                     results,
                     ..Default::default()
                 };
@@ -60,16 +63,16 @@ impl Call {
 
     async fn begin_and_execute(
         &self,
-        begin: v1::BeginRequest,
-        statements: Vec<v1::Statement>,
+        begin: packed::BeginRequest,
+        statements: Vec<packed::Statement>,
         commit: bool,
-    ) -> Result<v1::ExecuteResponse, Error> {
+    ) -> Result<packed::ExecuteResponse, Error> {
         let (parent, plan) = self.plan_begin(begin)?;
         let statements = self.check_all(statements, plan.source)?;
         let mut owned = self.open(parent, plan).await?;
         let ran = self.run_all(owned.scope, statements).await;
-        let results = self.roll_back_on_failure(&mut owned, ran).await?;
-        let mut response = v1::ExecuteResponse {
+        let results = self.roll_back_on_failure(&mut owned, ran).await?.sets;
+        let mut response = packed::ExecuteResponse {
             results,
             ..Default::default()
         };
@@ -82,53 +85,55 @@ impl Call {
 
     pub(super) async fn execute_batch(
         &self,
-        request: v1::ExecuteBatchRequest,
-    ) -> Result<v1::ExecuteBatchResponse, Error> {
+        request: packed::ExecuteBatchRequest,
+    ) -> Result<packed::ExecuteBatchResponse, Error> {
         let ticket = Ticket::new(request.sequence, &request);
         let scope = self.scope_of(&request.handle)?;
+        self.check_may_work_in(scope)?;
         let source = self.source(&request.data_source, scope.source)?;
-        limits::PARAM_ROWS.check(request.param_rows.len())?;
+        let rows = request.param_rows.count();
+        limits::PARAM_ROWS.check(rows)?;
         let checker = Checker::new(self);
         checker.check_native_results(source, request.native_results)?;
         let sql = checker.inspect(source, request.sql)?;
-        let width = request.param_rows.first().map_or(0, |row| row.values.len());
-        let statement = |(index, mut row): (usize, v1::Row)| {
-            let checked = match row.values.len() {
-                length if length == width => checker.check_params(&sql, &mut row.values),
-                length => Err(Error::invalid(
+        let mut width = None;
+        let mut statements = Vec::with_capacity(rows);
+        for (index, params) in request.param_rows.iter().enumerate() {
+            let length = params.count();
+            let checked = match *width.get_or_insert(length) {
+                width if width == length => checker.check_params(&sql, &params),
+                width => Err(Error::invalid(
                     "param_rows",
                     format_args!("row {index} has {length} values, and the first has {width}"),
                 )),
             };
             checked.map_err(|error| error.with("statement_index", index))?;
-            Ok(Statement {
+            statements.push(Statement {
                 sql: Arc::clone(&sql),
-                params: row.values,
+                params,
                 expect_rows: request.expect_rows,
                 native_results: request.native_results,
-            })
-        };
-        let statements = request
-            .param_rows
-            .into_iter()
-            .enumerate()
-            .map(statement)
-            .collect::<Result<Vec<_>, Error>>()?;
+            });
+        }
+        drop(request.param_rows);
 
         let run =
             move |call: Self| async move { call.run_atomically(scope, source, statements).await };
-        self.at_most_once(scope.id, ticket, run).await.map(merge)
+        let mut results = self.at_most_once(scope.id, ticket, run).await?;
+        Ok(packed::ExecuteBatchResponse {
+            rows_affected: results.rows_affected,
+            result: Some(results.sets.pop().unwrap_or_default()),
+        })
     }
 
-    async fn run_all(
-        &self,
-        scope: ScopeRef,
-        statements: Vec<Checked>,
-    ) -> Result<Vec<ResultSet>, Error> {
+    async fn run_all(&self, scope: ScopeRef, statements: Vec<Checked>) -> Result<Results, Error> {
         let mut transcript = Transcript::default();
         self.run_statements(scope, statements, false, &mut transcript)
             .await?;
-        Ok(transcript.into_result_sets())
+        Ok(Results {
+            sets: transcript.into_result_sets(),
+            ..Results::default()
+        })
     }
 
     async fn run_atomically(
@@ -136,12 +141,12 @@ impl Call {
         scope: ScopeRef,
         source: SourceId,
         statements: Vec<Statement>,
-    ) -> Result<Vec<ResultSet>, Error> {
+    ) -> Result<Results, Error> {
         if statements.is_empty() {
             return self
                 .ask(Request::KeepAlive { scope: scope.id })
                 .await
-                .map(|()| Vec::new());
+                .map(|()| Results::default());
         }
         if scope.kind != Kind::None {
             return self.run_batch(scope.id, source, statements).await;
@@ -162,9 +167,9 @@ impl Call {
             )
             .await?;
         let ran = self.run_batch(owned.scope.id, source, statements).await;
-        let sets = self.roll_back_on_failure(&mut owned, ran).await?;
+        let results = self.roll_back_on_failure(&mut owned, ran).await?;
         self.end_owned(&mut owned, Ending::Commit).await?;
-        Ok(sets)
+        Ok(results)
     }
 
     async fn run_batch(
@@ -172,7 +177,7 @@ impl Call {
         scope: ScopeId,
         source: SourceId,
         statements: Vec<Statement>,
-    ) -> Result<Vec<ResultSet>, Error> {
+    ) -> Result<Results, Error> {
         let last = statements.len() - 1;
         let batch = Batch {
             source,
@@ -187,25 +192,25 @@ impl Call {
             .work(scope, batch, self.span.clone())
             .await
         {
-            (results, None) => Ok(results.sets),
+            (results, None) => Ok(results),
             (results, Some(error)) => {
-                Err(error.with("statement_index", results.sets.len().min(last)))
+                Err(error.with("statement_index", results.rows_affected.len().min(last)))
             }
         }
     }
 
     fn check_all(
         &self,
-        statements: Vec<v1::Statement>,
+        statements: Vec<packed::Statement>,
         source: SourceId,
     ) -> Result<Vec<Checked>, Error> {
         let mut checker = Checker::new(self);
         checker.count_steps(statements.len())?;
-        statements
-            .into_iter()
-            .enumerate()
-            .map(|(index, statement)| checker.check(index, statement, source))
-            .collect()
+        let mut checked = Vec::with_capacity(statements.len());
+        for (index, statement) in statements.into_iter().enumerate() {
+            checked.push(checker.check(index, statement, source)?);
+        }
+        Ok(checked)
     }
 
     async fn roll_back_on_failure<T>(
@@ -220,17 +225,5 @@ impl Call {
                 .await;
         }
         result
-    }
-}
-
-fn merge(sets: Vec<ResultSet>) -> v1::ExecuteBatchResponse {
-    let rows_affected: Vec<u64> = sets.iter().map(|set| set.rows_affected).collect();
-    let mut sets = sets.into_iter();
-    let mut merged = sets.next().unwrap_or_default();
-    merged.rows.extend(sets.flat_map(|set| set.rows));
-    merged.rows_affected = rows_affected.iter().sum();
-    v1::ExecuteBatchResponse {
-        rows_affected,
-        result: Some(merged),
     }
 }

@@ -17,10 +17,10 @@ use tower::Service;
 use super::{
     Edge,
     budget::{Budget, Reservation},
-    limits, lock,
+    decode, lock,
 };
 use crate::{
-    access::{Principal, TokenTable},
+    access::Principal,
     model::{Error, Reason},
 };
 
@@ -31,32 +31,21 @@ const PREFIX_BYTES: usize = 5;
 pub struct Gate {
     routes: Routes,
     edge: Arc<Edge>,
-    tokens: Option<Arc<TokenTable>>,
-    anyone: Arc<Principal>,
 }
 
 impl Gate {
-    pub fn new(routes: Routes, edge: &Arc<Edge>, tokens: Option<TokenTable>) -> Self {
+    pub fn new(routes: Routes, edge: &Arc<Edge>) -> Self {
         Self {
             routes,
             edge: Arc::clone(edge),
-            tokens: tokens.map(Arc::new),
-            anyone: Arc::new(Principal::anyone()),
         }
     }
 
     fn authenticate(&self, request: &Request<Body>) -> Result<Arc<Principal>, Error> {
-        let header = || {
-            request
-                .headers()
-                .get(http::header::AUTHORIZATION)?
-                .to_str()
-                .ok()
-        };
-        self.tokens.as_ref().map_or_else(
-            || Ok(Arc::clone(&self.anyone)),
-            |tokens| tokens.authenticate(header()),
-        )
+        self.edge.callers.authenticate(|| {
+            let header = request.headers().get(http::header::AUTHORIZATION)?;
+            header.to_str().ok()
+        })
     }
 }
 
@@ -69,17 +58,11 @@ pub(super) fn caller_of<T>(request: &tonic::Request<T>) -> Result<Arc<Principal>
         .ok_or_else(|| Error::new(Reason::Unauthenticated, "the call has no token"))
 }
 
-/// The error behind a status from tonic's decoder.
-pub(super) fn undecodable(status: &Status) -> Option<Error> {
+/// The error behind a status from tonic's decoder, which decodes the admin requests.
+fn undecodable(status: &Status) -> Option<Error> {
     let message = status.message();
-    if status.code() != Code::Internal || !message.starts_with("failed to decode Protobuf") {
-        return None;
-    }
-    Some(if message.contains("recursion limit") {
-        limits::too_deep()
-    } else {
-        Error::invalid("request", message)
-    })
+    (status.code() == Code::Internal && message.starts_with("failed to decode Protobuf"))
+        .then(|| decode::malformed(message))
 }
 
 impl Service<Request<Body>> for Gate {

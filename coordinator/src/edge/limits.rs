@@ -45,13 +45,30 @@ pub(super) const SESSION_OPERATIONS: Limit = Limit {
     most: 1_000,
     unit: "operations running on one Session",
 };
-const DEFINITION_SIZE: Limit = Limit {
+pub(super) const LIST_ENTRIES: Limit = Limit {
+    name: "list_entries",
+    most: 1_000_000,
+    unit: "labels, rules and failure types in one request",
+};
+pub(super) const DEFINITION_SIZE: Limit = Limit {
     name: "definition_size",
     most: 16 * 1024,
     unit: "bytes of name, labels and rules in a Definition",
 };
 
+/// What an entry of a Definition's lists counts for at least, since even an empty one takes memory.
+pub(super) const MIN_ENTRY_BYTES: usize = 8;
+
 impl Limit {
+    /// For when counting has stopped at the limit.
+    pub fn exceeded(&self) -> Error {
+        let Self { name, most, unit } = self;
+        Error::limit(
+            name,
+            format!("the request is over the limit of {most} {unit}; nothing was run"),
+        )
+    }
+
     pub fn check(&self, amount: usize) -> Result<(), Error> {
         let Self { name, most, unit } = self;
         if amount <= *most {
@@ -70,11 +87,10 @@ pub(super) fn check_definition(definition: &v1::Definition) -> Result<(), Error>
         &definition.rollback_for,
         &definition.no_rollback_for,
     ];
-    // Even an empty entry takes memory.
     let listed: usize = lists
         .into_iter()
         .flatten()
-        .map(|entry| entry.len().max(8))
+        .map(|entry| entry.len().max(MIN_ENTRY_BYTES))
         .sum();
     DEFINITION_SIZE.check(definition.name.len() + listed)
 }

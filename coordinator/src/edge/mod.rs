@@ -1,7 +1,8 @@
 //! The gRPC edge. It checks requests and drives the coordinator.
 //!
-//! - `gate`, `budget`, `limits`: who and what gets in.
+//! - `gate`, `budget`, `limits`, `decode`: who and what gets in.
 //! - `service`, `session`, `admin`: the tonic services. `status`: errors as gRPC statuses.
+//! - `outbox`: a Session's unread responses.
 //! - `headers`: a call's metadata. `forward`: calls that belong on another node.
 //! - `convert`, `tokens`: requests as the model's types; handles and contexts.
 //! - `scopes`, `execute`, `query`, `program`, `outcome`: the RPCs. `sequence`: resends.
@@ -10,11 +11,13 @@
 mod admin;
 mod budget;
 mod convert;
+mod decode;
 mod execute;
 mod forward;
 mod gate;
 mod headers;
 mod limits;
+mod outbox;
 mod outcome;
 mod program;
 mod query;
@@ -33,13 +36,14 @@ use std::{
 };
 
 use opentelemetry::trace::SpanContext;
+use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 use tonic::metadata::AsciiMetadataValue;
 
 pub use self::{admin::AdminApi, gate::Gate, service::TransactionApi};
 use self::{budget::Budget, outcome::KeysInPlay, sequence::Replies, tokens::Tokens};
 use crate::{
-    access::Principal,
+    access::{Callers, Principal},
     actor::{CoordinatorHandle, Services},
     cli::ServerFlags,
     ledger::Ledger,
@@ -56,10 +60,13 @@ pub struct Edge {
     coordinator: CoordinatorHandle,
     sources: Arc<Sources>,
     ledger: Arc<Ledger>,
+    callers: Arc<Callers>,
     tokens: Tokens,
     replies: Replies,
     keys_in_play: KeysInPlay,
     budget: Arc<Budget>,
+    /// A permit for each Session that may still open.
+    sessions: Arc<Semaphore>,
     idle_timeout: Duration,
     /// For a request, and for the results of one.
     max_message_bytes: usize,
@@ -72,6 +79,7 @@ impl Edge {
     pub fn new(
         coordinator: CoordinatorHandle,
         services: Arc<Services>,
+        callers: Arc<Callers>,
         flags: &ServerFlags,
     ) -> Self {
         Self {
@@ -79,10 +87,12 @@ impl Edge {
             coordinator,
             sources: Arc::clone(&services.sources),
             ledger: Arc::clone(&services.ledger),
+            callers,
             tokens: Tokens::new(services.node),
             replies: Replies::new(flags.max_message_size),
             keys_in_play: KeysInPlay::default(),
             budget: Arc::new(Budget::new(flags.max_message_size)),
+            sessions: Arc::new(Semaphore::new(flags.max_sessions)),
             idle_timeout: flags.idle_timeout,
             max_message_bytes: flags.max_message_size,
             may_kill_workers: flags.enable_kill_worker,

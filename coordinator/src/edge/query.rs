@@ -3,7 +3,7 @@
 use futures_util::{FutureExt, Stream, stream};
 use tokio::sync::mpsc;
 
-use txcoord_proto::v1;
+use txcoord_proto::packed;
 use txcoord_workers::{Delivery, RowSink};
 
 use super::{Call, statements::Checker};
@@ -16,9 +16,11 @@ impl Call {
     /// Dropping the stream cancels the statement.
     pub(super) fn query(
         self,
-        request: v1::QueryRequest,
-    ) -> Result<impl Stream<Item = Result<v1::QueryResponse, Error>> + Send + use<>, Error> {
+        request: packed::QueryRequest,
+    ) -> Result<impl Stream<Item = Result<packed::QueryResponse, Error>> + Send + use<>, Error>
+    {
         let scope = self.scope_of(&request.handle)?;
+        self.check_may_work_in(scope)?;
         let statement = request
             .statement
             .ok_or_else(|| Error::invalid("statement", "it is missing"))?;

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     actor::OpenScope,
-    model::{Cause, Ending, Error, Outcome, Request, SavepointAction, ScopeId, SourceId},
+    model::{Cause, Ending, Error, Kind, Outcome, Request, SavepointAction, ScopeId, SourceId},
 };
 
 /// A scope that this call has opened, and rolls back if it is dropped.
@@ -150,13 +150,24 @@ impl Call {
             return Err(Error::shutting_down());
         }
         if context.is_empty() {
+            self.caller.check_not_revoked()?;
             return Ok((None, SourceId::PRIMARY));
         }
         let parent = self
             .edge
             .tokens
             .read(Role::Context, context, &self.caller)?;
+        self.check_may_work_in(parent)?;
         Ok((Some(parent.id), parent.source))
+    }
+
+    /// A revoked token may finish its transactions. Work outside one would commit by itself, and
+    /// no timeout would put an end to it.
+    pub(super) fn check_may_work_in(&self, scope: ScopeRef) -> Result<(), Error> {
+        match scope.kind {
+            Kind::None => self.caller.check_not_revoked(),
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn plan_begin(

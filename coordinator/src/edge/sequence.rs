@@ -11,18 +11,23 @@ use std::{
 use lru::LruCache;
 use prost::Message;
 use tokio::sync::watch;
-use txcoord_proto::v1::ResultSet;
 
 use super::{Call, lock};
-use crate::model::{Error, Reason, Request, ScopeId};
+use crate::{
+    actor::Results,
+    model::{Error, Reason, Request, ScopeId},
+};
 
 /// What an entry takes beyond its rows, roughly.
 const ENTRY_BYTES: usize = 1024;
 
+/// The most that an error takes, roughly.
+const ERROR_BYTES: usize = 4096;
+
 /// The least room for replies. There is always room for the latest.
 const MIN_ROOM_BYTES: usize = 16 * 1024 * 1024;
 
-type Reply = Result<Vec<ResultSet>, Error>;
+type Reply = Result<Results, Error>;
 
 /// A request's number and the gist of its content.
 #[derive(Clone, Copy)]
@@ -158,13 +163,7 @@ impl Call {
                 Ok(()) => running.await,
                 Err(refusal) => Err(refusal),
             };
-            // Decoded rows take several times their encoded size.
-            let bytes = ENTRY_BYTES
-                + 4 * result
-                    .iter()
-                    .flatten()
-                    .map(Message::encoded_len)
-                    .sum::<usize>();
+            let bytes = ENTRY_BYTES + result.as_ref().map_or(ERROR_BYTES, memory_of);
             edge.replies.keep(
                 scope,
                 Entry {
@@ -177,4 +176,10 @@ impl Call {
         });
         reply
     }
+}
+
+fn memory_of(results: &Results) -> usize {
+    let encoded: usize = results.sets.iter().map(Message::encoded_len).sum();
+    // A list that grew by doubling may have twice the room that it needs.
+    2 * encoded + size_of_val(&*results.sets) + size_of_val(&*results.rows_affected)
 }

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
-use txcoord_proto::v1::{self, transaction_service_server::TransactionService};
+use txcoord_proto::packed::{self, Encoded, transaction_service_server::TransactionService};
 
 use super::{
     Call, Edge,
-    forward::{Destination, transactions},
+    decode::decode,
+    forward::{Destination, forwarder},
+    outbox::Responses,
     session::Session,
 };
 use crate::model::Error;
@@ -23,31 +26,38 @@ impl TransactionApi {
             .map_err(|error| self.0.counted(error))?;
         Ok((call, message))
     }
+
+    fn decode<M: Message + Default>(&self, name: &str, request: &Encoded) -> Result<M, Error> {
+        decode(name, request).map_err(|error| self.0.counted(error))
+    }
 }
 
 macro_rules! implement_service {
     ($($method:ident($request:ident) -> $response:ident;)*) => {
         #[tonic::async_trait]
         impl TransactionService for TransactionApi {
-            $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
-                let (call, request) = self.accept(request)?;
-                let rpc = |channel, request| async { transactions(channel).$method(request).await };
-                call.route(request, |request| call.$method(request), rpc).await.map(Response::new)
+            $(async fn $method(&self, request: Request<Encoded>) -> Result<Response<packed::$response>, Status> {
+                let (call, encoded) = self.accept(request)?;
+                let request: packed::$request = self.decode(stringify!($request), &encoded)?;
+                let rpc = |channel, request| async { forwarder(channel).$method(request).await };
+                call.route(request, encoded, |request| call.$method(request), rpc).await.map(Response::new)
             })*
 
-            type SessionStream = Session;
+            type SessionStream = Responses;
 
-            async fn session(&self, request: Request<Streaming<v1::SessionRequest>>) -> Result<Response<Session>, Status> {
+            async fn session(&self, request: Request<Streaming<Encoded>>) -> Result<Response<Responses>, Status> {
                 let (call, requests) = self.accept(request)?;
-                Ok(Response::new(Session::new(call, requests)))
+                let responses = Session::open(call, requests).map_err(|error| self.0.counted(error))?;
+                Ok(Response::new(responses))
             }
 
-            type QueryStream = BoxStream<'static, Result<v1::QueryResponse, Status>>;
+            type QueryStream = BoxStream<'static, Result<packed::QueryResponse, Status>>;
 
-            async fn query(&self, request: Request<v1::QueryRequest>) -> Result<Response<Self::QueryStream>, Status> {
-                let (call, request) = self.accept(request)?;
+            async fn query(&self, request: Request<Encoded>) -> Result<Response<Self::QueryStream>, Status> {
+                let (call, encoded) = self.accept(request)?;
+                let request: packed::QueryRequest = self.decode("QueryRequest", &encoded)?;
                 if let Destination::Owner(stake) = call.destination_of(&request) {
-                    return call.forward_query(stake, request).await.map(Response::new);
+                    return call.forward_query(stake, encoded).await.map(Response::new);
                 }
                 let edge = Arc::clone(&self.0);
                 let refusal = move |error| Status::from(edge.counted(error));

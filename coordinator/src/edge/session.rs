@@ -1,43 +1,58 @@
 //! Session: the same operations on one stream, whose end rolls back the scopes that it opened.
 
 use std::{
+    future::poll_fn,
     pin::Pin,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
     task::{Context, Poll, ready},
 };
 
 use futures_util::{
-    FutureExt, Stream, StreamExt,
+    FutureExt, StreamExt,
     future::{AbortHandle, Abortable, BoxFuture},
     stream::{self, BoxStream, FuturesUnordered},
 };
 use prost::Message;
 use rustc_hash::FxHashMap;
+use tokio::sync::oneshot;
 use tonic::{Status, Streaming};
-use txcoord_proto::v1::{
-    SessionRequest, SessionResponse, session_request::Operation, session_response::Result as Answer,
+use txcoord_proto::packed::{
+    Encoded, SessionRequest, SessionResponse, session_request::Operation,
+    session_response::Result as Answer,
 };
 
 use super::{
     Call,
     budget::Reservation,
+    decode,
     forward::{Destination, Relay},
-    gate::undecodable,
     headers::parse_traceparent,
     limits,
+    outbox::{Outbox, Responses},
 };
 use crate::{
-    model::{Error, Reason, SessionId},
+    model::{Error, Reason, Retry, SessionId},
     node::NodeId,
 };
 
-pub struct Session {
+pub(super) struct Session {
     /// `None` once the caller has sent its last.
-    requests: Option<Streaming<SessionRequest>>,
+    requests: Option<Streaming<Encoded>>,
+    outbox: Outbox,
     answers: FuturesUnordered<Abortable<NextAnswer>>,
     running: FxHashMap<u64, (AbortHandle, Option<Reservation>)>,
     relays: FxHashMap<NodeId, Relay>,
     call: Call,
+}
+
+/// What is decoded of a request that has too many elements.
+#[derive(Message)]
+struct RequestId {
+    #[prost(uint64, tag = "1")]
+    id: u64,
 }
 
 /// An operation's answers. Nearly all have just one, which is cheaper as a future.
@@ -49,6 +64,8 @@ enum Answers {
 /// Waits for the next answer of an operation, and gives back what remains of it.
 struct NextAnswer {
     id: u64,
+    /// Ready once the caller has taken the operation's previous answer, so that it sets the pace.
+    previous_taken: Option<oneshot::Receiver<()>>,
     answers: Option<Answers>,
 }
 
@@ -56,6 +73,10 @@ impl Future for NextAnswer {
     type Output = (u64, Option<Result<Answer, Error>>, Option<Answers>);
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(taken) = &mut self.previous_taken {
+            let _ = ready!(taken.poll_unpin(context));
+            self.previous_taken = None;
+        }
         let answer = match &mut self.answers {
             Some(Answers::One(only)) => Some(ready!(only.poll_unpin(context))),
             Some(Answers::Many(stream)) => ready!(stream.poll_next_unpin(context)),
@@ -67,21 +88,84 @@ impl Future for NextAnswer {
 }
 
 impl Session {
-    pub(super) fn new(mut call: Call, requests: Streaming<SessionRequest>) -> Self {
+    pub fn open(mut call: Call, requests: Streaming<Encoded>) -> Result<Responses, Error> {
         static SESSIONS_OPENED: AtomicU64 = AtomicU64::new(0);
+        // Another node may open one for a Session that is older than the token's removal.
+        if !call.is_forwarded {
+            call.caller.check_not_revoked()?;
+        }
+        let permit = Arc::clone(&call.edge.sessions).try_acquire_owned().map_err(|_| {
+            let message = "the server has as many Sessions as --max-sessions allows; close some, or try again later";
+            Error::limit("sessions", message).retry(Retry::Yes)
+        })?;
         call.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
-        Self {
-            requests: Some(requests),
-            answers: FuturesUnordered::new(),
-            running: FxHashMap::default(),
-            relays: FxHashMap::default(),
-            call,
+        Ok(Outbox::spawn(
+            call.edge.max_message_bytes,
+            permit,
+            |outbox| {
+                let session = Self {
+                    requests: Some(requests),
+                    outbox,
+                    answers: FuturesUnordered::new(),
+                    running: FxHashMap::default(),
+                    relays: FxHashMap::default(),
+                    call,
+                };
+                session.serve()
+            },
+        ))
+    }
+
+    async fn serve(mut self) {
+        if let Err(status) = poll_fn(|context| self.poll_serve(context)).await {
+            self.outbox.end(status);
+        }
+    }
+
+    /// Ready when the session is over.
+    fn poll_serve(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        loop {
+            let answered = self.poll_answers(context)?;
+            let Some(requests) = &mut self.requests else {
+                return answered.map(Ok);
+            };
+            ready!(self.outbox.poll_room(context));
+            match ready!(requests.poll_next_unpin(context)) {
+                Some(request) => self.receive(request?)?,
+                None => self.requests = None,
+            }
+        }
+    }
+
+    /// An error ends the session.
+    fn receive(&mut self, encoded: Encoded) -> Result<(), Error> {
+        let bytes = encoded.0.len();
+        let (id, request) = match decode::count_elements("SessionRequest", &encoded) {
+            Ok(()) => {
+                let request: SessionRequest = decode::parse(&encoded)?;
+                (request.id, Ok(request))
+            }
+            Err(refusal) => (decode::parse::<RequestId>(&encoded)?.id, Err(refusal)),
+        };
+        drop(encoded);
+        let is_cancel = request
+            .as_ref()
+            .is_ok_and(|request| matches!(request.operation, Some(Operation::Cancel(_))));
+        // An answer under that id would be taken for the running operation's.
+        if self.running.contains_key(&id) && !is_cancel {
+            return Err(Error::invalid(
+                "id",
+                format_args!("operation {id} is still running"),
+            ));
+        }
+        match request.and_then(|request| self.start(request, bytes)) {
+            Ok(()) => Ok(()),
+            Err(error) => self.outbox.push(respond(id, Err(error)), None),
         }
     }
 
     /// An error is the operation's answer.
-    fn start(&mut self, request: SessionRequest) -> Result<(), Error> {
-        let bytes = request.encoded_len();
+    fn start(&mut self, request: SessionRequest, bytes: usize) -> Result<(), Error> {
         let SessionRequest {
             id,
             traceparent,
@@ -93,7 +177,9 @@ impl Session {
             None => return Err(Error::invalid("operation", "it is missing")),
         };
         limits::SESSION_OPERATIONS.check(self.running.len() + 1)?;
-        let reservation = self.call.edge.budget.reserve(bytes)?;
+        let mut reservation = self.call.edge.budget.reserve(bytes)?;
+        self.call.edge.callers.refresh(&mut self.call.caller);
+        self.call.caller.check_transacts()?;
         let mut call = self.call.clone();
         if !traceparent.is_empty() {
             call.span = parse_traceparent(&traceparent, None);
@@ -106,41 +192,52 @@ impl Session {
                     .relays
                     .entry(stake.node)
                     .or_insert_with(|| Relay::open(self.call.clone(), stake.node));
-                Answers::Many(relay.perform(&call, stake, operation))
+                Answers::Many(relay.perform(&call, stake, operation, reservation.take())?)
             }
             // A Session cannot outlive its node, so its caller is told to go elsewhere.
             Destination::Anywhere => return Err(call.edge.counted(Error::shutting_down())),
             Destination::Here => perform(call, operation),
         };
-        self.await_answer(id, answers, reservation);
+        self.await_answer(id, answers, None, reservation);
         Ok(())
     }
 
-    fn await_answer(&mut self, id: u64, answers: Answers, reservation: Option<Reservation>) {
+    fn await_answer(
+        &mut self,
+        id: u64,
+        answers: Answers,
+        previous_taken: Option<oneshot::Receiver<()>>,
+        reservation: Option<Reservation>,
+    ) {
         let (abort, registration) = AbortHandle::new_pair();
-        let answers = Some(answers);
-        self.answers
-            .push(Abortable::new(NextAnswer { id, answers }, registration));
+        let next = NextAnswer {
+            id,
+            previous_taken,
+            answers: Some(answers),
+        };
+        self.answers.push(Abortable::new(next, registration));
         self.running.insert(id, (abort, reservation));
     }
 
-    /// Ends with `None` whenever no operation is running.
-    fn poll_answer(&mut self, context: &mut Context<'_>) -> Poll<Option<SessionResponse>> {
+    /// Queues the answers that have come. Ready whenever no operation is running.
+    fn poll_answers(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Error>> {
         while let Some(next) = ready!(self.answers.poll_next_unpin(context)) {
             // One that was cancelled has had its answer.
             let Ok((id, answer, rest)) = next else {
                 continue;
             };
             let reservation = self.running.remove(&id).and_then(|(_, held)| held);
-            if let Some(rest) = rest {
-                self.await_answer(id, rest, reservation);
-            }
+            let taken = rest.map(|rest| {
+                let (taken, previous_taken) = oneshot::channel();
+                self.await_answer(id, rest, Some(previous_taken), reservation);
+                taken
+            });
             if let Some(answer) = answer {
                 let answer = answer.map_err(|error| self.call.edge.counted(error));
-                return Poll::Ready(Some(respond(id, answer)));
+                self.outbox.push(respond(id, answer), taken)?;
             }
         }
-        Poll::Ready(None)
+        Poll::Ready(Ok(()))
     }
 
     fn cancel(&mut self, id: u64) -> Result<(), Error> {
@@ -152,51 +249,6 @@ impl Session {
             Reason::Cancelled,
             "the operation was cancelled; a commit that was already sent may still succeed, so ask GetOutcome",
         ))
-    }
-
-    /// Ends the session at once.
-    fn fail(&mut self, status: Status) -> Poll<Option<Result<SessionResponse, Status>>> {
-        self.requests = None;
-        self.answers.clear();
-        Poll::Ready(Some(Err(status)))
-    }
-}
-
-impl Stream for Session {
-    type Item = Result<SessionResponse, Status>;
-
-    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        loop {
-            let answer = self.poll_answer(context);
-            if let Poll::Ready(Some(response)) = answer {
-                return Poll::Ready(Some(Ok(response)));
-            }
-            let Some(requests) = &mut self.requests else {
-                return answer.map(|_| None);
-            };
-            let request = match ready!(requests.poll_next_unpin(context)) {
-                Some(Ok(request)) => request,
-                Some(Err(status)) => {
-                    return self.fail(undecodable(&status).map_or(status, Status::from));
-                }
-                None => {
-                    self.requests = None;
-                    continue;
-                }
-            };
-            let id = request.id;
-            // An answer under that id would be taken for the running operation's.
-            if self.running.contains_key(&id)
-                && !matches!(request.operation, Some(Operation::Cancel(_)))
-            {
-                return self.fail(
-                    Error::invalid("id", format_args!("operation {id} is still running")).into(),
-                );
-            }
-            if let Err(error) = self.start(request) {
-                return Poll::Ready(Some(Ok(respond(id, Err(error)))));
-            }
-        }
     }
 }
 

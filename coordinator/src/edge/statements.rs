@@ -1,16 +1,19 @@
 //! Checks statements, and runs them in as few batches as their references allow.
 
-use std::sync::Arc;
+use std::{collections::hash_map::Entry, sync::Arc};
 
 use prost::Message;
 use rustc_hash::{FxHashMap, FxHashSet};
-use txcoord_proto::v1::{self, ResultRef, ResultSet, StepResult, Value, step_result, value::Kind};
+use txcoord_proto::packed::{
+    self, Element, Elements, List, ResultRef, ResultSet, StepResult, Value, step_result,
+    value::Kind,
+};
 use txcoord_workers::{Delivery, Family, Refusal, Sql, Statement};
 
 use super::{Call, limits, tokens::ScopeRef};
 use crate::{
     actor::Batch,
-    model::{self, Cause, Error, Reason, Request, Retry, ScopeId, SourceId},
+    model::{self, Cause, Error, Reason, Request, Retry, ScopeId, SourceId, excerpt},
 };
 
 /// A statement that has passed every check that needs no database.
@@ -21,7 +24,7 @@ pub(super) struct Checked {
     pub name: String,
     pub source: SourceId,
     pub sql: Arc<Sql>,
-    pub params: Vec<Value>,
+    pub params: List<Value>,
     pub expect_rows: Option<u64>,
     native_results: bool,
     /// The statements that its parameters refer to.
@@ -52,12 +55,12 @@ impl<'a> Checker<'a> {
     pub fn check(
         &mut self,
         index: usize,
-        statement: v1::Statement,
+        statement: packed::Statement,
         default: SourceId,
     ) -> Result<Checked, Error> {
-        let v1::Statement {
+        let packed::Statement {
             sql,
-            mut params,
+            params,
             expect_rows,
             name,
             data_source,
@@ -67,7 +70,7 @@ impl<'a> Checker<'a> {
             let source = self.call.source(&data_source, default)?;
             self.check_native_results(source, native_results)?;
             let sql = self.inspect(source, sql)?;
-            let needs = self.check_params(&sql, &mut params)?;
+            let needs = self.check_params(&sql, &params)?;
             Ok((source, sql, needs))
         })();
         let (source, sql, needs) =
@@ -111,21 +114,24 @@ impl<'a> Checker<'a> {
     }
 
     /// Returns the names of the statements that they refer to.
-    pub fn check_params(&self, sql: &Sql, params: &mut [Value]) -> Result<Vec<String>, Error> {
-        sql.check_param_count(params.len())
+    pub fn check_params(&self, sql: &Sql, params: &List<Value>) -> Result<Vec<String>, Error> {
+        sql.check_param_count(params.count())
             .map_err(|why| Error::invalid("params", why))?;
-        let mut needs = Vec::new();
-        replace_references(params, &mut |reference| {
+        if !params.has_references() {
+            return Ok(Vec::new());
+        }
+        let mut needs = FxHashSet::default();
+        replace_references(params.elements(), &mut |reference| {
             if !self.earlier_names.contains(&reference.statement) {
                 return Err(bad_reference(
-                    reference,
+                    &reference,
                     "no earlier statement of this request has that name",
                 ));
             }
-            needs.push(reference.statement.clone());
-            Ok(None)
+            needs.insert(reference.statement);
+            Ok(Value::default())
         })?;
-        Ok(needs)
+        Ok(needs.into_iter().collect())
     }
 }
 
@@ -158,21 +164,56 @@ impl Transcript {
         self.steps.into_iter().filter_map(result_set).collect()
     }
 
-    fn resolve(&mut self, params: &mut [Value], max_bytes: usize) -> Result<(), Error> {
-        replace_references(params, &mut |reference| {
-            let cell = self.cell(reference)?.clone();
-            // Or a small request could copy one large cell without end.
-            self.bytes += cell.encoded_len();
-            if self.bytes > max_bytes {
-                let message =
-                    "the cells that result_ref copies are larger than the limit for results";
-                return Err(Error::limit("result_size", message));
-            }
-            Ok(Some(cell))
-        })
+    /// Records the error of a child program that its caller goes on from.
+    pub fn catch(&mut self, name: String, error: Error, max_bytes: usize) -> Result<(), Error> {
+        let error = packed::Error::from(error).encode_to_vec();
+        self.take_room(
+            error.len(),
+            max_bytes,
+            "the errors that continue_on_error caught",
+        )?;
+        self.steps.push(StepResult {
+            name,
+            result: Some(step_result::Result::Error(error)),
+        });
+        Ok(())
     }
 
-    fn cell(&self, reference: &ResultRef) -> Result<&Value, Error> {
+    fn take_room(&mut self, bytes: usize, max_bytes: usize, what: &str) -> Result<(), Error> {
+        self.bytes += bytes;
+        if self.bytes > max_bytes {
+            let message = format!("{what} are larger than the limit for results");
+            return Err(Error::limit("result_size", message));
+        }
+        Ok(())
+    }
+
+    fn resolve(&mut self, statement: &mut Checked, max_bytes: usize) -> Result<(), Error> {
+        if statement.needs.is_empty() {
+            return Ok(());
+        }
+        // Finding a cell walks its result's columns.
+        let mut found: FxHashMap<ResultRef, Value> = FxHashMap::default();
+        statement.params = replace_references(statement.params.elements(), &mut |reference| {
+            let cell = match found.entry(reference) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) => {
+                    let cell = self.cell(entry.key())?;
+                    entry.insert(cell)
+                }
+            };
+            // Or a small request could copy one large cell without end.
+            self.take_room(
+                cell.encoded_len(),
+                max_bytes,
+                "the cells that result_ref copies",
+            )?;
+            Ok(cell.clone())
+        })?;
+        Ok(())
+    }
+
+    fn cell(&self, reference: &ResultRef) -> Result<Value, Error> {
         let step = self
             .named
             .get(&reference.statement)
@@ -186,7 +227,7 @@ impl Transcript {
             .position(|column| column.name == reference.column);
         let column =
             column.ok_or_else(|| bad_reference(reference, "that statement has no such column"))?;
-        let cell = result.rows.first().and_then(|row| row.values.get(column));
+        let cell = result.rows.cell_of_first_row(column);
         cell.ok_or_else(|| bad_reference(reference, "that statement returned no row"))
     }
 }
@@ -235,7 +276,7 @@ impl Call {
             while let Some(next) = statements.peek_mut().filter(|next| {
                 next.source == source && !next.needs.iter().any(|need| names.contains(need))
             }) {
-                match transcript.resolve(&mut next.params, self.edge.max_message_bytes) {
+                match transcript.resolve(next, self.edge.max_message_bytes) {
                     Ok(()) => {
                         names.extend((!next.name.is_empty()).then(|| next.name.clone()));
                         labels.push((next.index, std::mem::take(&mut next.name)));
@@ -271,6 +312,7 @@ impl Call {
                 .or(labels.last())
                 .map_or(0, |(index, _)| *index);
             transcript.bytes += results.bytes;
+            transcript.steps.reserve(results.sets.len());
             for (set, (_, name)) in results.sets.into_iter().zip(labels) {
                 if !name.is_empty() {
                     transcript
@@ -310,21 +352,17 @@ impl Drop for HalfDone<'_> {
 }
 
 fn replace_references(
-    values: &mut [Value],
-    replacement: &mut impl FnMut(&ResultRef) -> Result<Option<Value>, Error>,
-) -> Result<(), Error> {
-    for value in values {
-        match &mut value.kind {
-            Some(Kind::ResultRef(reference)) => {
-                if let Some(cell) = replacement(reference)? {
-                    *value = cell;
-                }
-            }
-            Some(Kind::ArrayValue(array)) => replace_references(&mut array.values, replacement)?,
-            _ => {}
-        }
-    }
-    Ok(())
+    elements: Elements<'_>,
+    replacement: &mut impl FnMut(ResultRef) -> Result<Value, Error>,
+) -> Result<List<Value>, Error> {
+    let replace = |element| match element {
+        Element::Scalar(Some(Kind::ResultRef(reference))) => replacement(reference),
+        Element::Scalar(kind) => Ok(Value { kind }),
+        Element::Array(inner) => Ok(Value {
+            kind: Some(Kind::ArrayValue(replace_references(inner, replacement)?)),
+        }),
+    };
+    elements.map(replace).collect()
 }
 
 fn bad_reference(reference: &ResultRef, problem: &str) -> Error {
@@ -332,7 +370,8 @@ fn bad_reference(reference: &ResultRef, problem: &str) -> Error {
         "result_ref",
         format_args!(
             "cannot read {:?} of {:?}: {problem}",
-            reference.column, reference.statement
+            excerpt(&reference.column),
+            excerpt(&reference.statement)
         ),
     )
 }

@@ -67,7 +67,11 @@ impl Tokens {
         }
         let (found, scope, owner) = self.verify(text).ok_or_else(Error::unknown_scope)?;
         if found == role as u8 {
-            let allowed = role == Role::Context || owner == caller.fingerprint;
+            let is_own = owner == caller.fingerprint;
+            if !is_own {
+                caller.check_not_revoked()?;
+            }
+            let allowed = role == Role::Context || is_own;
             return caller
                 .require(allowed, || {
                     "did not open that scope; join it by its context".into()

@@ -8,7 +8,7 @@ use diesel::{
 };
 use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
 use tokio::time::timeout;
-use txcoord_proto::v1::{Value, value::Kind};
+use txcoord_proto::packed::{Value, value::Kind};
 use txcoord_workers::Statement;
 
 use super::{
@@ -48,7 +48,7 @@ impl Ledger {
         });
         Statement {
             sql: Arc::new(sql),
-            params: params.into(),
+            params: params.into_iter().collect(),
             expect_rows: None,
             native_results: false,
         }

@@ -180,6 +180,12 @@ impl Error {
     }
 }
 
+/// The start of a caller's text, for an error to quote. Escapes can make a text six times as long.
+pub fn excerpt(text: &str) -> &str {
+    let end = text.char_indices().nth(MAX_DETAIL_BYTES);
+    end.map_or(text, |(end, _)| &text[..end])
+}
+
 /// Cuts out the middle of a long text, whose ends say what happened and what to do.
 fn clip(text: String, max_bytes: usize) -> String {
     if text.len() <= max_bytes {

@@ -38,7 +38,7 @@ mod turns;
 pub use self::{
     deadlock::{LockWait, Party},
     definition::{Definition, Failure, Isolation, Kind, Origin, Propagation},
-    error::{Cause, Error, Reason, Retry},
+    error::{Cause, Error, Reason, Retry, excerpt},
     messages::{
         CallId, Damage, Effect, Ending, Event, Measure, Opened, Outcome, Reply, Request,
         SavepointAction, ScopeId, SessionId, Setback, SourceId, Step, Task,

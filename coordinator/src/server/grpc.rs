@@ -2,16 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::Context;
 use tonic::{service::Routes, transport::Server};
 use tonic_health::server::HealthReporter;
-use txcoord_proto::v1::{
-    admin_service_server::AdminServiceServer, transaction_service_server::TransactionServiceServer,
+use txcoord_proto::{
+    packed::transaction_service_server::TransactionServiceServer,
+    v1::admin_service_server::AdminServiceServer,
 };
 
 use crate::{
-    access,
-    cli::ServerFlags,
     cluster::CONNECTION_WINDOW,
     edge::{AdminApi, Edge, TransactionApi},
 };
@@ -22,18 +20,16 @@ const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// Beyond this many hang-ups at once a connection is closed, and another node's carries many callers.
 const MAX_EARLY_HANG_UPS: usize = 4_096;
 
-pub(super) fn transport(flags: &ServerFlags) -> anyhow::Result<Server> {
-    let builder = Server::builder()
+/// For health and reflection, whose requests hold a name. They need no token, and the gate does not
+/// count their bytes.
+const MAX_OPEN_REQUEST_BYTES: usize = 64 * 1024;
+
+pub(super) fn transport() -> Server {
+    Server::builder()
         .initial_connection_window_size(CONNECTION_WINDOW)
         .http2_max_pending_accept_reset_streams(Some(MAX_EARLY_HANG_UPS))
         .http2_keepalive_interval(Some(PING_INTERVAL))
-        .http2_keepalive_timeout(Some(PING_INTERVAL * 2));
-    match access::server_tls(flags)? {
-        Some(tls) => builder
-            .tls_config(tls)
-            .context("cannot use --tls-cert with --tls-key"),
-        None => Ok(builder),
-    }
+        .http2_keepalive_timeout(Some(PING_INTERVAL * 2))
 }
 
 pub(super) fn routes(edge: &Arc<Edge>, health: &HealthReporter) -> anyhow::Result<Routes> {
@@ -48,9 +44,20 @@ pub(super) fn routes(edge: &Arc<Edge>, health: &HealthReporter) -> anyhow::Resul
         .max_decoding_message_size(usize::MAX);
     Ok(Routes::new(transactions)
         .add_service(AdminServiceServer::new(AdminApi(Arc::clone(edge))))
-        .add_service(tonic_health::pb::health_server::HealthServer::new(
-            tonic_health::server::HealthService::from_health_reporter(health.clone()),
+        .add_service(
+            tonic_health::pb::health_server::HealthServer::new(
+                tonic_health::server::HealthService::from_health_reporter(health.clone()),
+            )
+            .max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
+        )
+        .add_service(
+            reflection()
+                .build_v1()?
+                .max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
+        )
+        .add_service(
+            reflection()
+                .build_v1alpha()?
+                .max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
         ))
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?))
 }

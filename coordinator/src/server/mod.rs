@@ -1,13 +1,15 @@
 //! Puts the data sources, the coordinator and the services together, and stops them in order.
 //!
 //! - `parts`: making them. `grpc`, `http`: the two ports. `accept`: their connections.
-//! - `readiness`: what probes are told.
+//! - `handshake`: which of those reach gRPC. `readiness`: what probes are told. `reload`: SIGHUP.
 
 mod accept;
 mod grpc;
+mod handshake;
 mod http;
 mod parts;
 mod readiness;
+mod reload;
 
 use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
@@ -15,13 +17,14 @@ use anyhow::{Context, bail};
 use opentelemetry_sdk::trace::SdkTracer;
 use tokio::{
     net::TcpListener,
+    sync::Notify,
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
-use self::readiness::Readiness;
+use self::{handshake::Handshakes, readiness::Readiness, reload::Reloader};
 use crate::{
-    access::TokenTable,
+    access::{Callers, Certificates},
     actor::{Coordinator, CoordinatorHandle},
     cli::{DatabaseUrl, ServerFlags},
     cluster::Lease,
@@ -49,7 +52,7 @@ pub struct Settings {
 pub struct Server {
     coordinator: CoordinatorHandle,
     edge: Arc<Edge>,
-    builder: tonic::transport::Server,
+    handshakes: Handshakes,
     gate: Gate,
     readiness: Readiness,
     lease: Option<Lease>,
@@ -61,33 +64,41 @@ impl Server {
         settings: Settings,
         listening_on: SocketAddr,
         metrics_listener: Option<TcpListener>,
+        reload_requests: Arc<Notify>,
     ) -> anyhow::Result<Self> {
         let flags = &settings.flags;
-        let names: Vec<&str> = settings
+        let names = settings
             .databases
             .iter()
-            .map(|database| database.name.as_str())
-            .collect();
-        let tokens = flags
-            .tokens_file
-            .as_deref()
-            .map(|path| TokenTable::read(path, &names))
-            .transpose()?;
-        let builder = grpc::transport(flags)?;
-        let services = parts::start_services(&settings, listening_on).await?;
+            .map(|database| database.name.clone());
+        let callers = Arc::new(Callers::read(flags, names.collect())?);
+        let certificates = Certificates::read(flags)?.map(Arc::new);
+        let services = parts::start_services(&settings, listening_on, certificates.clone()).await?;
+        let handshakes = Handshakes {
+            max_connections: flags.max_connections,
+            refused: services.metrics.refused_connections.clone(),
+            certificates: certificates.clone(),
+        };
+        let reloader = Reloader {
+            flags: flags.clone(),
+            callers: Arc::clone(&callers),
+            certificates,
+        };
+        actix::spawn(reloader.serve(reload_requests));
         let coordinator = Coordinator::launch(
             parts::policy(flags, &services.sources, settings.tracer.is_some()),
             Arc::clone(&services),
             settings.tracer,
         );
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
-        let edge = Arc::new(Edge::new(coordinator.clone(), Arc::clone(&services), flags));
+        let edge = Arc::new(Edge::new(
+            coordinator.clone(),
+            Arc::clone(&services),
+            callers,
+            flags,
+        ));
         let readiness = Readiness::start(Arc::clone(&services)).await;
-        let gate = Gate::new(
-            grpc::routes(&edge, &readiness.health)?.prepare(),
-            &edge,
-            tokens,
-        );
+        let gate = Gate::new(grpc::routes(&edge, &readiness.health)?.prepare(), &edge);
         let mut lease = None;
         if let Some(cluster) = &services.cluster {
             let joining = Lease::take(
@@ -104,7 +115,7 @@ impl Server {
         Ok(Self {
             coordinator,
             edge,
-            builder,
+            handshakes,
             gate,
             readiness,
             lease,
@@ -136,16 +147,19 @@ impl Server {
         let Self {
             coordinator,
             edge,
-            builder,
+            handshakes,
             gate,
             readiness,
             flags,
             ..
         } = self;
         let stop_listening = CancellationToken::new();
-        let incoming = accept::connections(listener);
-        let mut serving =
-            pin!(builder.serve_with_incoming_shutdown(gate, incoming, stop_listening.cancelled()));
+        let incoming = handshakes.complete(accept::connections(listener));
+        let mut serving = pin!(grpc::transport().serve_with_incoming_shutdown(
+            gate,
+            incoming,
+            stop_listening.cancelled()
+        ));
 
         // Callers need the port to finish what is open, so it is served all through the drain.
         let draining = async {

@@ -7,7 +7,7 @@ use txcoord_workers::{self as workers, SourceSettings};
 
 use super::Settings;
 use crate::{
-    access,
+    access::Certificates,
     actor::Services,
     cli::ServerFlags,
     cluster::{Cluster, ClusterSettings},
@@ -25,9 +25,10 @@ const MAX_PRUNE_INTERVAL: Duration = Duration::from_secs(600);
 pub(super) async fn start_services(
     settings: &Settings,
     listening_on: SocketAddr,
+    certificates: Option<Arc<Certificates>>,
 ) -> anyhow::Result<Arc<Services>> {
     let flags = &settings.flags;
-    let cluster_settings = cluster_settings(flags, listening_on)?;
+    let cluster_settings = cluster_settings(flags, listening_on, certificates)?;
     let source_settings = SourceSettings {
         pool_size: flags.pool_size,
         statement_cache_size: flags.statement_cache_size,
@@ -69,6 +70,7 @@ pub(super) async fn start_services(
 fn cluster_settings(
     flags: &ServerFlags,
     listening_on: SocketAddr,
+    certificates: Option<Arc<Certificates>>,
 ) -> anyhow::Result<Option<ClusterSettings>> {
     if !flags.cluster {
         return Ok(None);
@@ -87,7 +89,7 @@ fn cluster_settings(
             .clone()
             .unwrap_or_else(|| listening_on.to_string()),
         lease: flags.lease_timeout,
-        tls: access::peer_tls(flags)?,
+        tls: certificates,
     }))
 }
 
@@ -144,7 +146,7 @@ mod tests {
         let Command::Serve(flags) = cli.command else {
             panic!("the command is serve");
         };
-        cluster_settings(&flags.server, listening_on.parse().unwrap())
+        cluster_settings(&flags.server, listening_on.parse().unwrap(), None)
             .map(|settings| settings.unwrap().address)
             .map_err(|error| error.to_string())
     }

@@ -207,3 +207,11 @@ async fn readiness_follows_the_database_and_shutdown_while_liveness_holds() {
     env.server.signal(Signal::SIGTERM);
     until_ready(&env, &port, false).await;
 }
+
+#[tokio::test]
+async fn a_connection_over_the_cap_is_counted() {
+    let port = Port::unused();
+    let env = Env::with(&port.flags(&["--max-connections", "1"])).await;
+    let _refused = tokio::net::TcpStream::connect(env.server.addr()).await;
+    port.reaches(&[("refused_connections_total", 1)]).await;
+}

@@ -1,5 +1,6 @@
 //! No hangs, no false answers, limits and access control, a module per topic.
 
+mod connections;
 mod database_tls;
 mod drain;
 mod grpc_tls;
@@ -7,8 +8,10 @@ mod kill_worker;
 mod ledger;
 mod ledger_schema;
 mod limits;
+mod memory;
 mod overload;
 mod pool;
+mod reload;
 mod self_deadlock;
 mod sequence;
 mod session;
@@ -16,3 +19,4 @@ mod session_end;
 mod start_up;
 mod stricter_than_spring;
 mod tokens;
+mod unread_session;

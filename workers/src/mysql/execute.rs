@@ -36,7 +36,7 @@ impl MyConnection {
     ) -> Result<Completion, Fault> {
         let bound = values::bind(
             &statement.sql.text,
-            &statement.params,
+            &statement.decode_params(),
             self.facts.max_packet,
         )
         .map_err(Fault::BadParams)?;

@@ -185,11 +185,14 @@ fn is_in_word(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..)
 }
 
-/// The offsets of the placeholders.
+/// The offsets of the placeholders, up to the first that is one too many.
 pub(super) fn placeholders(text: &str, reading: Reading) -> Vec<usize> {
     let offset = |token| match token {
         Token::Placeholder(offset) => Some(offset),
         _ => None,
     };
-    Lexer::new(text, reading).filter_map(offset).collect()
+    Lexer::new(text, reading)
+        .filter_map(offset)
+        .take(crate::sql::MAX_PARAMS + 1)
+        .collect()
 }

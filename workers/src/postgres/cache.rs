@@ -11,7 +11,7 @@ use std::{
 
 use lru::LruCache;
 use postgres_protocol::Oid;
-use txcoord_proto::v1::{Column, Value};
+use txcoord_proto::packed::{Column, Value};
 
 use super::{catalog::PgType, values::natural_type, wire::Wire};
 use crate::{Sql, sql::Effect};

@@ -131,14 +131,12 @@ impl PgConnection {
                 .all(is_quick);
         let mut bind = BytesMut::new();
         for statement in &work.statements[start..] {
-            let Some(hit) = self
-                .cache
-                .take_hit(&statement.sql, &statement.params, schema_version)
-            else {
+            let params = statement.decode_params();
+            let Some(hit) = self.cache.take_hit(&statement.sql, &params, schema_version) else {
                 break;
             };
             bind.clear();
-            if let Err(why) = values::encode_bind(&hit.prepared, &statement.params, &mut bind) {
+            if let Err(why) = values::encode_bind(&hit.prepared, &params, &mut bind) {
                 if !hit.verified {
                     // The types on record may be out of date, so it gets a second chance.
                     self.cache.remove(&statement.sql.text, &mut self.wire)?;

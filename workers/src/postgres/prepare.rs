@@ -15,7 +15,7 @@ use postgres_protocol::{
     message::{backend::Message, frontend},
 };
 use tokio_postgres::types::Type;
-use txcoord_proto::v1::{Column, Value, value::Kind};
+use txcoord_proto::packed::{Column, Value, value::Kind};
 
 use super::{
     cache::{Form, Prepared, Shape},
@@ -29,11 +29,8 @@ use super::{
 use crate::{
     Fault, Sql, SqlError, Statement, Work,
     output::Output,
-    sql::{Effect, wrong_param_count},
+    sql::{Effect, MAX_PARAMS, wrong_param_count},
 };
-
-/// The protocol counts parameters in 16 bits.
-const MAX_PARAMS: usize = u16::MAX as usize;
 
 /// The server's account of a statement.
 pub(super) struct Description {
@@ -56,16 +53,7 @@ impl PgConnection {
         statement: &Statement,
         output: &Output<'_>,
     ) -> Result<(), Fault> {
-        let Statement {
-            sql,
-            params: values,
-            ..
-        } = statement;
-        if values.len() > MAX_PARAMS {
-            return Err(Fault::BadParams(format!(
-                "PostgreSQL takes at most {MAX_PARAMS} parameters"
-            )));
-        }
+        let (sql, values) = (&statement.sql, &statement.decode_params());
         sql.check_param_count(values.len())
             .map_err(Fault::BadParams)?;
         let earlier = self
@@ -84,12 +72,12 @@ impl PgConnection {
         let schema_version = self.database.schema_version.load(Ordering::Relaxed);
         let settling = async {
             let mut settled = self
-                .settle_types(work, &name, statement, &value_types, output)
+                .settle_types(work, &name, sql, values, &value_types, output)
                 .await?;
             if !settled.plain && value_types != own_types {
                 value_types = own_types;
                 settled = self
-                    .settle_types(work, &name, statement, &value_types, output)
+                    .settle_types(work, &name, sql, values, &value_types, output)
                     .await?;
             }
             self.resolve(&settled.description).await.map(|()| settled)
@@ -150,15 +138,11 @@ impl PgConnection {
         &mut self,
         work: &Work,
         name: &str,
-        statement: &Statement,
+        sql: &Sql,
+        values: &[Value],
         value_types: &[Oid],
         output: &Output<'_>,
     ) -> Result<Settled, Fault> {
-        let Statement {
-            sql,
-            params: values,
-            ..
-        } = statement;
         let mut form = Form {
             rewritten: None,
             sources: (0..values.len()).collect(),
@@ -353,7 +337,7 @@ fn declare_typed(form: &mut Form, value_types: &[Oid]) -> bool {
 /// Gives each use of a placeholder its own number, so that each takes its own type as a literal
 /// would. This is what makes `$1 IS NULL OR id = $1` work.
 fn renumber(form: &mut Form, sql: &Sql) -> bool {
-    let uses: Vec<_> = placeholders(sql).collect();
+    let uses: Vec<_> = placeholders(sql).take(MAX_PARAMS + 1).collect();
     let known = |number: &usize| (1..=form.declared.len()).contains(number);
     if form.rewritten.is_some()
         || uses.len() <= form.declared.len()

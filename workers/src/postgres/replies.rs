@@ -200,12 +200,8 @@ impl PgConnection {
             match self.wire.next().await? {
                 Message::DataRow(row) => {
                     returned += 1;
-                    output
-                        .push_row(
-                            values::decode_row(&row, &shape.types, as_native)?,
-                            self.wire.has_message(),
-                        )
-                        .await?;
+                    let row = values::decode_row(row, &shape.types, as_native, output.room())?;
+                    output.push_row(row, self.wire.has_message()).await?;
                 }
                 Message::CommandComplete(body) => {
                     let tag = body.tag()?;
@@ -239,21 +235,20 @@ impl PgConnection {
             let reshaped = (trip.start..)
                 .zip(&trip.statements)
                 .filter(|(_, queued)| queued.hit.prepared.name == *name);
-            for (position, _) in reshaped {
+            // The statements of a batch share one result.
+            let results = if output.is_batch() { 1 } else { usize::MAX };
+            for (position, _) in reshaped.take(results) {
                 let as_native = output.wants_native(position);
-                let result = &mut output.results_mut()[position];
                 for (index, guessed) in shape
                     .types
                     .iter()
                     .enumerate()
                     .filter(|(_, kind)| !kind.known)
                 {
-                    values::decode_column_again(
-                        result,
-                        index,
-                        &self.catalog.get(guessed.oid),
-                        as_native,
-                    );
+                    let kind = self.catalog.get(guessed.oid);
+                    output.amend(position, |result, room| {
+                        values::decode_column_again(result, index, &kind, as_native, room)
+                    })?;
                 }
             }
         }

@@ -30,6 +30,9 @@ const READ_BYTES: usize = 32 * 1024;
 /// A buffer that one large value has grown past this is not kept.
 const KEEP_BYTES: usize = 1024 * 1024;
 
+/// A longer error, notice or setting is cut to this. SQL can make one of a gigabyte.
+const MAX_REMARK_BYTES: usize = 1024 * 1024;
+
 pub(super) const TEXT: i16 = 0;
 pub(super) const BINARY: i16 = 1;
 
@@ -47,7 +50,7 @@ pub(super) struct Wire {
     pub outbox: BytesMut,
     unflushed: bool,
     inbox: BytesMut,
-    /// The bytes still to come of a row that is being thrown away.
+    /// The bytes still to come of a message that is being thrown away.
     skipping: usize,
     /// A longer row is never buffered.
     pub max_row_bytes: usize,
@@ -194,6 +197,13 @@ impl Wire {
             self.skipping = length;
             return Err(Fault::ResultTooLarge);
         }
+        if matches!(header.tag(), b'E' | b'N' | b'S') && length > MAX_REMARK_BYTES {
+            let Some(start) = self.inbox.get(..MAX_REMARK_BYTES) else {
+                return Ok(None);
+            };
+            self.skipping = length;
+            return Ok(cut_short(start)?);
+        }
         let message = Message::parse(&mut self.inbox)?;
         if message.is_some() && length > KEEP_BYTES {
             self.inbox = BytesMut::from(&self.inbox[..]);
@@ -238,6 +248,16 @@ impl Wire {
 
 pub(super) fn out_of_step() -> Fault {
     Fault::lost("the database sent a message out of turn")
+}
+
+/// The message that `start` would be, if its fields ended there.
+fn cut_short(start: &[u8]) -> io::Result<Option<Message>> {
+    let mut message = BytesMut::from(start.strip_suffix(&[0]).unwrap_or(start));
+    // One zero ends the field, and one the list of fields. A setting has no such list.
+    message.extend_from_slice(if start[0] == b'S' { &[0] } else { &[0, 0] });
+    let length = message.len() as u32 - 1;
+    message[1..5].copy_from_slice(&length.to_be_bytes());
+    Message::parse(&mut message)
 }
 
 /// A row's cells, with NULL as the empty string.

@@ -1,6 +1,8 @@
 //! Which node a request is for, and what to say when that node does not answer.
 
-use txcoord_proto::v1::{self, Propagation, execute_request::Target, session_request::Operation};
+use txcoord_proto::packed::{
+    self, Propagation, execute_request::Target, session_request::Operation,
+};
 
 use crate::{
     edge::tokens::peek,
@@ -136,7 +138,7 @@ fn by_context(context: &str, risk: impl FnOnce(bool) -> Risk) -> Destination {
 
 macro_rules! addressed {
     ($($type:ident => |$request:ident| $destination:expr;)*) => {$(
-        impl Addressed for v1::$type {
+        impl Addressed for packed::$type {
             fn destination(&self) -> Destination {
                 let $request = self;
                 $destination
@@ -151,7 +153,7 @@ addressed! {
     ExecuteRequest => |request| match &request.target {
         Some(Target::Handle(handle)) => by_handle(handle, if request.commit { Act::WorkAndCommit } else { Act::Work }),
         Some(Target::Begin(begin)) => by_context(&begin.parent_context, |has_transaction| {
-            let propagation = begin.definition.as_ref().map(v1::Definition::propagation);
+            let propagation = begin.definition.as_ref().map(packed::Definition::propagation);
             let stands_alone = matches!(propagation, Some(Propagation::RequiresNew | Propagation::NotSupported));
             if has_transaction && !stands_alone { Risk::None } else { Risk::Commits }
         }),

@@ -15,7 +15,10 @@ use futures_util::{
 use rand::seq::SliceRandom;
 use tonic::{Code, ConnectError, Request, Response, Status, Streaming, transport::Channel};
 use tonic_types::StatusExt;
-use txcoord_proto::v1::{self, transaction_service_client::TransactionServiceClient};
+use txcoord_proto::{
+    packed::{self, Encoded, transaction_service_client::TransactionServiceClient as Forwarder},
+    v1::transaction_service_client::TransactionServiceClient,
+};
 
 pub(super) use self::{
     address::{Addressed, Destination, Silence, Stake},
@@ -80,6 +83,11 @@ pub(super) fn transactions(channel: Channel) -> TransactionServiceClient<Channel
     TransactionServiceClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
+/// Passes on requests as they came.
+pub(super) fn forwarder(channel: Channel) -> Forwarder<Channel> {
+    Forwarder::new(channel).max_decoding_message_size(usize::MAX)
+}
+
 /// A node that is paused answers nothing, so the wait ends with its lease.
 async fn while_live<T>(
     peer: &Peer,
@@ -116,26 +124,29 @@ impl Call {
     }
 
     /// Serves a unary call wherever it belongs.
-    pub(super) async fn route<M: Addressed + Clone, T, Local, Remote>(
+    pub(super) async fn route<M: Addressed, T, Local, Remote>(
         &self,
         request: M,
+        encoded: Encoded,
         locally: impl FnOnce(M) -> Local,
-        rpc: impl Fn(Channel, Request<M>) -> Remote,
+        rpc: impl Fn(Channel, Request<Encoded>) -> Remote,
     ) -> Result<T, Status>
     where
         Local: Future<Output = Result<T, Error>>,
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
         match self.destination_of(&request) {
-            Destination::Here => {}
+            Destination::Here => drop(encoded),
             Destination::Owner(stake) => {
-                let asking = Box::pin(self.ask_node(stake.node, request, rpc));
+                drop(request);
+                let asking = Box::pin(self.ask_node(stake.node, encoded, rpc));
                 return asking
                     .await
                     .map_err(|failure| failure.into_status(stake, &self.edge));
             }
             Destination::Anywhere => {
-                let answer = Box::pin(self.hand_off(&request, rpc)).await;
+                drop(request);
+                let answer = Box::pin(self.hand_off(&encoded, rpc)).await;
                 return answer
                     .unwrap_or_else(|| Err(self.edge.counted(Error::shutting_down()).into()));
             }
@@ -218,10 +229,10 @@ impl Call {
     pub(super) async fn forward_query(
         &self,
         stake: Stake,
-        request: v1::QueryRequest,
-    ) -> Result<BoxStream<'static, Result<v1::QueryResponse, Status>>, Status> {
+        request: Encoded,
+    ) -> Result<BoxStream<'static, Result<packed::QueryResponse, Status>>, Status> {
         let opening = self.open_on(stake.node, request, |channel, request| async {
-            transactions(channel).query(request).await
+            forwarder(channel).query(request).await
         });
         let (peer, chunks) = opening
             .await

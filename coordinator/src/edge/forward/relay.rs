@@ -8,27 +8,34 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 use rustc_hash::FxHashMap;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio::sync::mpsc::{self, OwnedPermit, error::TrySendError};
+use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::task::{AbortOnDropHandle, task_tracker::TaskTrackerToken};
-use txcoord_proto::v1::{
-    self, SessionRequest, execute_request::Target, session_request::Operation,
+use txcoord_proto::packed::{
+    self, Encoded, SessionRequest, execute_request::Target, session_request::Operation,
     session_response::Result as Answer,
 };
 
-use super::{Failure, Silence, Stake, transactions, while_live};
+use super::{Failure, Silence, Stake, forwarder, while_live};
 use crate::{
-    edge::{Call, headers, session::is_last},
+    edge::{Call, budget::Reservation, headers, session::is_last},
     lock,
-    model::Error,
+    model::{Error, Retry},
     node::NodeId,
 };
 
 /// A scope that is ended some other way is never crossed off.
 const MAX_TRACKED_SCOPES: usize = 10_000;
 
+/// Room for a Session's running operations and their cancels, twice over. It fills only while the
+/// other node reads nothing, and the caller goes on starting and cancelling operations.
+const MAX_UNSENT: usize = 4_096;
+
+/// A large request keeps its share of the budget until it is sent, even if it is cancelled.
+type Unsent = (Encoded, Option<Reservation>);
+
 pub(in crate::edge) struct Relay {
-    requests: mpsc::UnboundedSender<SessionRequest>,
+    requests: mpsc::Sender<Unsent>,
     shared: Arc<Mutex<Shared>>,
     operations: u64,
     _reader: AbortOnDropHandle<()>,
@@ -46,14 +53,15 @@ struct Shared {
 struct Relayed {
     id: u64,
     answers: mpsc::Receiver<Answer>,
-    requests: mpsc::UnboundedSender<SessionRequest>,
+    /// A place in the queue for its cancel. `None` if the relay has broken.
+    cancel: Option<OwnedPermit<Unsent>>,
     shared: Arc<Mutex<Shared>>,
     _busy: TaskTrackerToken,
 }
 
 impl Relay {
     pub fn open(call: Call, node: NodeId) -> Self {
-        let (requests, queue) = mpsc::unbounded_channel();
+        let (requests, queue) = mpsc::channel(MAX_UNSENT);
         let shared = Arc::new(Mutex::new(Shared::default()));
         let of_reader = Arc::clone(&shared);
         let reader = tokio::spawn(async move {
@@ -85,13 +93,15 @@ impl Relay {
         call: &Call,
         stake: Stake,
         operation: Operation,
-    ) -> BoxStream<'static, Result<Answer, Error>> {
+        reservation: Option<Reservation>,
+    ) -> Result<BoxStream<'static, Result<Answer, Error>>, Error> {
+        let (place, cancel) = (self.reserve()?, self.reserve()?);
         self.operations += 1;
         let (sender, answers) = mpsc::channel(1);
         let relayed = Relayed {
             id: self.operations,
             answers,
-            requests: self.requests.clone(),
+            cancel,
             shared: Arc::clone(&self.shared),
             _busy: call.edge.busy.token(),
         };
@@ -104,7 +114,7 @@ impl Relay {
         }
         drop(shared);
         call.edge.services.metrics.forwarded_calls.inc();
-        let _ = self.requests.send(SessionRequest {
+        let request = SessionRequest {
             id: relayed.id,
             traceparent: call
                 .span
@@ -112,7 +122,10 @@ impl Relay {
                 .map(headers::traceparent)
                 .unwrap_or_default(),
             operation: Some(operation),
-        });
+        };
+        if let Some(place) = place {
+            place.send((Encoded::of(&request), reservation));
+        }
         let next = move |relayed: Option<Relayed>| async move {
             let mut relayed = relayed?;
             Some(match relayed.answers.recv().await {
@@ -124,19 +137,32 @@ impl Relay {
                 ),
             })
         };
-        stream::unfold(Some(relayed), next).boxed()
+        Ok(stream::unfold(Some(relayed), next).boxed())
+    }
+
+    /// `None` if the relay has broken, which the operation's answer then says.
+    fn reserve(&self) -> Result<Option<OwnedPermit<Unsent>>, Error> {
+        match self.requests.clone().try_reserve_owned() {
+            Err(TrySendError::Full(_)) => {
+                let message = "too many of this Session's operations are waiting to be sent to another node, and this one was not run; try again later";
+                Err(Error::limit("waiters", message).retry(Retry::Yes))
+            }
+            place => Ok(place.ok()),
+        }
     }
 }
 
 impl Drop for Relayed {
     fn drop(&mut self) {
-        if lock(&self.shared).waiting.remove(&self.id).is_some() {
-            let operation = Some(Operation::Cancel(v1::Cancel {}));
-            let _ = self.requests.send(SessionRequest {
+        if lock(&self.shared).waiting.remove(&self.id).is_some()
+            && let Some(place) = self.cancel.take()
+        {
+            let cancel = SessionRequest {
                 id: self.id,
-                operation,
+                operation: Some(Operation::Cancel(packed::Cancel {})),
                 ..SessionRequest::default()
-            });
+            };
+            place.send((Encoded::of(&cancel), None));
         }
     }
 }
@@ -144,14 +170,18 @@ impl Drop for Relayed {
 async fn deliver_answers(
     call: &Call,
     node: NodeId,
-    queue: mpsc::UnboundedReceiver<SessionRequest>,
+    queue: mpsc::Receiver<Unsent>,
     shared: &Mutex<Shared>,
 ) -> Result<(), Failure> {
-    let requests = UnboundedReceiverStream::new(queue);
+    let requests = ReceiverStream::new(queue).map(|(request, _)| request);
     let opening = call.open_on(node, requests, |channel, request| async {
-        transactions(channel).session(request).await
+        forwarder(channel).session(request).await
     });
-    let (peer, mut responses) = opening.await?;
+    let (peer, mut responses) = opening.await.map_err(|failure| match failure {
+        // A node reads nothing from a Session that it refuses.
+        Failure::Refused(status) => Failure::Silent(Silence::NotSent(status.message().into())),
+        silent => silent,
+    })?;
     while let Some(response) = while_live(&peer, responses.message()).await? {
         let Some(answer) = response.result else {
             continue;
@@ -177,10 +207,10 @@ async fn deliver_answers(
     Ok(())
 }
 
-fn scope_opened_by(answer: &Answer) -> Option<&v1::Scope> {
+fn scope_opened_by(answer: &Answer) -> Option<&packed::Scope> {
     match answer {
         Answer::Begin(response) => response.scope.as_ref(),
-        Answer::Execute(response) if response.outcome() == v1::Outcome::Unspecified => {
+        Answer::Execute(response) if response.outcome() == packed::Outcome::Unspecified => {
             response.scope.as_ref()
         }
         _ => None,
@@ -189,10 +219,10 @@ fn scope_opened_by(answer: &Answer) -> Option<&v1::Scope> {
 
 fn scope_ended_by(operation: &Operation) -> Option<&String> {
     match operation {
-        Operation::Commit(v1::CommitRequest { handle })
-        | Operation::Rollback(v1::RollbackRequest { handle, .. })
-        | Operation::Fail(v1::FailRequest { handle, .. })
-        | Operation::Execute(v1::ExecuteRequest {
+        Operation::Commit(packed::CommitRequest { handle })
+        | Operation::Rollback(packed::RollbackRequest { handle, .. })
+        | Operation::Fail(packed::FailRequest { handle, .. })
+        | Operation::Execute(packed::ExecuteRequest {
             target: Some(Target::Handle(handle)),
             commit: true,
             ..

@@ -5,7 +5,7 @@ mod plan;
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
-use txcoord_proto::v1::{self, StepResult, step_result};
+use txcoord_proto::packed;
 use txcoord_workers::Delivery;
 
 use self::plan::{Program, Step, check};
@@ -58,7 +58,10 @@ impl From<Failure> for Raised {
 }
 
 impl Call {
-    pub(super) async fn run(&self, request: v1::RunRequest) -> Result<v1::RunResponse, Error> {
+    pub(super) async fn run(
+        &self,
+        request: packed::RunRequest,
+    ) -> Result<packed::RunResponse, Error> {
         let (parent, inherited) = self.parent_of(&request.parent_context)?;
         let mut program = check(request.program, inherited, &mut Checker::new(self))?;
         let retry = request.retry.unwrap_or_default();
@@ -87,7 +90,7 @@ impl Call {
             let (kind, transaction_id) = (owned.scope.kind, self.transaction_id(&owned));
             let Ended { outcome, raised } = self.play(owned, has_key, steps, &mut transcript).await;
             let Some(Raised { mut error, .. }) = raised else {
-                return Ok(v1::RunResponse {
+                return Ok(packed::RunResponse {
                     results: transcript.steps,
                     outcome: convert::outcome(outcome),
                     transaction_id,
@@ -192,10 +195,7 @@ impl Call {
                     let name = program.scope.definition.name.clone();
                     match self.call_child(scope, program, transcript).await {
                         Some(raised) if continue_on_error => {
-                            transcript.steps.push(StepResult {
-                                name,
-                                result: Some(step_result::Result::Error(raised.error.into())),
-                            });
+                            transcript.catch(name, raised.error, self.edge.max_message_bytes)?;
                         }
                         Some(raised) => return Err(raised),
                         None => {}

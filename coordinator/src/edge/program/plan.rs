@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use txcoord_proto::v1::{self, step::Action};
+use txcoord_proto::packed::{self, step::Action};
 
 use crate::{
     edge::{
@@ -49,7 +49,7 @@ impl Program {
 
 /// Checks the whole tree, so that a malformed step is found before any has run.
 pub(super) fn check(
-    program: Option<v1::Program>,
+    program: Option<packed::Program>,
     inherited: SourceId,
     checker: &mut Checker<'_>,
 ) -> Result<Program, Error> {

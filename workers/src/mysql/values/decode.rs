@@ -4,13 +4,13 @@ use mysql_async::{
     Column, Value as Cell,
     consts::{ColumnFlags, ColumnType::*},
 };
-use txcoord_proto::v1::{self, Native, Row, Value, value::Kind};
+use txcoord_proto::packed::{self, Native, Row, Value, value::Kind};
 
 use super::temporal;
 
 const BINARY_CHARSET: u16 = 63;
 
-pub(in crate::mysql) fn describe(column: &Column) -> v1::Column {
+pub(in crate::mysql) fn describe(column: &Column) -> packed::Column {
     let has = |flag| column.flags().contains(flag);
     let by_charset = |binary, text| match column.character_set() {
         BINARY_CHARSET => binary,
@@ -42,7 +42,7 @@ pub(in crate::mysql) fn describe(column: &Column) -> v1::Column {
         _ => by_charset("blob", "text"),
     };
     let is_unsigned = name.ends_with("int") && has(ColumnFlags::UNSIGNED_FLAG);
-    v1::Column {
+    packed::Column {
         name: column.name_str().into_owned(),
         type_name: [name, if is_unsigned { " unsigned" } else { "" }].concat(),
         type_id: column.column_type() as u32,
@@ -54,9 +54,7 @@ pub(in crate::mysql) fn decode_row(row: mysql_async::Row, columns: &[Column]) ->
     let decode = |(cell, column)| Value {
         kind: decode(cell, column),
     };
-    Row {
-        values: cells.map(decode).collect(),
-    }
+    cells.map(decode).collect()
 }
 
 fn decode(cell: Cell, column: &Column) -> Option<Kind> {

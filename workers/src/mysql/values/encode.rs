@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use mysql_async::Value as Param;
-use txcoord_proto::v1::{Value, value::Kind};
+use txcoord_proto::packed::{Value, value::Kind};
 
 use super::temporal;
 use crate::mysql::lexer::{Reading, placeholders};

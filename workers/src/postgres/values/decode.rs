@@ -1,36 +1,46 @@
 //! Turns result rows into `Value`s. Whatever has no exact `Value` form stays Native.
+//!
+//! A `numeric` of ten bytes can have 130,000 digits, so decoding stops once `room` bytes are full.
 
 use std::{io, sync::Arc};
 
 use fallible_iterator::FallibleIterator;
-use postgres_protocol::{message::backend::DataRowBody, types};
-use txcoord_proto::v1::{Array, Native, ResultSet, Row, Value, value::Kind};
+use postgres_protocol::{
+    message::backend::DataRowBody,
+    types::{self, ArrayValues},
+};
+use txcoord_proto::packed::{Array, Item, List, Native, ResultSet, Row, Value, value::Kind};
 use uuid::Uuid;
 
 use super::{numeric, temporal};
-use crate::postgres::catalog::{Layout, PgType};
+use crate::{
+    Fault,
+    postgres::catalog::{Layout, PgType},
+};
 
 pub(in crate::postgres) fn decode_row(
-    row: &DataRowBody,
+    row: DataRowBody,
     types: &[Arc<PgType>],
     as_native: bool,
-) -> io::Result<Row> {
-    let mut values = Vec::with_capacity(types.len());
-    let mut cells = row.ranges();
+    room: usize,
+) -> Result<Row, Fault> {
+    let mut values = Row::with_capacity(row.buffer().len());
+    let (mut cells, mut types) = (row.ranges(), types.iter());
     while let Some(range) = cells.next()? {
         let kind = types
-            .get(values.len())
+            .next()
             .ok_or_else(|| io::Error::other("a row has too many columns"))?;
         let cell = range.map(|range| &row.buffer()[range]);
-        values.push(if as_native {
+        let value = if as_native {
             Value {
                 kind: cell.map(|bytes| native(bytes, kind)),
             }
         } else {
-            decode(cell, kind)
-        });
+            decode(cell, kind, room - values.size())?
+        };
+        push_within(&mut values, &value, room)?;
     }
-    Ok(Row { values })
+    Ok(values)
 }
 
 /// Decodes a column that was read as Native before its type was known.
@@ -39,27 +49,50 @@ pub(in crate::postgres) fn decode_column_again(
     index: usize,
     kind: &PgType,
     as_native: bool,
-) {
-    if let Some(column) = result.columns.get_mut(index) {
+    room: usize,
+) -> Result<(), Fault> {
+    let mut columns: Vec<_> = result.columns.iter().collect();
+    if let Some(column) = columns.get_mut(index) {
         column.type_name.clone_from(&kind.name);
     }
-    for cell in result
-        .rows
-        .iter_mut()
-        .filter_map(|row| row.values.get_mut(index))
-    {
-        if let Some(Kind::NativeValue(native)) = &cell.kind
-            && !as_native
-        {
-            *cell = decode(Some(&native.data), kind);
-        }
+    result.columns = columns.into_iter().collect();
+    if as_native {
+        return Ok(());
     }
+    let mut rows = List::default();
+    for row in result.rows.iter() {
+        let mut cells: Vec<_> = row.iter().collect();
+        if let Some(cell) = cells.get_mut(index)
+            && let Some(Kind::NativeValue(native)) = &cell.kind
+        {
+            *cell = decode(Some(&native.data), kind, room - rows.size())?;
+        }
+        push_within(&mut rows, &Row::from_iter(cells), room)?;
+    }
+    result.rows = rows;
+    Ok(())
 }
 
-fn decode(cell: Option<&[u8]>, kind: &PgType) -> Value {
-    Value {
-        kind: cell.map(|bytes| convert(bytes, kind).unwrap_or_else(|| native(bytes, kind))),
+fn push_within<M: Item>(list: &mut List<M>, item: &M, room: usize) -> Result<(), Fault> {
+    list.push(item);
+    if list.size() > room {
+        return Err(Fault::ResultTooLarge);
     }
+    Ok(())
+}
+
+fn decode(cell: Option<&[u8]>, kind: &PgType, room: usize) -> Result<Value, Fault> {
+    let Some(bytes) = cell else {
+        return Ok(Value::default());
+    };
+    let converted = match &kind.layout {
+        _ if !kind.binary => None,
+        Layout::Array(element) => array(bytes, element, room)?,
+        layout => scalar(bytes, layout),
+    };
+    Ok(Value {
+        kind: Some(converted.unwrap_or_else(|| native(bytes, kind))),
+    })
 }
 
 fn native(bytes: &[u8], kind: &PgType) -> Kind {
@@ -70,12 +103,9 @@ fn native(bytes: &[u8], kind: &PgType) -> Kind {
     })
 }
 
-fn convert(bytes: &[u8], kind: &PgType) -> Option<Kind> {
-    if !kind.binary {
-        return None;
-    }
+fn scalar(bytes: &[u8], layout: &Layout) -> Option<Kind> {
     let text = |bytes| str::from_utf8(bytes).ok().map(str::to_owned);
-    Some(match &kind.layout {
+    Some(match layout {
         Layout::Bool => Kind::BoolValue(types::bool_from_sql(bytes).ok()?),
         Layout::Int => Kind::IntValue(integer(bytes)?),
         Layout::Oid => Kind::IntValue(types::oid_from_sql(bytes).ok()?.into()),
@@ -94,8 +124,7 @@ fn convert(bytes: &[u8], kind: &PgType) -> Option<Kind> {
         Layout::Time => Kind::TimeValue(temporal::time(integer(bytes)?)),
         Layout::Timestamp => Kind::TimestampValue(temporal::timestamp(integer(bytes)?, "")),
         Layout::Timestamptz => Kind::TimestamptzValue(temporal::timestamp(integer(bytes)?, "Z")),
-        Layout::Array(element) => array(bytes, element)?,
-        Layout::Native => return None,
+        Layout::Array(_) | Layout::Native => return None,
     })
 }
 
@@ -109,34 +138,47 @@ fn integer(bytes: &[u8]) -> Option<i64> {
 
 /// Nested lists cannot show a lower bound other than 1, or tell an element that is an array from
 /// a further dimension.
-fn array(bytes: &[u8], element: &PgType) -> Option<Kind> {
-    let array = types::array_from_sql(bytes).ok()?;
-    let dimensions: Vec<_> = array.dimensions().collect().ok()?;
-    if matches!(element.layout, Layout::Array(_))
-        || dimensions
-            .iter()
-            .any(|dimension| dimension.lower_bound != 1)
-    {
-        return None;
+fn array(bytes: &[u8], element: &PgType, room: usize) -> Result<Option<Kind>, Fault> {
+    let Ok(array) = types::array_from_sql(bytes) else {
+        return Ok(None);
+    };
+    let lengths = array.dimensions().map(|dimension| {
+        let fits = dimension.lower_bound == 1 && dimension.len > 0;
+        Ok(fits.then_some(dimension.len))
+    });
+    let lengths: Vec<_> = lengths.collect().unwrap_or_else(|_| vec![None]);
+    let lengths: Option<Vec<i32>> = lengths.into_iter().collect();
+    match lengths {
+        Some(lengths) if !matches!(element.layout, Layout::Array(_)) => {
+            nest(&lengths, &mut array.values(), element, room)
+        }
+        _ => Ok(None),
     }
-    let mut values: Vec<Value> = array
-        .values()
-        .map(|cell| Ok(decode(cell, element)))
-        .collect()
-        .ok()?;
-    for dimension in dimensions.iter().skip(1).rev() {
-        let length = usize::try_from(dimension.len)
-            .ok()
-            .filter(|length| *length > 0)?;
-        let groups = values.len() / length;
-        let mut flat = values.into_iter();
-        values = (0..groups)
-            .map(|_| Value {
-                kind: Some(Kind::ArrayValue(Array {
-                    values: flat.by_ref().take(length).collect(),
-                })),
-            })
-            .collect();
+}
+
+/// Takes the cells of one array of these dimensions. `None` if they are malformed.
+fn nest(
+    lengths: &[i32],
+    cells: &mut ArrayValues<'_>,
+    element: &PgType,
+    room: usize,
+) -> Result<Option<Kind>, Fault> {
+    let mut array = Array::default();
+    let (length, inner) = lengths.split_first().unwrap_or((&0, &[]));
+    for _ in 0..*length {
+        let left = room - array.size();
+        let value = if inner.is_empty() {
+            let Ok(Some(cell)) = cells.next() else {
+                return Ok(None);
+            };
+            decode(cell, element, left)?
+        } else {
+            let kind @ Some(_) = nest(inner, cells, element, left)? else {
+                return Ok(None);
+            };
+            Value { kind }
+        };
+        push_within(&mut array, &value, room)?;
     }
-    Some(Kind::ArrayValue(Array { values }))
+    Ok(Some(Kind::ArrayValue(array)))
 }

@@ -1,6 +1,6 @@
 //! Turns `Value`s into the parameters of a Bind message.
 
-use std::{borrow::Cow, error::Error};
+use std::{borrow::Cow, error::Error, iter};
 
 use bytes::{BufMut, BytesMut};
 use postgres_protocol::{
@@ -8,8 +8,9 @@ use postgres_protocol::{
     message::frontend::{self, BindError},
     types::{self, ArrayDimension},
 };
+use prost::Message;
 use tokio_postgres::types::Type;
-use txcoord_proto::v1::{Array, Value, value::Kind};
+use txcoord_proto::packed::{Element, Elements, Value, value::Kind};
 
 use super::temporal;
 use crate::postgres::{
@@ -20,13 +21,18 @@ use crate::postgres::{
 
 type EncodeError = Box<dyn Error + Send + Sync>;
 
+/// Parameters may grow this much as they are written for the database. A placeholder that is sent
+/// once for each of its uses, or the digits of `1e308`, could otherwise take any amount of memory.
+const MAX_GROWTH: usize = 3;
+const GROWTH_ALLOWANCE: usize = 16 * 1024 * 1024;
+
 /// The type that a value has in itself. It is 0 for text and NULL, which take any type.
 pub(in crate::postgres) fn natural_type(value: &Value) -> Oid {
     match &value.kind {
         None | Some(Kind::TextValue(_)) => 0,
         Some(Kind::NativeValue(native)) => native.type_id,
-        Some(Kind::ArrayValue(array)) => match first_element(array) {
-            Some(element) => scalar_and_array_types(element).map_or(0, |(_, array)| array.oid()),
+        Some(Kind::ArrayValue(array)) => match first_element(array.elements()) {
+            Some(element) => scalar_and_array_types(&element).map_or(0, |(_, array)| array.oid()),
             None => Type::TEXT_ARRAY.oid(),
         },
         Some(kind) => scalar_and_array_types(kind).map_or(0, |(scalar, _)| scalar.oid()),
@@ -51,14 +57,11 @@ fn scalar_and_array_types(kind: &Kind) -> Option<(Type, Type)> {
     })
 }
 
-fn first_element(array: &Array) -> Option<&Kind> {
-    array
-        .values
-        .iter()
-        .find_map(|value| match value.kind.as_ref()? {
-            Kind::ArrayValue(inner) => first_element(inner),
-            element => Some(element),
-        })
+fn first_element(mut array: Elements<'_>) -> Option<Kind> {
+    array.find_map(|element| match element {
+        Element::Array(inner) => first_element(inner),
+        Element::Scalar(kind) => kind,
+    })
 }
 
 /// The error names the parameter and never quotes its value.
@@ -76,6 +79,8 @@ pub(in crate::postgres) fn encode_bind(
             .map(|(source, target)| (*source, &**target))
     };
     let formats = params().map(|(source, target)| format_of(&values[source], target));
+    let sent: usize = values.iter().map(Message::encoded_len).sum();
+    let most = sent * MAX_GROWTH + GROWTH_ALLOWANCE;
     let write = |(source, target): (usize, &PgType), out: &mut BytesMut| {
         let Some(kind) = values[source]
             .kind
@@ -84,7 +89,7 @@ pub(in crate::postgres) fn encode_bind(
         else {
             return Ok(IsNull::Yes);
         };
-        let written = encode(kind, target, out);
+        let written = encode(kind, target, out, most).and_then(|()| check_size(out, most));
         written
             .map(|()| IsNull::No)
             .map_err(|why| format!("${}: {why}", source + 1).into())
@@ -118,20 +123,42 @@ fn format_of(value: &Value, target: &PgType) -> i16 {
     let binary = match &value.kind {
         Some(Kind::BytesValue(_)) => true,
         Some(Kind::NativeValue(_)) => target.binary,
-        Some(Kind::ArrayValue(array)) => matches!(first_element(array), Some(Kind::NativeValue(_))),
+        Some(Kind::ArrayValue(array)) => {
+            matches!(first_element(array.elements()), Some(Kind::NativeValue(_)))
+        }
         _ => false,
     };
     if binary { BINARY } else { TEXT }
 }
 
-fn encode(kind: &Kind, target: &PgType, out: &mut BytesMut) -> Result<(), EncodeError> {
+fn check_size(out: &BytesMut, most: usize) -> Result<(), EncodeError> {
+    if out.len() > most {
+        return Err(format!(
+            "written out for the database, the parameters take more than {most} bytes; send fewer at once, or cast a placeholder that is used many times"
+        )
+        .into());
+    }
+    Ok(())
+}
+
+fn encode(
+    kind: &Kind,
+    target: &PgType,
+    out: &mut BytesMut,
+    most: usize,
+) -> Result<(), EncodeError> {
     match (kind, &target.layout) {
         (Kind::BytesValue(bytes), _) => out.put_slice(bytes),
         (Kind::NativeValue(native), _) => out.put_slice(&native.data),
-        (Kind::ArrayValue(array), Layout::Array(element)) => match first_element(array) {
-            Some(Kind::NativeValue(first)) => native_array(array, first.type_id, out)?,
-            _ => rectangle(array).and_then(|_| array_literal(array, element, out))?,
-        },
+        (Kind::ArrayValue(array), Layout::Array(element)) => {
+            let lengths = rectangle(array.elements())?;
+            match first_element(array.elements()) {
+                Some(Kind::NativeValue(first)) => {
+                    native_array(array.elements(), &lengths, first.type_id, out)?
+                }
+                _ => array_literal(array.elements(), element, out, most)?,
+            }
+        }
         (Kind::ArrayValue(_), _) => {
             return Err(format!(
                 "an array was given where the statement takes {}; add a cast",
@@ -156,6 +183,10 @@ fn literal<'a>(kind: &'a Kind, target: &PgType) -> Result<Cow<'a, str>, EncodeEr
             "-Infinity"
         }
         .into(),
+        // With an exponent, where that is shorter.
+        Kind::DoubleValue(value) if matches!(target.layout, Layout::Float) => {
+            format!("{value:?}").into()
+        }
         Kind::DoubleValue(value) => value.to_string().into(),
         Kind::BytesValue(bytes) if matches!(target.layout, Layout::Bytes) => {
             format!("\\x{}", hex::encode(bytes)).into()
@@ -193,18 +224,24 @@ fn would_wrap(number: &str, target: &PgType) -> bool {
     }
 }
 
-fn array_literal(array: &Array, element: &PgType, out: &mut BytesMut) -> Result<(), EncodeError> {
+fn array_literal(
+    array: Elements<'_>,
+    element: &PgType,
+    out: &mut BytesMut,
+    most: usize,
+) -> Result<(), EncodeError> {
     out.put_u8(b'{');
-    for (index, value) in array.values.iter().enumerate() {
+    for (index, value) in array.enumerate() {
+        check_size(out, most)?;
         if index > 0 {
             out.put_u8(element.delimiter);
         }
-        match &value.kind {
-            None => out.put_slice(b"NULL"),
-            Some(Kind::ArrayValue(inner)) => array_literal(inner, element, out)?,
-            Some(kind) => {
+        match value {
+            Element::Scalar(None) => out.put_slice(b"NULL"),
+            Element::Array(inner) => array_literal(inner, element, out, most)?,
+            Element::Scalar(Some(kind)) => {
                 out.put_u8(b'"');
-                for byte in literal(kind, element)?.bytes() {
+                for byte in literal(&kind, element)?.bytes() {
                     if matches!(byte, b'"' | b'\\') {
                         out.put_u8(b'\\');
                     }
@@ -218,21 +255,17 @@ fn array_literal(array: &Array, element: &PgType, out: &mut BytesMut) -> Result<
     Ok(())
 }
 
-fn native_array(array: &Array, element_type: Oid, out: &mut BytesMut) -> Result<(), EncodeError> {
-    let lengths = rectangle(array)?;
-    let mut elements: Vec<&Value> = array.values.iter().collect();
-    for _ in 1..lengths.len() {
-        elements = elements
-            .into_iter()
-            .filter_map(as_array)
-            .flat_map(|inner| &inner.values)
-            .collect();
-    }
+fn native_array(
+    array: Elements<'_>,
+    lengths: &[usize],
+    element_type: Oid,
+    out: &mut BytesMut,
+) -> Result<(), EncodeError> {
     let dimensions = lengths.iter().map(|length| ArrayDimension {
         len: *length as i32,
         lower_bound: 1,
     });
-    let write = |value: &Value, out: &mut BytesMut| match &value.kind {
+    let write = |kind: Option<Kind>, out: &mut BytesMut| match kind {
         None => Ok(IsNull::Yes),
         Some(Kind::NativeValue(native)) if native.is_null => Ok(IsNull::Yes),
         Some(Kind::NativeValue(native)) if native.type_id == element_type => {
@@ -241,28 +274,35 @@ fn native_array(array: &Array, element_type: Oid, out: &mut BytesMut) -> Result<
         }
         Some(_) => Err("an array of Native values must hold one type only".into()),
     };
-    types::array_to_sql(dimensions, element_type, elements, write, out)
+    types::array_to_sql(dimensions, element_type, scalars(array), write, out)
+}
+
+fn scalars(array: Elements<'_>) -> impl Iterator<Item = Option<Kind>> {
+    let mut open = vec![array];
+    iter::from_fn(move || {
+        loop {
+            match open.last_mut()?.next() {
+                Some(Element::Scalar(kind)) => return Some(kind),
+                Some(Element::Array(inner)) => open.push(inner),
+                None => _ = open.pop(),
+            }
+        }
+    })
 }
 
 /// The length of each dimension. PostgreSQL 16 and older take some ragged literals, and pad them.
-fn rectangle(array: &Array) -> Result<Vec<usize>, EncodeError> {
-    let mut shapes = array
-        .values
-        .iter()
-        .map(|value| as_array(value).map_or(Ok(Vec::new()), rectangle));
-    let mut lengths = shapes.next().transpose()?.unwrap_or_default();
-    for shape in shapes {
-        if shape? != lengths {
+fn rectangle(array: Elements<'_>) -> Result<Vec<usize>, EncodeError> {
+    let (mut lengths, mut count) = (Vec::new(), 0);
+    for element in array {
+        let shape = match element {
+            Element::Array(inner) => rectangle(inner)?,
+            Element::Scalar(_) => Vec::new(),
+        };
+        if count > 0 && shape != lengths {
             return Err("the sub-arrays of an array must all have the same size".into());
         }
+        (lengths, count) = (shape, count + 1);
     }
-    lengths.insert(0, array.values.len());
+    lengths.insert(0, count);
     Ok(lengths)
-}
-
-fn as_array(value: &Value) -> Option<&Array> {
-    match &value.kind {
-        Some(Kind::ArrayValue(array)) => Some(array),
-        _ => None,
-    }
 }

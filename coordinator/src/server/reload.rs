@@ -1,0 +1,94 @@
+//! SIGHUP: reads the options again, and then the tokens and certificates that they name.
+//!
+//! Each part is replaced whole, or else kept, whatever happens to the others.
+
+use std::sync::Arc;
+
+use anyhow::{anyhow, bail};
+use tokio::sync::{Notify, oneshot};
+
+use crate::{
+    access::{Callers, Certificates},
+    cli::{Command, ServeFlags, ServerFlags, console::one_line},
+    config,
+};
+
+#[derive(Clone)]
+pub(super) struct Reloader {
+    /// The latest that could be read.
+    pub flags: ServerFlags,
+    pub callers: Arc<Callers>,
+    pub certificates: Option<Arc<Certificates>>,
+}
+
+impl Reloader {
+    pub async fn serve(mut self, requests: Arc<Notify>) {
+        loop {
+            requests.notified().await;
+            self.reload().await;
+        }
+    }
+
+    async fn reload(&mut self) {
+        match off_thread(read_options).await {
+            Ok(options) => self.flags = options.server,
+            Err(error) => log_kept("options", &error),
+        }
+        let this = self.clone();
+        log(
+            "tokens",
+            off_thread(move || this.callers.reload(&this.flags)).await,
+        );
+        let this = self.clone();
+        log(
+            "certificates",
+            off_thread(move || this.reload_certificates()).await,
+        );
+        tracing::info!("finished the reload that SIGHUP asked for");
+    }
+
+    /// Says whether the server has any.
+    fn reload_certificates(&self) -> anyhow::Result<bool> {
+        match &self.certificates {
+            Some(certificates) => certificates.reload(&self.flags).map(|()| true),
+            None if self.flags.tls_cert.is_some() => bail!("turning TLS on takes a restart"),
+            None => Ok(false),
+        }
+    }
+}
+
+/// `txcoord dev` has no URLs among its options.
+fn read_options() -> anyhow::Result<ServeFlags> {
+    match config::load()?.command {
+        Command::Serve(flags) => Ok(flags),
+        Command::Dev(flags) => Ok(ServeFlags {
+            database_url: Vec::new(),
+            replica_url: Vec::new(),
+            server: flags.server,
+        }),
+        _ => bail!("the command line no longer starts a server"),
+    }
+}
+
+/// A read can hang, as of a pipe that nobody writes to. That must hold up neither the transactions
+/// nor the exit, which would wait for one of tokio's blocking threads.
+async fn off_thread<T: Send + 'static>(
+    read: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+) -> anyhow::Result<T> {
+    let (sender, result) = oneshot::channel();
+    std::thread::Builder::new().spawn(move || sender.send(read()).is_ok())?;
+    result.await.map_err(|_| anyhow!("reading them failed"))?
+}
+
+/// `Ok(false)` means that the server has no such part.
+fn log(part: &str, reloaded: anyhow::Result<bool>) {
+    match reloaded {
+        Ok(true) => tracing::info!("reloaded the {part}"),
+        Ok(false) => {}
+        Err(error) => log_kept(part, &error),
+    }
+}
+
+fn log_kept(part: &str, error: &anyhow::Error) {
+    tracing::warn!("kept the old {part}: {}", one_line(&format!("{error:#}")));
+}
