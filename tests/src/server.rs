@@ -66,7 +66,10 @@ pub async fn refusal(database_url: &str, flags: &[&str], variables: &[(&str, &st
 }
 
 fn serve_args<'a>(database_url: &'a str, flags: &[&'a str]) -> Vec<&'a str> {
-    let mut args = vec!["serve", "--database-url", database_url];
+    let mut args = vec!["serve"];
+    if !database_url.is_empty() {
+        args.extend(["--database-url", database_url]);
+    }
     if !flags.contains(&"--listen") {
         args.extend(["--listen", "127.0.0.1:0"]);
     }
@@ -86,7 +89,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Returns once it serves. Further data sources go in `flags`.
+    /// Returns once it serves. Further data sources go in `flags`, and all of them if the URL is empty.
     pub async fn start(database_url: &str, flags: &[&str], variables: &[(&str, &str)]) -> Self {
         let stderr = tempfile::tempfile().expect("make a file for stderr");
         let mut child = command()
@@ -169,6 +172,15 @@ impl Server {
 
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).expect("signal txcoord");
+    }
+
+    /// Sends SIGHUP, and gives what the server has logged by the end of the reload.
+    pub async fn reload(&self) -> String {
+        let before = self.log().len();
+        self.signal(Signal::SIGHUP);
+        let finished = async || self.log()[before..].contains("finished the reload");
+        eventually("txcoord reloads", finished).await;
+        self.log().split_off(before)
     }
 
     /// Sends `signal` and waits for the process to end.

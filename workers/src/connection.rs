@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     Backend, ConnectError, Doubt, Driver, Fault, Findings, Isolation, Monitor, Needs, Refusal,
-    ServerState, Sql, Work, lock, output::Output, trace::Site,
+    ServerState, Sql, Work, lock, output::Output, trace::Site, url::Url,
 };
 
 /// A database server, as a place to get connections.
@@ -20,6 +20,9 @@ pub(crate) trait Database: Monitor {
 
     /// Changes nothing in the database.
     fn examine(&self, needs: Needs) -> impl Future<Output = Result<Findings, ConnectError>> + Send;
+
+    /// Uses the URL's password and certificates for new connections, if a login with them works.
+    fn reload(&self, url: Url) -> impl Future<Output = Result<(), ConnectError>> + Send;
 
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
     fn inspect(text: String) -> Result<Sql, Refusal>;

@@ -35,6 +35,18 @@ pub enum Family {
     Mysql,
 }
 
+impl Family {
+    fn of(url: &Url) -> Result<Self, ConnectError> {
+        match url.scheme.as_str() {
+            "postgres" | "postgresql" => Ok(Self::Postgres),
+            "mysql" | "mariadb" => Ok(Self::Mysql),
+            _ => Err(ConnectError::new(
+                "the URL must start with postgres://, postgresql://, mysql:// or mariadb://",
+            )),
+        }
+    }
+}
+
 /// A connection of one of the drivers under diesel-async.
 pub enum Driver {
     /// Dropping the guard cancels whatever the session is running.
@@ -51,20 +63,10 @@ impl DataSource {
     /// Only reads the URL.
     pub fn new(url: &str, settings: SourceSettings) -> Result<Self, ConnectError> {
         let url = Url::parse(url)?;
-        let (family, pool): (_, Box<dyn AnyPool>) = match url.scheme.as_str() {
-            "postgres" | "postgresql" => (
-                Family::Postgres,
-                Box::new(Pool::new(Postgres::new(url, settings)?, settings)),
-            ),
-            "mysql" | "mariadb" => (
-                Family::Mysql,
-                Box::new(Pool::new(Mysql::new(url, settings)?, settings)),
-            ),
-            _ => {
-                return Err(ConnectError::new(
-                    "the URL must start with postgres://, postgresql://, mysql:// or mariadb://",
-                ));
-            }
+        let family = Family::of(&url)?;
+        let pool: Box<dyn AnyPool> = match family {
+            Family::Postgres => Box::new(Pool::new(Postgres::new(url, settings)?, settings)),
+            Family::Mysql => Box::new(Pool::new(Mysql::new(url, settings)?, settings)),
         };
         Ok(Self { pool, family })
     }
@@ -89,6 +91,15 @@ impl DataSource {
 
     pub async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError> {
         self.pool.examine(needs).await
+    }
+
+    /// Open connections stay. Nothing changes unless a login with the new URL works.
+    pub async fn reload(&self, url: &str) -> Result<(), ConnectError> {
+        let url = Url::parse(url)?;
+        if Family::of(&url)? != self.family {
+            return Err(ConnectError::new("another kind of database takes a restart"));
+        }
+        self.pool.reload(url).await
     }
 
     pub fn state(&self) -> &ServerState {
@@ -151,6 +162,7 @@ trait AnyPool: Send + Sync {
     async fn connect_driver(&self) -> Result<Driver, ConnectError>;
     async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError>;
     async fn add_connection(&self) -> Result<(), ConnectError>;
+    async fn reload(&self, url: Url) -> Result<(), ConnectError>;
     fn connections(&self) -> usize;
     fn state(&self) -> &ServerState;
     fn site(&self) -> &Site;
@@ -177,6 +189,10 @@ impl<D: Database> AnyPool for Pool<D> {
 
     async fn add_connection(&self) -> Result<(), ConnectError> {
         self.grow().await
+    }
+
+    async fn reload(&self, url: Url) -> Result<(), ConnectError> {
+        self.database.reload(url).await
     }
 
     fn connections(&self) -> usize {

@@ -27,7 +27,7 @@ pub struct Trace {
 }
 
 /// The database and worker that run a statement.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Site {
     pub system: &'static str,
     pub namespace: Arc<str>,

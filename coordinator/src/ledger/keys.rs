@@ -11,7 +11,7 @@ use diesel::{
 };
 use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
 use tokio::time::timeout;
-use txcoord_proto::v1::{Value, value::Kind};
+use txcoord_proto::packed::{Value, value::Kind};
 use txcoord_workers::Statement;
 
 use super::{
@@ -50,7 +50,7 @@ impl Ledger {
         });
         Statement {
             sql: Arc::new(sql),
-            params: params.into(),
+            params: params.into_iter().collect(),
             expect_rows: None,
             native_results: false,
         }

@@ -1,6 +1,6 @@
 //! Tells a branch of a two-phase commit from a commit in one phase that a crash has interrupted.
 //!
-//! txcoord 0.1.0 committed with `XA COMMIT … ONE PHASE` under the binary log. After a crash such a
+//! Earlier releases committed with `XA COMMIT … ONE PHASE` under the binary log. After a crash such a
 //! commit can be back as a prepared transaction with no decision, although it was acknowledged.
 
 use super::{Recovery, branch::parse_branch_name};

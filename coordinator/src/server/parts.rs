@@ -7,7 +7,7 @@ use txcoord_workers::{self as workers, Finding, SourceSettings};
 
 use super::Settings;
 use crate::{
-    access,
+    access::Certificates,
     actor::{CoordinatorHandle, Services},
     checkup,
     cli::ServerFlags,
@@ -28,9 +28,10 @@ const MIN_UNDO_TIMEOUT: Duration = Duration::from_secs(600);
 pub(super) async fn start_services(
     settings: &Settings,
     listening_on: SocketAddr,
+    certificates: Option<Arc<Certificates>>,
 ) -> anyhow::Result<Arc<Services>> {
     let flags = &settings.flags;
-    let cluster_settings = cluster_settings(flags, listening_on)?;
+    let cluster_settings = cluster_settings(flags, listening_on, certificates)?;
     let sources = Arc::new(
         Sources::open(
             &settings.databases,
@@ -127,6 +128,7 @@ pub(super) fn model_isolation(level: workers::Isolation) -> Isolation {
 fn cluster_settings(
     flags: &ServerFlags,
     listening_on: SocketAddr,
+    certificates: Option<Arc<Certificates>>,
 ) -> anyhow::Result<Option<ClusterSettings>> {
     if !flags.cluster {
         return Ok(None);
@@ -145,7 +147,7 @@ fn cluster_settings(
             .clone()
             .unwrap_or_else(|| listening_on.to_string()),
         lease: flags.lease_timeout,
-        tls: access::peer_tls(flags)?,
+        tls: certificates,
     }))
 }
 
@@ -197,7 +199,7 @@ mod tests {
         let Command::Serve(flags) = cli.command else {
             panic!("the command is serve");
         };
-        cluster_settings(&flags.server, listening_on.parse().unwrap())
+        cluster_settings(&flags.server, listening_on.parse().unwrap(), None)
             .map(|settings| settings.unwrap().address)
             .map_err(|error| error.to_string())
     }

@@ -89,7 +89,7 @@ async fn a_refused_mark_that_ends_the_transaction_is_no_commit() {
 
 const DEAD_NODE: &str = "00000000000000ff";
 
-/// Leaves what a crash leaves of a commit by txcoord 0.1.0. Only one in one phase has a mark.
+/// Leaves what a crash leaves of a commit by an earlier release. Only one in one phase has a mark.
 async fn leave_behind(store: &Store, key: i64, is_one_phase: bool) {
     let name = format!("txcoord:{}:{DEAD_NODE}-{key}:0", store.ledger_id().await);
     let mark = match is_one_phase {

@@ -5,6 +5,7 @@ mod check;
 mod connections;
 mod demo;
 mod outcomes;
+mod passwords;
 mod procedures;
 mod settings;
 mod standby;

@@ -1,5 +1,6 @@
 //! No hangs, no false answers, limits and access control, a module per topic.
 
+mod connections;
 mod database_tls;
 mod drain;
 mod grpc_tls;
@@ -7,9 +8,11 @@ mod kill_worker;
 mod ledger;
 mod ledger_schema;
 mod limits;
+mod memory;
 mod overload;
 mod pool;
 mod pooler;
+mod reload;
 mod self_deadlock;
 mod sequence;
 mod session;
@@ -19,3 +22,4 @@ mod start_up;
 mod stricter_than_spring;
 mod tokens;
 mod url_parameters;
+mod unread_session;

@@ -59,10 +59,10 @@ pub(super) struct Transaction {
 
 impl MyConnection {
     pub(super) async fn open(database: Arc<Mysql>) -> Result<Self, ConnectError> {
-        let mut conn = database.endpoint.log_in().await?;
+        let mut conn = database.endpoint().log_in().await?;
         let facts = Facts::read(&mut conn).await?;
         let opening = Opening::of(&database, &facts.backend);
-        let zone = database.endpoint.zone.confirmed(&mut conn).await?;
+        let zone = database.endpoint().zone.confirmed(&mut conn).await?;
         let has_marks = database.marks.set_up(&mut conn).await?;
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
@@ -97,7 +97,7 @@ impl MyConnection {
         if !std::mem::replace(&mut self.used, true) {
             // The reset keeps a caller's role and database, and drops our settings.
             steps.extend([
-                format!("{}, {WORKER_SETTINGS}", self.database.endpoint.settings),
+                format!("{}, {WORKER_SETTINGS}", self.database.endpoint().settings),
                 self.facts.set_role.clone(),
                 format!("USE {}", quoted_name(&self.database.site.namespace)),
             ]);

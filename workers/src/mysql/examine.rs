@@ -9,6 +9,7 @@ use super::{
     link::{Rows, script},
     marks::if_allowed,
     monitor::Side,
+    time_zone,
 };
 use crate::{ConnectError, Findings, Monitor, Needs};
 
@@ -40,6 +41,10 @@ pub(super) async fn examine(database: &Mysql, needs: Needs) -> Result<Findings, 
             .boxed()
         })
         .await?;
+    let zone = database.consult(&(), |side, ()| time_zone::mismatch(&mut side.conn).map(Ok).boxed());
+    if let Some((fact, remedy)) = zone.await?? {
+        findings.warn("time zone", fact, remedy);
+    }
     if !is_writable {
         let fact = "the server is read-only, so every write fails";
         findings.warn("writes", fact, "point the URL at the primary");

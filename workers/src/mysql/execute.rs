@@ -45,7 +45,7 @@ impl MyConnection {
     ) -> Result<Completion, Fault> {
         let bound = values::bind(
             &statement.sql.text,
-            &statement.params,
+            &statement.decode_params(),
             &self.facts,
             &self.zone,
         )

@@ -80,7 +80,7 @@ impl Marks {
     }
 
     /// The marks in `table` that are written and not committed, of sessions with dashes in their
-    /// names. Those are of txcoord 0.1.0, which wrote a mark only for `XA COMMIT … ONE PHASE`.
+    /// names. Those are of earlier releases, which wrote a mark only for `XA COMMIT … ONE PHASE`.
     pub async fn uncommitted(conn: &mut Conn, table: &str) -> Result<Option<Vec<i64>>, Error> {
         let read = |level| {
             format!(

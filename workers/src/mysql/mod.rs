@@ -38,11 +38,12 @@ use tokio::{sync::Mutex, time::Instant};
 use self::{connection::MyConnection, endpoint::Endpoint, marks::Marks, monitor::Side};
 use crate::{
     ConnectError, Driver, Findings, Needs, Refusal, ServerState, SourceSettings, Sql,
-    connection::Database, trace::Site, url::Url,
+    connection::Database, lock, pool::within_timeout, trace::Site, url::Url,
 };
 
 pub(crate) struct Mysql {
-    endpoint: Endpoint,
+    /// A reload replaces it.
+    endpoint: std::sync::Mutex<Arc<Endpoint>>,
     site: Site,
     marks: Marks,
     state: ServerState,
@@ -61,11 +62,15 @@ impl Mysql {
             marks: Marks::new(&site),
             state: ServerState::new(settings, 1),
             site,
-            endpoint,
+            endpoint: Arc::new(endpoint).into(),
             statement_cache_size: settings.statement_cache_size,
             side_connection: Mutex::new(None),
             next_lock_reading: Mutex::new(Instant::now()),
         })
+    }
+
+    fn endpoint(&self) -> Arc<Endpoint> {
+        Arc::clone(&lock(&self.endpoint))
     }
 }
 
@@ -84,6 +89,13 @@ impl Database for Mysql {
         examine::examine(self, needs).await
     }
 
+    async fn reload(&self, url: Url) -> Result<(), ConnectError> {
+        let endpoint = self.endpoint().successor(url)?;
+        within_timeout(self, endpoint.log_in()).await?;
+        *lock(&self.endpoint) = Arc::new(endpoint);
+        Ok(())
+    }
+
     fn inspect(text: String) -> Result<Sql, Refusal> {
         inspect::inspect(text)
     }
@@ -93,11 +105,11 @@ impl Database for Mysql {
     }
 
     fn connect_timeout(&self) -> Option<Duration> {
-        self.endpoint.connect_timeout
+        self.endpoint().connect_timeout
     }
 
     async fn connect_driver(&self) -> Result<Driver, ConnectError> {
-        self.endpoint.log_in().await.map(Driver::Mysql)
+        self.endpoint().log_in().await.map(Driver::Mysql)
     }
 }
 

@@ -196,11 +196,11 @@ impl Mysql {
                 return Ok(answer?);
             }
         };
-        in_time(self.endpoint.connect_timeout, asking).await
+        in_time(self.endpoint().connect_timeout, asking).await
     }
 
     async fn open_side(&self) -> Result<Side, ConnectError> {
-        let mut conn = self.endpoint.log_in().await?;
+        let mut conn = self.endpoint().log_in().await?;
         script(&mut conn, SIDE_SETTINGS).await?;
         let facts = Facts::read(&mut conn).await?;
         let generation = self.state.note_monitor(&facts.backend.server_life);
@@ -236,7 +236,7 @@ impl Monitor for Mysql {
     }
 
     async fn reconnect(&self) -> Result<(), ConnectError> {
-        let side = in_time(self.endpoint.connect_timeout, self.open_side()).await?;
+        let side = in_time(self.endpoint().connect_timeout, self.open_side()).await?;
         *self.side_connection.lock().await = Some(side);
         Ok(())
     }

@@ -84,7 +84,7 @@ impl MyConnection {
             ));
         }
         if statement.sql.effect == Effect::Other {
-            let restoring = format!("{}, autocommit = 1", self.database.endpoint.settings);
+            let restoring = format!("{}, autocommit = 1", self.database.endpoint().settings);
             self.script(&restoring).await.map_err(fatal)?;
         }
         Ok(completion)
@@ -132,7 +132,7 @@ impl MyConnection {
             _ if guarded => Some(format!(
                 "{};{}",
                 closing(CALL_GUARD, result.is_ok()),
-                self.database.endpoint.settings
+                self.database.endpoint().settings
             )),
             // An error carries no status.
             Err(_) => Some("DO 0".into()),

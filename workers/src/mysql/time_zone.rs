@@ -95,7 +95,7 @@ impl Zone {
 
 /// What is wrong with the time zone of a new connection's session, if anything, with the remedy.
 /// Zones with different names count as the same if their clocks agree.
-pub async fn time_zone_mismatch(conn: &mut Conn) -> Result<Option<String>, ConnectError> {
+pub(super) async fn mismatch(conn: &mut Conn) -> Result<Option<(String, String)>, ConnectError> {
     let names = "SELECT @@session.time_zone, @@global.time_zone, @@system_time_zone";
     let [session, server, system] = &script(conn, names).await?.concat()[..] else {
         return Err(ConnectError::new("the server did not name its time zone"));
@@ -105,19 +105,19 @@ pub async fn time_zone_mismatch(conn: &mut Conn) -> Result<Option<String>, Conne
             "SYSTEM" => (format!("SYSTEM ({system})"), "that zone's name or offset"),
             name => (name.to_owned(), name),
         };
-        return Ok(Some(format!(
+        let fact = format!(
             "sessions use the time zone {session} and the server's is {server}, so NOW() and \
-             DEFAULT CURRENT_TIMESTAMP differ from what other programs write; set time_zone in \
-             the URL to {remedy}"
-        )));
+             DEFAULT CURRENT_TIMESTAMP differ from what other programs write"
+        );
+        return Ok(Some((fact, format!("set time_zone in the URL to {remedy}"))));
     }
     let zone = Zone::new(Some(session))?.confirmed(conn).await?;
     Ok((zone.rules.is_none() && session != "SYSTEM").then(|| {
-        format!(
+        let fact = format!(
             "the server's rules for the time zone {session} differ from this machine's, so \
-             TIMESTAMP values have no zone and timestamptz parameters are refused; update the \
-             server's zone tables, or tzdata here"
-        )
+             TIMESTAMP values have no zone and timestamptz parameters are refused"
+        );
+        (fact, "update the server's zone tables, or tzdata here".into())
     }))
 }
 

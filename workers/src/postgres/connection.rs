@@ -116,7 +116,7 @@ pub(super) enum Control {
 
 impl PgConnection {
     pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
-        let (socket, cancel_key) = database.endpoint.log_in("").await?;
+        let (socket, cancel_key) = database.endpoint().log_in("").await?;
         let mut wire = Wire::new(socket);
         let facts = session_facts(&mut wire).await;
         let Facts {

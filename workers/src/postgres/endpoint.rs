@@ -2,7 +2,7 @@
 
 use std::{
     env,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{Arc, atomic::{AtomicBool, Ordering::Relaxed}},
     time::Duration,
 };
 
@@ -50,7 +50,7 @@ pub(super) struct Endpoint {
     is_replica: bool,
     /// In seconds, for each address. 0 means no limit.
     connect_timeout: Option<u64>,
-    ranking: Ranking,
+    ranking: Arc<Ranking>,
     watches_client: AtomicBool,
     /// Some connection has passed the test for shared sessions.
     tested_sharing: AtomicBool,
@@ -80,7 +80,7 @@ impl Endpoint {
             target: Target::take_from(&mut url, is_replica)?,
             is_replica,
             connect_timeout: take_number(&mut url, "connect_timeout")?,
-            ranking: Ranking::new(&hosts, shuffles.unwrap_or(false)),
+            ranking: Ranking::new(&hosts, shuffles.unwrap_or(false)).into(),
             config,
             hosts,
             watches_client: AtomicBool::new(true),
@@ -89,6 +89,18 @@ impl Endpoint {
         };
         parameters::check_rest(url)?;
         Ok(endpoint)
+    }
+
+    /// The same database and user, with what `url` now says of the rest.
+    pub fn successor(&self, url: Url) -> Result<Self, ConnectError> {
+        let new = Self::new(url, self.is_replica)?;
+        if new.sites() != self.sites() || new.config.get_user() != self.config.get_user() {
+            return Err(ConnectError::new("another host, database or user takes a restart"));
+        }
+        Ok(Self {
+            ranking: Arc::clone(&self.ranking),
+            ..new
+        })
     }
 
     /// One for each host.

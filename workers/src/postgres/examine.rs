@@ -42,7 +42,7 @@ pub(super) async fn examine(database: &Postgres, needs: Needs) -> Result<Finding
     }
     findings.otherwise_ok("version", format!("PostgreSQL {major}"));
     // One that shares sessions has been refused.
-    match database.endpoint.is_behind_pooler() {
+    match database.endpoint().is_behind_pooler() {
         true => findings.ok("pooler", "one that keeps each session to one connection"),
         false => findings.ok("pooler", "none"),
     }

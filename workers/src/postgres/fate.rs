@@ -98,7 +98,7 @@ impl Postgres {
     async fn has_replicated(&self, life: &str) -> Result<bool, ConnectError> {
         let _turn = self.confirming.lock().await;
         // Not the monitor's connection, since this waits for as long as the standby is away.
-        let (socket, cancel_key) = within_timeout(self, self.endpoint.log_in("-monitor")).await?;
+        let (socket, cancel_key) = within_timeout(self, self.endpoint().log_in("-monitor")).await?;
         let mut wire = Wire::new(socket);
         let sql = format!(
             "SET LOCAL synchronous_commit = on; SET LOCAL client_min_messages = warning; \

@@ -65,14 +65,15 @@ pub use self::fate::REPLICATION_BARRIER;
 use self::{connection::PgConnection, endpoint::Endpoint, id_mark::SeenMarks, monitor::Side};
 use crate::{
     ConnectError, Driver, Findings, Needs, Refusal, ServerState, SourceSettings, Sql,
-    connection::Database, trace::Site, url::Url,
+    connection::Database, lock, pool::within_timeout, trace::Site, url::Url,
 };
 
 /// Not "txcoord": it would come first in the search path of a user by that name.
 pub(crate) const LEDGER_SCHEMA: &str = "txcoord_ledger";
 
 pub(crate) struct Postgres {
-    endpoint: Endpoint,
+    /// A reload replaces it.
+    endpoint: std::sync::Mutex<Arc<Endpoint>>,
     /// One for each of the URL's hosts.
     sites: Vec<Site>,
     statement_cache_size: usize,
@@ -94,7 +95,7 @@ impl Postgres {
         Ok(Self {
             sites: endpoint.sites(),
             state: ServerState::new(settings, endpoint.sites().len()),
-            endpoint,
+            endpoint: Arc::new(endpoint).into(),
             statement_cache_size: settings.statement_cache_size,
             schema_version: AtomicU64::new(0),
             seen_marks: SeenMarks::default(),
@@ -103,13 +104,17 @@ impl Postgres {
             confirming: Mutex::new(()),
         })
     }
+
+    fn endpoint(&self) -> Arc<Endpoint> {
+        Arc::clone(&lock(&self.endpoint))
+    }
 }
 
 impl Database for Postgres {
     type Connection = PgConnection;
 
     fn site(&self) -> &Site {
-        &self.sites[self.endpoint.host_in_use()]
+        &self.sites[self.endpoint().host_in_use()]
     }
 
     fn state(&self) -> &ServerState {
@@ -118,6 +123,13 @@ impl Database for Postgres {
 
     async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError> {
         examine::examine(self, needs).await
+    }
+
+    async fn reload(&self, url: Url) -> Result<(), ConnectError> {
+        let endpoint = self.endpoint().successor(url)?;
+        within_timeout(self, endpoint.log_in("-monitor")).await?;
+        *lock(&self.endpoint) = Arc::new(endpoint);
+        Ok(())
     }
 
     fn inspect(text: String) -> Result<Sql, Refusal> {
@@ -129,11 +141,11 @@ impl Database for Postgres {
     }
 
     fn connect_timeout(&self) -> Option<Duration> {
-        Some(self.endpoint.total_timeout())
+        Some(self.endpoint().total_timeout())
     }
 
     async fn connect_driver(&self) -> Result<Driver, ConnectError> {
-        let (client, guard) = self.endpoint.client("-ledger").await?;
+        let (client, guard) = self.endpoint().client("-ledger").await?;
         Ok(Driver::Postgres(client, guard))
     }
 }

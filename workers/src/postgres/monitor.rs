@@ -59,7 +59,7 @@ impl Postgres {
         &self,
         queries: [&str; N],
     ) -> Result<[Answer; N], ConnectError> {
-        in_time(self.endpoint.connect_timeout(), async {
+        in_time(self.endpoint().connect_timeout(), async {
             let mut slot = self.side_connection.lock().await;
             loop {
                 // Taken out, so that a query cut short closes the connection.
@@ -92,7 +92,7 @@ impl Postgres {
     }
 
     async fn open_side(&self) -> Result<Side, ConnectError> {
-        let mut wire = Wire::new(self.endpoint.log_in("-monitor").await?.0);
+        let mut wire = Wire::new(self.endpoint().log_in("-monitor").await?.0);
         let row = wire
             .row(&format!("SELECT {SERVER_LIFE}, pg_backend_pid()"))
             .await?;
@@ -147,7 +147,7 @@ impl Monitor for Postgres {
     }
 
     async fn reconnect(&self) -> Result<(), ConnectError> {
-        let side = in_time(self.endpoint.connect_timeout(), self.open_side()).await?;
+        let side = in_time(self.endpoint().connect_timeout(), self.open_side()).await?;
         *self.side_connection.lock().await = Some(side);
         Ok(())
     }
