@@ -97,7 +97,9 @@ impl DataSource {
     pub async fn reload(&self, url: &str) -> Result<(), ConnectError> {
         let url = Url::parse(url)?;
         if Family::of(&url)? != self.family {
-            return Err(ConnectError::new("another kind of database takes a restart"));
+            return Err(ConnectError::new(
+                "another kind of database takes a restart",
+            ));
         }
         self.pool.reload(url).await
     }

@@ -60,13 +60,21 @@ impl Reloader {
     async fn reload_databases(&self) {
         let names = self.sources.iter().map(|(_, source)| &*source.name);
         if !names.eq(self.urls.iter().map(|url| url.name.as_str())) {
-            let error = anyhow!("adding, removing or reordering data sources and replicas takes a restart");
+            let error =
+                anyhow!("adding, removing or reordering data sources and replicas takes a restart");
             return log_kept("database URLs", &error);
         }
         for ((_, source), DatabaseUrl { name, url }) in self.sources.iter().zip(&self.urls) {
-            let kind = if source.replica_of.is_some() { "a replica of" } else { "data source" };
+            let kind = if source.replica_of.is_some() {
+                "a replica of"
+            } else {
+                "data source"
+            };
             let reloaded = source.database.reload(url).await;
-            log(&format!("login of {kind} {name}"), reloaded.map(|()| true).map_err(Into::into));
+            log(
+                &format!("login of {kind} {name}"),
+                reloaded.map(|()| true).map_err(Into::into),
+            );
         }
     }
 

@@ -25,12 +25,20 @@ async fn assert_rotates(store: Store, url: &str, change: &str) {
     for (bad, key) in bad_files.into_iter().zip(2..) {
         file.replace(bad);
         let log = server.reload().await;
-        assert!(log.contains("kept the old") && !log.contains("hunter2"), "{log}");
+        assert!(
+            log.contains("kept the old") && !log.contains("hunter2"),
+            "{log}"
+        );
         write(key).await;
     }
     store.run(change).await;
     file.replace(config(&url.replace(":p@", ":q@")));
-    assert!(server.reload().await.contains("reloaded the login of data source primary"));
+    assert!(
+        server
+            .reload()
+            .await
+            .contains("reloaded the login of data source primary")
+    );
     write(5).await;
     for scope in open {
         assert_eq!(scope.commit().await, Ok(Committed));
@@ -41,7 +49,10 @@ async fn assert_rotates(store: Store, url: &str, change: &str) {
 #[tokio::test]
 async fn a_new_password_applies_on_postgres_and_a_bad_one_does_not() {
     let db = Database::fresh().await;
-    let (url, change) = (modest_role(&db, "").await, format!("alter role {} password 'q'", db.name()));
+    let (url, change) = (
+        modest_role(&db, "").await,
+        format!("alter role {} password 'q'", db.name()),
+    );
     assert_rotates(Store::Postgres(db), &url, &change).await;
 }
 
@@ -50,7 +61,13 @@ async fn a_new_password_applies_on_mariadb_and_a_bad_one_does_not() {
     let db = MariaDatabase::fresh().await;
     let (name, address) = (db.name().to_owned(), db.server().addr());
     let user = format!("{name}@'127.0.0.1'");
-    db.run(&format!("create user {user} identified by 'p'; grant all on {name}.* to {user}")).await;
-    let (url, change) = (format!("mysql://{name}:p@{address}/{name}"), format!("alter user {user} identified by 'q'"));
+    db.run(&format!(
+        "create user {user} identified by 'p'; grant all on {name}.* to {user}"
+    ))
+    .await;
+    let (url, change) = (
+        format!("mysql://{name}:p@{address}/{name}"),
+        format!("alter user {user} identified by 'q'"),
+    );
     assert_rotates(Store::Maria(db), &url, &change).await;
 }

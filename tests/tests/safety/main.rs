@@ -21,5 +21,5 @@ mod several_hosts;
 mod start_up;
 mod stricter_than_spring;
 mod tokens;
-mod url_parameters;
 mod unread_session;
+mod url_parameters;

@@ -92,8 +92,13 @@ impl Endpoint {
     /// The same database, user and time zone, with what `url` now says of the rest.
     pub fn successor(&self, url: Url) -> Result<Self, ConnectError> {
         let new = Self::new(url)?;
-        if new.site() != self.site() || new.options.user() != self.options.user() || new.settings != self.settings {
-            return Err(ConnectError::new("another host, database, user or time_zone takes a restart"));
+        if new.site() != self.site()
+            || new.options.user() != self.options.user()
+            || new.settings != self.settings
+        {
+            return Err(ConnectError::new(
+                "another host, database, user or time_zone takes a restart",
+            ));
         }
         Ok(new)
     }

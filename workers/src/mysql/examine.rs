@@ -41,7 +41,9 @@ pub(super) async fn examine(database: &Mysql, needs: Needs) -> Result<Findings, 
             .boxed()
         })
         .await?;
-    let zone = database.consult(&(), |side, ()| time_zone::mismatch(&mut side.conn).map(Ok).boxed());
+    let zone = database.consult(&(), |side, ()| {
+        time_zone::mismatch(&mut side.conn).map(Ok).boxed()
+    });
     if let Some((fact, remedy)) = zone.await?? {
         findings.warn("time zone", fact, remedy);
     }

@@ -6,8 +6,8 @@ use super::{
     connection::{MyConnection, finishing},
     error::{WRONG_XA_STATE, fatal, says_rolled_back},
     execute::Completion,
-    procedures::Commits,
     literal,
+    procedures::Commits,
 };
 use crate::{
     Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,

@@ -109,7 +109,10 @@ pub(super) async fn mismatch(conn: &mut Conn) -> Result<Option<(String, String)>
             "sessions use the time zone {session} and the server's is {server}, so NOW() and \
              DEFAULT CURRENT_TIMESTAMP differ from what other programs write"
         );
-        return Ok(Some((fact, format!("set time_zone in the URL to {remedy}"))));
+        return Ok(Some((
+            fact,
+            format!("set time_zone in the URL to {remedy}"),
+        )));
     }
     let zone = Zone::new(Some(session))?.confirmed(conn).await?;
     Ok((zone.rules.is_none() && session != "SYSTEM").then(|| {
@@ -117,7 +120,10 @@ pub(super) async fn mismatch(conn: &mut Conn) -> Result<Option<(String, String)>
             "the server's rules for the time zone {session} differ from this machine's, so \
              TIMESTAMP values have no zone and timestamptz parameters are refused"
         );
-        (fact, "update the server's zone tables, or tzdata here".into())
+        (
+            fact,
+            "update the server's zone tables, or tzdata here".into(),
+        )
     }))
 }
 

@@ -2,7 +2,10 @@
 
 use std::{
     env,
-    sync::{Arc, atomic::{AtomicBool, Ordering::Relaxed}},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -95,7 +98,9 @@ impl Endpoint {
     pub fn successor(&self, url: Url) -> Result<Self, ConnectError> {
         let new = Self::new(url, self.is_replica)?;
         if new.sites() != self.sites() || new.config.get_user() != self.config.get_user() {
-            return Err(ConnectError::new("another host, database or user takes a restart"));
+            return Err(ConnectError::new(
+                "another host, database or user takes a restart",
+            ));
         }
         Ok(Self {
             ranking: Arc::clone(&self.ranking),
