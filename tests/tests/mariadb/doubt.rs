@@ -60,10 +60,12 @@ async fn only_a_transaction_that_wrote_leaves_a_mark() {
     let read_marks = format!("select mark from {}", marks(&env.db));
     env.once(Required, insert(1)).await.unwrap();
     let first = env.db.number(&read_marks).await;
+    // MySQL counts the rows of a query's own temporary table as writes.
+    let read = env
+        .db
+        .either("select k from item group by k + 1", "select k from item");
     for definition in [Required.definition(), Required.readonly()] {
-        env.once(definition, "select max(k) from item group by k + 1")
-            .await
-            .unwrap();
+        env.once(definition, read).await.unwrap();
     }
     assert_eq!(env.db.number(&read_marks).await, first);
     env.once(Required, insert(2)).await.unwrap();

@@ -102,14 +102,14 @@ async fn every_type_comes_back_as_it_went_in(launch: Launch) {
     }
 }
 
-#[tokio::test]
-async fn bits_keep_their_value_through_an_expression() {
-    let env = MariaEnv::start().await;
+on_both_servers!(bits_keep_their_value_through_an_expression);
+
+async fn bits_keep_their_value_through_an_expression(launch: Launch) {
+    let env = MariaEnv::on(launch(&[])).await;
     store(&env, "bit(16)", &int(0x3132)).await.unwrap();
     for sql in [
         "select max(v) from t",
         "select coalesce(v) from t",
-        "select if(1, v, v) from t",
         "select (select v from t)",
         "select v from t union select v from t",
         "select max(v) from t group by v + 1",
@@ -120,6 +120,13 @@ async fn bits_keep_their_value_through_an_expression() {
             int(0x3132),
             "{sql}"
         );
+    }
+    // From MySQL, the bytes "12" could also mean twelve.
+    let unclear = env.db.either(int(0x3132), native(16, b"12"));
+    for (stored, expected) in [(0x3132, unclear), (0x0102, int(0x0102))] {
+        store(&env, "bit(16)", &int(stored)).await.unwrap();
+        let chosen = env.once(Required, "select if(1, v, v) from t").await;
+        assert_eq!(chosen.unwrap().cell(), expected);
     }
 }
 

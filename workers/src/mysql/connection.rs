@@ -13,7 +13,7 @@ use super::{
     marks::mark_after,
     quoted_name,
     session::{Facts, MyRemote, Opening},
-    time_zone::Zone,
+    values::Conventions,
 };
 use crate::{
     Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Work,
@@ -35,7 +35,7 @@ pub(crate) struct MyConnection {
     pub(super) link: Link,
     pub(super) remote: Arc<MyRemote>,
     pub(super) facts: Facts,
-    pub(super) zone: Zone,
+    pub(super) conventions: Conventions,
     /// By text. The reset between transactions empties it.
     pub(super) statements: LruCache<String, mysql_async::Statement>,
     pub(super) transaction: Option<Transaction>,
@@ -69,8 +69,11 @@ impl MyConnection {
             link: Link::watched(conn),
             remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),
             database,
+            conventions: Conventions {
+                is_mariadb: facts.is_mariadb,
+                zone,
+            },
             facts,
-            zone,
             statements: LruCache::unbounded(),
             transaction: None,
             used: false,

@@ -14,9 +14,8 @@ use super::{
     error::INTERRUPTED,
     run::refused,
     session::MyRemote,
-    time_zone::Zone,
     unprepared::{is_unpreparable, shows_diagnostics},
-    values::{self, Bound},
+    values::{self, Bound, Conventions},
 };
 use crate::{
     Doubt, Fault, Statement,
@@ -42,8 +41,8 @@ impl MyConnection {
         let bound = values::bind(
             &statement.sql.text,
             &statement.params,
-            &self.facts,
-            &self.zone,
+            self.facts.max_packet,
+            &self.conventions,
         )
         .map_err(Fault::BadParams)?;
         self.remote.allow_kills().await;
@@ -116,13 +115,13 @@ impl MyConnection {
         match prepared {
             Some(prepared) => {
                 let result = conn.exec_iter(&prepared, Params::from(params)).await?;
-                read_all(result, output, &self.remote, &self.zone).await
+                read_all(result, output, &self.remote, &self.conventions).await
             }
             // Boxed, so that this rare path does not enlarge the future of every statement.
             None => {
                 Box::pin(async {
                     let result = conn.query_iter(&*text).await?;
-                    read_all(result, output, &self.remote, &self.zone).await
+                    read_all(result, output, &self.remote, &self.conventions).await
                 })
                 .await
             }
@@ -134,9 +133,9 @@ async fn read_all(
     mut result: QueryResult<'_, '_, impl Protocol>,
     output: &mut Output<'_>,
     remote: &MyRemote,
-    zone: &Zone,
+    conventions: &Conventions,
 ) -> Result<Completion, Fault> {
-    let delivered = deliver(&mut result, output, remote, zone).await;
+    let delivered = deliver(&mut result, output, remote, conventions).await;
     if let Err(Fault::Lost(_)) = delivered {
         return delivered;
     }
@@ -162,7 +161,7 @@ async fn deliver(
     result: &mut QueryResult<'_, '_, impl Protocol>,
     output: &mut Output<'_>,
     remote: &MyRemote,
-    zone: &Zone,
+    conventions: &Conventions,
 ) -> Result<Completion, Fault> {
     let Some(columns) = result.columns().filter(|columns| !columns.is_empty()) else {
         return Ok(Completion {
@@ -178,7 +177,7 @@ async fn deliver(
         completion.rows_affected += 1;
         let mut following = pin!(result.next());
         let at_hand = poll_immediate(&mut following).await;
-        let row = values::decode_row(row, &columns, zone);
+        let row = values::decode_row(row, &columns, conventions);
         let pushed = output.push_row(row, at_hand.is_some()).await;
         // Even after a fault, since a read that is cut short breaks the connection.
         let following = match at_hand {

@@ -6,8 +6,7 @@ use mysql_async::{
 };
 use txcoord_proto::v1::{self, Native, Row, Value, value::Kind};
 
-use super::temporal;
-use crate::mysql::time_zone::Zone;
+use super::{Conventions, temporal};
 
 const BINARY_CHARSET: u16 = 63;
 
@@ -50,19 +49,23 @@ pub(in crate::mysql) fn describe(column: &Column) -> v1::Column {
     }
 }
 
-pub(in crate::mysql) fn decode_row(row: mysql_async::Row, columns: &[Column], zone: &Zone) -> Row {
+pub(in crate::mysql) fn decode_row(
+    row: mysql_async::Row,
+    columns: &[Column],
+    conventions: &Conventions,
+) -> Row {
     let cells = row.unwrap().into_iter().zip(columns);
     let decode = |(cell, column)| Value {
-        kind: decode(cell, column, zone),
+        kind: decode(cell, column, conventions),
     };
     Row {
         values: cells.map(decode).collect(),
     }
 }
 
-fn decode(cell: Cell, column: &Column, zone: &Zone) -> Option<Kind> {
+fn decode(cell: Cell, column: &Column, conventions: &Conventions) -> Option<Kind> {
     let instant = match column.column_type() {
-        MYSQL_TYPE_TIMESTAMP => temporal::to_utc(&cell, zone),
+        MYSQL_TYPE_TIMESTAMP => temporal::to_utc(&cell, &conventions.zone),
         _ => None,
     };
     let is_utc = instant.is_some();
@@ -87,8 +90,8 @@ fn decode(cell: Cell, column: &Column, zone: &Zone) -> Option<Kind> {
             Kind::TimeValue(if negative { format!("-{time}") } else { time })
         }
         Cell::Bytes(bytes) => match parse_text(&bytes, column) {
-            Some(cell) => return decode(cell, column, zone),
-            None => decode_bytes(bytes, column),
+            Some(cell) => return decode(cell, column, conventions),
+            None => decode_bytes(bytes, column, conventions.is_mariadb),
         },
     })
 }
@@ -112,7 +115,7 @@ fn parse_text(bytes: &[u8], column: &Column) -> Option<Cell> {
     }
 }
 
-fn decode_bytes(bytes: Vec<u8>, column: &Column) -> Kind {
+fn decode_bytes(bytes: Vec<u8>, column: &Column, is_mariadb: bool) -> Kind {
     let native = |data| {
         Kind::NativeValue(Native {
             type_id: column.column_type() as u32,
@@ -121,7 +124,9 @@ fn decode_bytes(bytes: Vec<u8>, column: &Column) -> Kind {
         })
     };
     let textual: fn(String) -> Kind = match column.column_type() {
-        MYSQL_TYPE_BIT => return bits(&bytes, column).map_or_else(|| native(bytes), unsigned),
+        MYSQL_TYPE_BIT => {
+            return bits(&bytes, column, is_mariadb).map_or_else(|| native(bytes), unsigned);
+        }
         MYSQL_TYPE_GEOMETRY | MYSQL_TYPE_VECTOR => return native(bytes),
         MYSQL_TYPE_DECIMAL | MYSQL_TYPE_NEWDECIMAL => Kind::DecimalValue,
         MYSQL_TYPE_JSON => Kind::JsonValue,
@@ -131,13 +136,22 @@ fn decode_bytes(bytes: Vec<u8>, column: &Column) -> Kind {
     String::from_utf8(bytes).map_or_else(|error| Kind::BytesValue(error.into_bytes()), textual)
 }
 
-/// MariaDB sends a column's bits as they are, and those of an expression as decimal digits.
-fn bits(bytes: &[u8], column: &Column) -> Option<u64> {
-    if column.flags().contains(ColumnFlags::BINARY_FLAG) {
-        return str::from_utf8(bytes).ok()?.parse().ok();
-    }
+/// A column's bits come as they are. MariaDB sends those of an expression as decimal digits. MySQL
+/// sends them either way and does not say which, so bytes that could be both give `None`.
+fn bits(bytes: &[u8], column: &Column, is_mariadb: bool) -> Option<u64> {
     let push = |number: u64, byte: &u8| Some(number.checked_mul(256)? + u64::from(*byte));
-    bytes.iter().try_fold(0, push)
+    let raw = bytes.iter().try_fold(0, push);
+    if !column.flags().contains(ColumnFlags::BINARY_FLAG) {
+        return raw;
+    }
+    let digits = str::from_utf8(bytes)
+        .ok()
+        .and_then(|text| text.parse().ok());
+    if is_mariadb {
+        return digits;
+    }
+    let fits = |number: &u64| u64::BITS - number.leading_zeros() <= column.column_length();
+    raw.filter(fits).xor(digits.filter(fits))
 }
 
 fn unsigned(number: u64) -> Kind {

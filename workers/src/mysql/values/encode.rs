@@ -5,12 +5,8 @@ use std::borrow::Cow;
 use mysql_async::Value as Param;
 use txcoord_proto::v1::{Value, value::Kind};
 
-use super::temporal;
-use crate::mysql::{
-    lexer::{Reading, placeholders},
-    session::Facts,
-    time_zone::Zone,
-};
+use super::{Conventions, temporal};
+use crate::mysql::lexer::{Reading, placeholders};
 
 const MAX_DIGITS: i64 = 65;
 const MAX_SCALE: i64 = 38;
@@ -39,13 +35,13 @@ enum Encoded {
 pub(in crate::mysql) fn bind<'a>(
     text: &'a str,
     values: &[Value],
-    facts: &Facts,
-    zone: &Zone,
+    max_packet: usize,
+    conventions: &Conventions,
 ) -> Result<Bound<'a>, String> {
     let mut params = Vec::with_capacity(values.len());
     let mut replacements = Vec::new();
     for (index, value) in values.iter().enumerate() {
-        let encoded = encode(value, facts.is_mariadb, zone);
+        let encoded = encode(value, conventions);
         match encoded.map_err(|why| format!("parameter {}: {why}", index + 1))? {
             Encoded::Plain(param) => params.push(param),
             Encoded::Cast(param, target) => {
@@ -65,7 +61,6 @@ pub(in crate::mysql) fn bind<'a>(
         _ => OVERHEAD,
     };
     // The server would hang up.
-    let max_packet = facts.max_packet;
     if text.len().max(params.iter().map(size).sum()) + OVERHEAD > max_packet {
         return Err(format!(
             "the statement or its parameters exceed the database's max_allowed_packet of {max_packet} bytes"
@@ -93,7 +88,8 @@ fn replace_placeholders(
     Ok(result + &text[copied..])
 }
 
-fn encode(value: &Value, is_mariadb: bool, zone: &Zone) -> Result<Encoded, &'static str> {
+fn encode(value: &Value, conventions: &Conventions) -> Result<Encoded, &'static str> {
+    let is_mariadb = conventions.is_mariadb;
     let Some(kind) = &value.kind else {
         return Ok(Encoded::Plain(Param::NULL));
     };
@@ -129,7 +125,7 @@ fn encode(value: &Value, is_mariadb: bool, zone: &Zone) -> Result<Encoded, &'sta
             temporal::time(text).ok_or("it is not a time within 838:59:59 of zero")?
         }
         Kind::TimestampValue(text) => temporal::timestamp(text).ok_or(temporal::NOT_A_TIMESTAMP)?,
-        Kind::TimestamptzValue(text) => temporal::instant(text, zone)?,
+        Kind::TimestamptzValue(text) => temporal::instant(text, &conventions.zone)?,
         Kind::ArrayValue(_) => return Err("MySQL has no arrays"),
         Kind::ResultRef(_) => return Err("its reference was not resolved"),
     };

@@ -6,3 +6,11 @@ mod temporal;
 
 pub(super) use decode::{decode_row, describe};
 pub(super) use encode::{Bound, bind};
+
+use super::time_zone::Zone;
+
+/// What the form of a value depends on, in one session.
+pub(super) struct Conventions {
+    pub is_mariadb: bool,
+    pub zone: Zone,
+}
