@@ -95,6 +95,10 @@ impl Database {
         self.audit.run(sql).await
     }
 
+    pub async fn major_version(&self) -> i64 {
+        self.number("show server_version_num").await / 10_000
+    }
+
     pub async fn close_gate(&self) {
         self.run("select pg_advisory_lock(4242)").await;
     }

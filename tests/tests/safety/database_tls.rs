@@ -32,7 +32,8 @@ impl Secured {
         let db = Database::fresh_in(Cluster::dedicated(&[])).await;
         for role in ["tls_only", "plain_only", "certified", "scram", "either"] {
             db.run(&format!(
-                "create role {role} superuser login password 'hunter2'"
+                "set password_encryption = 'scram-sha-256';
+                 create role {role} superuser login password 'hunter2'"
             ))
             .await;
         }

@@ -181,6 +181,15 @@ async fn a_dead_servers_commit_that_the_database_gives_up_is_rolled_back() {
     let (_commit, rival) = commit_behind_a_rival(&env).await;
     let env = restart_after_kill(env).await;
 
+    // Before version 14, a waiting session does not notice that its client is gone.
+    if env.db.major_version().await < 14 {
+        assert_eq!(env.outcome_of_key("k").await, Ok(Pending));
+        let end = format!(
+            "select pg_terminate_backend(pid) from pg_stat_activity
+             where datname = current_database() and {COMMITTING}"
+        );
+        env.db.run(&end).await;
+    }
     env.db.until_sessions(0, COMMITTING).await;
     rival.run("rollback").await;
     env.db.until_no_transaction().await;

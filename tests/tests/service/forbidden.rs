@@ -141,8 +141,11 @@ async fn a_second_statement_cannot_hide_behind_the_first() {
 #[tokio::test]
 async fn statements_that_only_look_like_transaction_control_run() {
     let (env, scope) = writer().await;
+    let has_begin_atomic = env.db.major_version().await >= 14;
     for sql in LOOK_ALIKES {
-        scope.must(*sql).await;
+        if has_begin_atomic || !sql.to_lowercase().contains("atomic select") {
+            scope.must(*sql).await;
+        }
     }
     assert_untouched(&env, &scope).await;
 }

@@ -39,6 +39,14 @@ const SAMPLES: &[(&str, &str)] = &[
     ("grant_note", "(postgres=r/postgres,why)"),
 ];
 
+/// Multiranges came with PostgreSQL 14.
+async fn samples(env: &Env) -> impl Iterator<Item = &'static (&'static str, &'static str)> {
+    let has_multiranges = env.db.major_version().await >= 14;
+    SAMPLES
+        .iter()
+        .filter(move |(name, _)| has_multiranges || !name.ends_with("multirange"))
+}
+
 async fn env_with_types() -> Env {
     let env = Env::start().await;
     env.db
@@ -69,7 +77,7 @@ async fn out_and_in(env: &Env, scope: &Scope, expression: &str, sql_type: &str) 
 async fn other_types_are_native_with_their_name_and_go_in_again() {
     let env = env_with_types().await;
     let scope = env.begin(Required).await;
-    for (name, literal) in SAMPLES {
+    for (name, literal) in samples(&env).await {
         let result = out_and_in(&env, &scope, &format!("'{literal}'::{name}"), name).await;
         assert_eq!(result.heading(), [("v", *name)]);
         let value = result.cell();
@@ -95,7 +103,7 @@ async fn other_types_are_native_with_their_name_and_go_in_again() {
 async fn arrays_of_other_types_go_in_again() {
     let env = env_with_types().await;
     let scope = env.begin(Required).await;
-    for (name, literal) in SAMPLES {
+    for (name, literal) in samples(&env).await {
         let expression = format!("array[array['{literal}'::{name}, null]]");
         let result = out_and_in(&env, &scope, &expression, &format!("{name}[]")).await;
         assert_eq!(result.heading(), [("v", &*format!("_{name}"))]);

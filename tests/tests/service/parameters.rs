@@ -188,7 +188,7 @@ async fn a_malformed_value_is_refused() {
         ("date", date("-99999999999999999999-01-01")),
         ("time", time("25:00:00")),
         ("timestamptz", timestamptz("+")),
-        ("int4", bytes(b"\0\0\0\x01")),
+        ("float4", bytes(b"\0\0\0\x01")),
         ("int4", array([int(1)])),
         ("int4[]", array([array([int(1)]), array([int(1), int(2)])])),
         ("int4[]", array([int(1), array([int(2)])])),

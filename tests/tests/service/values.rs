@@ -105,13 +105,14 @@ async fn numerics_keep_their_scale_at_any_size() {
         "0.00001",
         "100000000.00000000",
         "NaN",
-        "Infinity",
-        "-Infinity",
         &largest,
         &tiny,
         &round,
     ];
     assert_verbatim(&env, "numeric", decimal, &texts).await;
+    if env.db.major_version().await >= 14 {
+        assert_verbatim(&env, "numeric", decimal, &["Infinity", "-Infinity"]).await;
+    }
     assert_both_ways(&env, "numeric(6, 2)", &[("1.5", decimal("1.50"))]).await;
 }
 

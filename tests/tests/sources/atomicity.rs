@@ -144,7 +144,7 @@ async fn a_source_that_cannot_prepare_names_the_setting_and_nothing_commits() {
 async fn a_branch_that_changed_its_role_is_still_finished() {
     let pair = Pair::start(Postgres, Postgres).await;
     let scope = pair.writing(1).await;
-    scope.must("set role pg_read_all_data".on("b")).await;
+    scope.must("set role pg_monitor".on("b")).await;
     assert_eq!(scope.commit().await, Ok(Committed));
     pair.assert_items(&[1], &[1]).await;
 }
@@ -215,8 +215,9 @@ async fn every_branch_has_the_isolation_of_the_source_that_began_it() {
             text(level)
         );
         let before = scope.value("select count(*) from item".on("b")).await;
+        let key = int_of(&before);
         pair.b
-            .run("insert into item select count(*) from item")
+            .run(&format!("insert into item values ({key})"))
             .await;
         let after = scope.value("select count(*) from item".on("b")).await;
         assert_eq!(before == after, level == "repeatable read");

@@ -96,11 +96,12 @@ async fn a_replica_that_falls_behind_is_left_until_it_catches_up() {
     let stage = Replicated::start(&[], &[]).await;
     let on_replica = stage.env.db.connect_through(stage.replica.addr()).await;
     on_replica.run("select pg_wal_replay_pause()").await;
+    let is_paused = match stage.env.db.major_version().await {
+        ..14 => "select pg_is_wal_replay_paused()",
+        _ => "select pg_get_wal_replay_pause_state() = 'paused'",
+    };
     eventually("replay pauses", async || {
-        on_replica
-            .run("select pg_get_wal_replay_pause_state()")
-            .await
-            == ["paused"]
+        on_replica.run(is_paused).await == ["t"]
     })
     .await;
     stage.env.once(Required, insert(1)).await.unwrap();

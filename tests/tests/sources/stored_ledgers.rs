@@ -1,6 +1,7 @@
 //! Ledgers that were stored with decisions in them. The fixtures must never be edited or made again.
 
 use txcoord_tests::{
+    mariadb::{MariaDatabase, MariaDb},
     prelude::*,
     store::{Family::*, Store},
 };
@@ -26,7 +27,8 @@ async fn one_from_postgres_opens_whole() {
 
 #[tokio::test]
 async fn one_from_mariadb_opens_whole() {
-    let store = Store::shared(Maria).await;
+    // MySQL cannot load a dump from MariaDB.
+    let store = Store::Maria(MariaDatabase::fresh_in(MariaDb::mariadb(&[])).await);
     let name = store.run("select database()").await.remove(0);
     let fixture = include_str!("../../fixtures/ledger-two-phase-mariadb.sql");
     let load = format!("create database {name}_txcoord; use {name}_txcoord;\n{fixture}");
