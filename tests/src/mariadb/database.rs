@@ -2,6 +2,7 @@
 
 use std::{
     net::SocketAddr,
+    process::Output,
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering},
@@ -12,7 +13,10 @@ use mysql_async::{Conn, Error, Opts, OptsBuilder, prelude::Queryable};
 use tokio::time::timeout;
 
 use super::MariaDb;
-use crate::wait::{PATIENCE, eventually};
+use crate::{
+    server::finish,
+    wait::{PATIENCE, eventually},
+};
 
 /// Starts with one empty table, `item (k int primary key)`.
 pub struct MariaDatabase {
@@ -63,6 +67,15 @@ impl MariaDatabase {
 
     pub fn url_through(&self, proxy: SocketAddr) -> String {
         self.server.url(proxy, &self.name)
+    }
+
+    /// Runs `txcoord migrate --grant-to`.
+    pub async fn migrate_for(&self, user: &str) -> Output {
+        finish(
+            &["migrate", "--database-url", &self.url(), "--grant-to", user],
+            &[],
+        )
+        .await
     }
 
     /// One more direct connection.

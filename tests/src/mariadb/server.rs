@@ -76,6 +76,7 @@ impl MariaDb {
     }
 
     /// A dedicated server that is always MariaDB.
+    #[expect(clippy::self_named_constructors, reason = "it pairs with `mysql`")]
     pub fn mariadb(settings: &[&str]) -> Arc<Self> {
         Self::launch(false, settings)
     }

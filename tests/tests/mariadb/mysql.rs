@@ -1,7 +1,5 @@
 //! What MySQL does differently from MariaDB. These tests always run on MySQL.
 
-use txcoord_tests::server::finish;
-
 use crate::prelude::*;
 
 async fn mysql() -> MariaEnv {
@@ -129,20 +127,13 @@ async fn migrate_grants_the_ledger_to_a_user_and_creates_none() {
         "create user {user}; grant all on {name}.* to {user}"
     ))
     .await;
-    let migrate = async |user: &str| {
-        finish(
-            &["migrate", "--database-url", &db.url(), "--grant-to", user],
-            &[],
-        )
-        .await
-    };
-    assert!(!migrate("nobody`s").await.status.success());
+    assert!(!db.migrate_for("nobody`s").await.status.success());
     assert_eq!(
         db.run("select user from mysql.user where user like 'nobody%'")
             .await,
         [""; 0]
     );
-    let migrated = migrate(&user).await;
+    let migrated = db.migrate_for(&user).await;
     assert!(migrated.status.success(), "{migrated:?}");
 
     let env = MariaEnv::at(db, &format!("mysql://{user}@{addr}/{name}"), &[]).await;

@@ -5,7 +5,7 @@ use txcoord_tests::{
     mariadb::{MariaDatabase, insert},
     prelude::*,
     proxy::{Moment, Proxy},
-    server::{Signal, finish},
+    server::Signal,
     store::{Family, Store},
 };
 
@@ -84,20 +84,13 @@ async fn without_rights_one_source_works_and_migrate_enables_the_rest() {
         .says("txcoord migrate");
     let begun_early = writing(&client, 3).await;
 
-    let migrate = async |user: &str| {
-        finish(
-            &["migrate", "--database-url", &db.url(), "--grant-to", user],
-            &[],
-        )
-        .await
-    };
-    assert!(!migrate("nobody`s").await.status.success());
+    assert!(!db.migrate_for("nobody`s").await.status.success());
     assert_eq!(
         db.number("select count(*) from mysql.user where user like 'nobody%'")
             .await,
         0
     );
-    let migrated = migrate(&format!("{user}@127.0.0.1")).await;
+    let migrated = db.migrate_for(&format!("{user}@127.0.0.1")).await;
     assert!(migrated.status.success(), "{migrated:?}");
     begun_early
         .commit()
