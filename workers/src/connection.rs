@@ -30,6 +30,11 @@ pub(crate) trait Database: Monitor {
     /// The limit on making one connection, where it is not the default.
     fn connect_timeout(&self) -> Option<Duration>;
 
+    /// Whether a transaction that wrote only here can need two phases all the same.
+    fn may_prepare_alone(&self, _has_other_sources: bool) -> bool {
+        false
+    }
+
     /// A plain connection of the driver, for the ledger.
     fn connect_driver(&self) -> impl Future<Output = Result<Driver, ConnectError>> + Send;
 

@@ -170,8 +170,12 @@ impl ServerState {
         }
     }
 
-    /// True for the one worker that must close its connection.
-    pub(crate) fn must_make_room(&self) -> bool {
+    /// Whether an idle worker must close its connection. It must if this says so, since only one
+    /// worker is asked to make room.
+    pub(crate) fn must_close(&self, expiry: Expiry) -> bool {
+        if self.has_expired(expiry) {
+            return true;
+        }
         let mut inner = lock(&self.inner);
         inner.keeps_room() && !std::mem::replace(&mut inner.room_is_given, true)
     }

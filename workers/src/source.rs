@@ -104,6 +104,11 @@ impl DataSource {
         self.pool.reload(url).await
     }
 
+    /// Whether a transaction that used only this source must vote before it commits.
+    pub fn may_prepare_alone(&self, has_other_sources: bool) -> bool {
+        self.pool.may_prepare_alone(has_other_sources)
+    }
+
     pub fn state(&self) -> &ServerState {
         self.pool.state()
     }
@@ -165,6 +170,7 @@ trait AnyPool: Send + Sync {
     async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError>;
     async fn add_connection(&self) -> Result<(), ConnectError>;
     async fn reload(&self, url: Url) -> Result<(), ConnectError>;
+    fn may_prepare_alone(&self, has_other_sources: bool) -> bool;
     fn connections(&self) -> usize;
     fn state(&self) -> &ServerState;
     fn site(&self) -> &Site;
@@ -195,6 +201,10 @@ impl<D: Database> AnyPool for Pool<D> {
 
     async fn reload(&self, url: Url) -> Result<(), ConnectError> {
         self.database.reload(url).await
+    }
+
+    fn may_prepare_alone(&self, has_other_sources: bool) -> bool {
+        self.database.may_prepare_alone(has_other_sources)
     }
 
     fn connections(&self) -> usize {

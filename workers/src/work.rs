@@ -42,8 +42,10 @@ impl Isolation {
 pub struct TransactionMode {
     /// Its name on this database, should it be prepared: at most 64 of `a-z0-9:-`.
     pub branch: Arc<str>,
-    /// It may become part of a two-phase commit.
-    pub may_prepare: bool,
+    /// The ledger works, so recovery would finish it if it were prepared.
+    pub can_prepare: bool,
+    /// There are other data sources for it to write to.
+    pub may_span_sources: bool,
     /// `None` takes the database's default.
     pub isolation: Option<Isolation>,
     pub read_only: bool,

@@ -9,7 +9,7 @@ use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use txcoord_workers::{Doubt, Family, Fate, Fault, Loss, Worker};
+use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
 
 use super::{Coordinator, Services, faults};
 use crate::{
@@ -55,7 +55,7 @@ impl Coordinator {
         };
         let sources = &self.services.sources;
         let may_need_two_phases =
-            |source| sources.are_several() && sources.get(source).family() == Family::Mysql;
+            |source| sources.get(source).may_prepare_alone(sources.are_several());
         let committing = match team.workers.as_slice() {
             [(source, worker)] if !may_need_two_phases(*source) => {
                 commit.on_one_source(*source, worker).boxed_local()

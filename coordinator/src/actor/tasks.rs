@@ -123,12 +123,14 @@ impl Coordinator {
                 ledger.id().unwrap_or_default(),
                 &node.transaction_id(lane),
                 source,
+                Family::Mysql,
             )
             .into();
         }
         workers::TransactionMode {
             branch,
-            may_prepare: sources.are_several() && ledger.is_ready(),
+            can_prepare: ledger.is_ready(),
+            may_span_sources: sources.are_several(),
             isolation: isolation.map(worker_isolation),
             read_only: definition.forbids_writes(),
         }

@@ -163,7 +163,13 @@ impl TwoPhase {
             .recovery
             .leave_alone(&self.transaction_id);
         let name = |branch: &Branch| {
-            Arc::from(branch_name(ledger_id, &self.transaction_id, branch.source))
+            let family = self.commit.services.sources.get(branch.source).family();
+            Arc::from(branch_name(
+                ledger_id,
+                &self.transaction_id,
+                branch.source,
+                family,
+            ))
         };
         let prepared = join_all(
             writers

@@ -61,8 +61,8 @@ pub async fn trade(endpoint: &str) -> anyhow::Result<Day> {
         day.dialect = Dialect::of(&shop.fetch("select version()", &[]).await?);
         shop.client.dialect = day.dialect;
         // MySQL cannot change tables in a transaction.
-        for sql in day.dialect.tables() {
-            shop.execute(sql, &[]).await?;
+        if day.dialect == Dialect::Mysql {
+            make_tables(shop).await?;
         }
         shop.call("shop.open", Propagation::Required, open).await?;
         for order in &ORDERS {
@@ -85,7 +85,17 @@ pub async fn trade(endpoint: &str) -> anyhow::Result<Day> {
 async fn open(scope: &mut Scope) -> Result<(), Error> {
     let note = "10 teapots at 20.00; ada has 100.00, bob 15.00";
     scope.introduce(note.to_owned()).await?;
+    if scope.client.dialect == Dialect::Postgres {
+        make_tables(scope).await?;
+    }
     for sql in OPENING {
+        scope.execute(sql, &[]).await?;
+    }
+    Ok(())
+}
+
+async fn make_tables(scope: &mut Scope) -> Result<(), Error> {
+    for sql in scope.client.dialect.tables() {
         scope.execute(sql, &[]).await?;
     }
     Ok(())

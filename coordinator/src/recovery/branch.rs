@@ -1,13 +1,24 @@
 //! The names of prepared transactions. They outlive the server, so every release must read them.
 
+use txcoord_workers::Family;
+
 use crate::{model::SourceId, node::NodeId};
 
 const PREFIX: &str = "txcoord";
 
 /// `txcoord:LEDGER:TRANSACTION:SOURCE`. The source's number only keeps the names apart when two
 /// sources are on one database server.
-pub fn branch_name(ledger: &str, transaction_id: &str, source: SourceId) -> String {
-    format!("{PREFIX}:{ledger}:{transaction_id}:{}", source.0)
+///
+/// On MySQL the number has a zero in front. Earlier releases read such a name too, but never made one.
+pub fn branch_name(ledger: &str, transaction_id: &str, source: SourceId, family: Family) -> String {
+    let zero = if family == Family::Mysql { "0" } else { "" };
+    format!("{PREFIX}:{ledger}:{transaction_id}:{zero}{}", source.0)
+}
+
+/// Whether an earlier release may have committed this MySQL branch in one phase.
+pub(super) fn may_be_one_phase(name: &str) -> bool {
+    let source = name.rsplit(':').next().unwrap_or_default();
+    parse_branch_name(name).is_some() && (source == "0" || !source.starts_with('0'))
 }
 
 /// The ledger and the transaction, if some txcoord server made this name.
@@ -28,9 +39,21 @@ mod tests {
     fn a_stored_name_is_read_and_a_lookalike_is_not() {
         let stored = "txcoord:0123456789ab:00000000000000ff-7:1";
         assert_eq!(
-            branch_name("0123456789ab", "00000000000000ff-7", SourceId(1)),
+            branch_name(
+                "0123456789ab",
+                "00000000000000ff-7",
+                SourceId(1),
+                Family::Postgres
+            ),
             stored
         );
+        for source in [0, 1] {
+            let new = branch_name("a", "00000000000000ff-7", SourceId(source), Family::Mysql);
+            assert!(parse_branch_name(&new).is_some() && !may_be_one_phase(&new));
+            assert!(may_be_one_phase(&format!(
+                "txcoord:a:00000000000000ff-7:{source}"
+            )));
+        }
         assert_eq!(
             parse_branch_name(stored),
             Some(("0123456789ab", "00000000000000ff-7"))

@@ -18,7 +18,10 @@ use tokio::time::{sleep, timeout};
 use txcoord_workers::ConnectError;
 
 pub use self::branch::branch_name;
-use self::{branch::parse_branch_name, origin::Origin};
+use self::{
+    branch::{may_be_one_phase, parse_branch_name},
+    origin::Origin,
+};
 use crate::{
     ledger::{Ledger, LedgerError},
     lock,
@@ -204,7 +207,7 @@ impl Recovery {
         let mut lingering = self.note_sightings(source, self.list(source).await?);
         lingering.retain(|(prepared, _)| !lock(&self.under_way).contains(&prepared.transaction_id));
         let is_abandoned = |(prepared, age): &(Prepared, Duration)| {
-            *age >= GRACE && !self.is_ours(&prepared.transaction_id)
+            *age >= GRACE && may_be_one_phase(&prepared.branch)
         };
         let origin = match lingering.iter().any(is_abandoned) {
             true => self.origin_of_branches(source).await,
@@ -232,13 +235,14 @@ impl Recovery {
             branch,
             transaction_id,
         } = prepared;
+        let is_ours = NodeId::parse_transaction_id(&transaction_id)
+            .is_some_and(|(node, _)| node == self.node);
         let commit = match (self.ledger.decision_of(&transaction_id).await?, origin) {
             (Some(commit), _) => commit,
-            _ if self.is_ours(&transaction_id) => {
+            _ if !is_ours && age < GRACE => return Ok(()),
+            _ if is_ours || !may_be_one_phase(&branch) || matches!(origin, Origin::TwoPhase) => {
                 self.ledger.force_decision(&transaction_id).await?
             }
-            _ if age < GRACE => return Ok(()),
-            (None, Origin::TwoPhase) => self.ledger.force_decision(&transaction_id).await?,
             (None, Origin::OnePhase(branches)) if branches.contains(&branch) => {
                 let sources = [self.sources.name(source)];
                 self.ledger
@@ -257,10 +261,6 @@ impl Recovery {
             self.sources.name(source)
         );
         Ok(())
-    }
-
-    fn is_ours(&self, transaction_id: &str) -> bool {
-        NodeId::parse_transaction_id(transaction_id).is_some_and(|(node, _)| node == self.node)
     }
 
     /// A refusal proves nothing either way: MySQL also disowns a branch whose session still lives.

@@ -3,7 +3,7 @@
 //! Earlier releases committed with `XA COMMIT … ONE PHASE` under the binary log. After a crash such a
 //! commit can be back as a prepared transaction with no decision, although it was acknowledged.
 
-use super::{Recovery, branch::parse_branch_name};
+use super::{Recovery, branch::may_be_one_phase};
 use crate::model::SourceId;
 
 /// How the prepared transactions on a server came about.
@@ -35,9 +35,7 @@ impl Recovery {
                 origin = Origin::Unclear;
                 continue;
             };
-            let is_candidate =
-                |name: &String| parse_branch_name(name).is_some_and(|(_, id)| !self.is_ours(id));
-            found.among.retain(is_candidate);
+            found.among.retain(|name| may_be_one_phase(name));
             match found.count {
                 0 => {}
                 count if count == found.among.len() => return Origin::OnePhase(found.among),

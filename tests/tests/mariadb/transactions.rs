@@ -44,7 +44,11 @@ async fn an_error_names_its_constraint() {
 on_both_servers!(a_deadlock_ends_the_whole_transaction_savepoints_and_all);
 
 async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all(launch: Launch) {
-    let server = launch(&[]);
+    assert_deadlocks_end_it(launch(&["skip_log_bin"]), false).await;
+    assert_deadlocks_end_it(launch(&["log_bin = binlog"]), true).await;
+}
+
+async fn assert_deadlocks_end_it(server: std::sync::Arc<MariaDb>, has_binlog: bool) {
     for statement in [
         "insert into item values (2)",
         "call add_two()",
@@ -73,6 +77,13 @@ async fn a_deadlock_ends_the_whole_transaction_savepoints_and_all(launch: Launch
         let nested = outer.child(Nested).await;
         let blocked = nested.execute(statement);
         rival.run("insert into item values (1); rollback").await;
+        // In a plain transaction, only the deadlock's error proves that it was a rollback.
+        if has_binlog && statement == "call swallow()" {
+            blocked.await.refused("OUTCOME_UNKNOWN");
+            env.db.until_no_transaction().await;
+            env.db.assert_items(&[]).await;
+            continue;
+        }
         let error = blocked.await.refused("SQL_ERROR");
         error.has_in("sqlstate", "4000");
         let _ = nested.rollback().await;

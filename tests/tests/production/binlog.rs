@@ -61,8 +61,20 @@ async fn two_phase_commit_is_refused_where_a_crash_could_split_it() {
         .await
         .unwrap();
     assert_eq!(scope.commit().await, Ok(Committed));
+    let scope = client.begin(Required).await;
+    let grouping = "select count(*) from item group by k + 1".on("b");
+    scope.execute_all([add(3), grouping], false).await.unwrap();
+    assert_eq!(scope.commit().await, Ok(Committed));
+    b.run("create function adds() returns int begin insert into item values (4); return 4; end")
+        .await;
+    let scope = client.begin(Required).await;
+    scope
+        .execute_all([add(4), "select adds()".on("b")], false)
+        .await
+        .unwrap();
+    scope.commit().await.sql_error("55000");
     assert_eq!(a.prepared("").await, [""; 0]);
-    a.assert_items(&[]).await;
+    a.assert_items(&[3]).await;
     b.assert_items(&[2]).await;
 }
 
@@ -161,4 +173,26 @@ async fn a_mix_of_both_waits_for_the_operator() {
         .await;
     store.until_none_prepared("").await;
     store.assert_items(&[1]).await;
+}
+
+#[tokio::test]
+async fn a_table_of_marks_that_is_made_later_proves_nothing_and_new_branches_need_none() {
+    let store = mariadb_with_binlog().await;
+    drop(serve(&store.url(), &[]).await);
+    leave_behind(&store, 1, false).await;
+    let new = format!("txcoord:{}:{DEAD_NODE}-2:00", store.ledger_id().await);
+    store.prepare_by_hand(&new, 2).await;
+    store
+        .run(&format!(
+            "drop table {}",
+            store.ledger_table("commit_marks")
+        ))
+        .await;
+    let (server, client) = serve(&store.url(), &[]).await;
+    store.until_none_prepared(&new).await;
+    eventually("recovery gives its reason", async || {
+        server.log().contains("has no decision")
+    })
+    .await;
+    assert_eq!(first_outcome(&client).await, Outcome::Unknown);
 }

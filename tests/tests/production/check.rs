@@ -57,7 +57,7 @@ async fn each_weakness_has_a_line_with_its_remedy_and_serve_logs_the_same() {
     let settings = ["synchronous_commit = off", "max_prepared_transactions = 0"];
     let (db, mysql) = (
         Database::fresh_in(Cluster::dedicated(&settings)).await,
-        Store::mysql(&[]).await,
+        Store::mysql(&["default_time_zone = '+03:00'"]).await,
     );
     let _replica = db.cluster().replica();
     eventually("it follows", async || {
@@ -98,6 +98,7 @@ async fn each_weakness_has_a_line_with_its_remedy_and_serve_logs_the_same() {
         ("b", "durability", "sync_binlog is 0"),
         ("b", "two-phase commit", "upgrade to 8.0.30"),
         ("b", "grants", "GRANT PROCESS"),
+        ("b", "time zone", "set time_zone in the URL to +03:00"),
         ("b", "tables", "MyISAM"),
         ("b", "lost commits", "txcoord migrate"),
         ("b", "connections", "raise max_user_connections"),

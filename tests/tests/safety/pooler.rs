@@ -239,7 +239,7 @@ async fn the_monitor_spares_a_session_that_the_pooler_gave_to_another_program() 
     env.db
         .until_sessions(
             1,
-            "query like 'SELECT pg_terminate_backend%' and state = 'idle'",
+            "query like '%SELECT pg_terminate_backend%' and state = 'idle'",
         )
         .await;
     assert_eq!(heir.run(pid).await, [text_of(&ours)]);

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Vote,
     Work,
-    connection::{Connection, DoubtCell, Remote},
+    connection::{Connection, Database, DoubtCell, Remote},
     output::Output,
 };
 
@@ -30,6 +30,12 @@ const WORKER_SETTINGS: &str =
 /// They count from the last reset, and include what a function or a trigger wrote.
 const WRITE_COUNTS: &str = "SHOW SESSION STATUS \
                             WHERE variable_name IN ('Handler_write', 'Handler_update', 'Handler_delete')";
+
+/// On MySQL those counts include a query's internal temporary tables. A write keeps its table's
+/// metadata lock to the end. This gives NULL if locks are not shown, since it takes one itself.
+const WRITE_LOCKS: &str = "SELECT SUM(lock_type <> 'SHARED_READ') FROM performance_schema.metadata_locks \
+    JOIN performance_schema.threads ON thread_id = owner_thread_id \
+    WHERE processlist_id = CONNECTION_ID() AND object_type = 'TABLE'";
 
 pub(crate) struct MyConnection {
     pub(super) database: Arc<Mysql>,
@@ -63,7 +69,8 @@ impl MyConnection {
         let facts = Facts::read(&mut conn).await?;
         let opening = Opening::of(&database, &facts.backend);
         let zone = database.endpoint().zone.confirmed(&mut conn).await?;
-        let has_marks = database.marks.set_up(&mut conn).await?;
+        let has_marks = database.marks.set_up(&mut conn, facts.has_binlog).await?;
+        database.look_for_procedures(&mut conn, &facts).await?;
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
         opening.finish();
@@ -108,8 +115,11 @@ impl MyConnection {
         if let (Some(mode), None) = (mode, &self.transaction) {
             let isolation = mode.isolation.unwrap_or(self.facts.default_isolation);
             let access = if mode.read_only { ", READ ONLY" } else { "" };
-            let may_prepare = mode.may_prepare && self.facts.two_phase_hazard().is_none();
-            let is_xa = !self.facts.has_binlog || mode.read_only || may_prepare;
+            let is_xa = !self.facts.has_binlog
+                || mode.read_only
+                || (self.database.may_prepare_alone(mode.may_span_sources)
+                    && mode.can_prepare
+                    && self.facts.two_phase_hazard().is_none());
             // If a procedure ends the transaction, what it does next must not commit by itself.
             steps.extend((!is_xa).then(|| "SET autocommit = 0".into()));
             steps.extend([
@@ -179,6 +189,15 @@ impl MyConnection {
                 Err(fault) => Err(fault),
             },
             None => Ok(false),
+        }
+    }
+
+    /// True unless the server shows that the transaction has opened no table for writing.
+    async fn has_write_locks(&mut self) -> Result<bool, Fault> {
+        match self.script(WRITE_LOCKS).await {
+            Ok(rows) => Ok(rows != [["0"]]),
+            Err(Fault::Sql(_)) => Ok(true),
+            Err(fault) => Err(fault),
         }
     }
 
@@ -290,9 +309,20 @@ impl Connection for MyConnection {
     }
 
     async fn vote(&mut self) -> Result<Vote, Fault> {
+        let known_to_write = self
+            .transaction
+            .as_ref()
+            .is_some_and(|open| open.known_to_write);
         Ok(match self.has_written().await? {
             false => Vote::OnlyRead,
             true if self.is_xa() && self.facts.has_binlog => Vote::NeedsTwoPhases,
+            // A false "wrote" would have the commit refused, so it is worth a second look.
+            true if !known_to_write
+                && self.facts.two_phase_hazard().is_some()
+                && !self.has_write_locks().await? =>
+            {
+                Vote::OnlyRead
+            }
             true => Vote::Wrote,
         })
     }

@@ -6,6 +6,7 @@ use crate::{Aftermath, ConnectError, Fault, SqlError};
 
 pub(super) const NO_SUCH_SESSION: u16 = 1094;
 const UNKNOWN_TIME_ZONE: u16 = 1298;
+pub(super) const LOCK_WAIT_TIMEOUT: u16 = 1205;
 pub(super) const INTERRUPTED: u16 = 1317;
 /// XAER_RMFAIL, which is also the answer to an implicit commit.
 pub(super) const WRONG_XA_STATE: u16 = 1399;

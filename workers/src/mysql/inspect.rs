@@ -133,17 +133,16 @@ fn classify<'a>(
                 continue;
             }
             "SET" if second_is("password") || second_is("default") => Effect::Schema,
-            "SET" => {
-                check_assignments(&mut second.into_iter().chain(&mut tokens), false)?;
-                Effect::Setting
-            }
+            "SET" => check_assignments(&mut second.into_iter().chain(&mut tokens), false)?,
             "USE" => Effect::Setting,
             "SELECT" | "INSERT" | "UPDATE" | "DELETE" | "REPLACE" | "WITH" | "VALUES" | "TABLE"
             | "DO" | "SHOW" => Effect::Rows,
             "CREATE" | "DROP" => {
                 let mut words = second.into_iter().chain(&mut tokens);
                 let kind = words.find(|word| !word.is("or") && !word.is("replace"));
-                if kind.is_some_and(|kind| kind.is("temporary")) {
+                if kind.is_some_and(|kind| kind.is("temporary"))
+                    && !(verb == "CREATE" && words.next().is_some_and(|noun| noun.is("sequence")))
+                {
                     Effect::Other
                 } else {
                     Effect::Schema
@@ -183,9 +182,12 @@ fn hides_statements(what: &str) -> Refusal {
 fn check_assignments<'a>(
     tokens: &mut impl Iterator<Item = Token<'a>>,
     ends_at_for: bool,
-) -> Result<(), Refusal> {
+) -> Result<Effect, Refusal> {
+    let mut effect = Effect::Setting;
     let (mut depth, mut in_target, mut at_signs) = (0_usize, true, 0);
+    let mut previous = None;
     for token in tokens {
+        let follows_comma = previous.replace(token) == Some(Token::Symbol(b','));
         match token {
             Token::Symbol(b'(') => depth += 1,
             Token::Symbol(b')') => depth = depth.saturating_sub(1),
@@ -196,12 +198,16 @@ fn check_assignments<'a>(
             Token::Symbol(b'@') => at_signs += 1,
             // One @ makes it a user's variable.
             Token::Word(name) | Token::Quoted(name) if in_target && at_signs != 1 => {
-                check_setting(&name.to_ascii_lowercase())?
+                check_setting(&name.to_ascii_lowercase())?;
+                if at_signs == 0 && (token.is("password") || (token.is("default") && follows_comma))
+                {
+                    effect = Effect::Schema;
+                }
             }
             _ => {}
         }
     }
-    Ok(())
+    Ok(effect)
 }
 
 fn check_setting(name: &str) -> Result<(), Refusal> {

@@ -33,7 +33,7 @@ impl Marks {
     /// Makes the table if it is missing, or else prunes it. Says whether it can be read.
     ///
     /// A session adds one row at most, so pruning a few for each new one keeps up.
-    pub async fn set_up(&self, conn: &mut Conn) -> Result<bool, Error> {
+    pub async fn set_up(&self, conn: &mut Conn, has_binlog: bool) -> Result<bool, Error> {
         let Self { schema, table } = self;
         let limit = mark_at(KEPT_FOR);
         let find_old = format!("SELECT session FROM {table} WHERE mark < {limit} LIMIT 20");
@@ -54,7 +54,35 @@ impl Marks {
             "CREATE TABLE IF NOT EXISTS {table} \
              (session VARBINARY(36) PRIMARY KEY, mark BIGINT NOT NULL) ENGINE = InnoDB;{find_old}"
         );
-        Ok(if_allowed(script(conn, &create).await)?.is_some())
+        let is_made = if_allowed(script(conn, &create).await)?.is_some();
+        if is_made && has_binlog {
+            // These had no table to leave a mark in, so the lack of one says nothing of them.
+            for row in if_allowed(script(conn, "XA RECOVER").await)?.unwrap_or_default() {
+                let Some(name) = row.last().filter(|name| name.starts_with("txcoord:")) else {
+                    continue;
+                };
+                let name = digest(name);
+                let note = format!("INSERT IGNORE INTO {table} VALUES ({name}, {})", i64::MAX);
+                if_allowed(script(conn, &note).await)?;
+            }
+        }
+        Ok(is_made)
+    }
+
+    /// Whether any of these prepared transactions is older than the table.
+    pub async fn came_after_any(
+        &self,
+        conn: &mut Conn,
+        branches: &[String],
+    ) -> Result<bool, Error> {
+        let names: Vec<_> = branches.iter().map(|name| digest(name)).collect();
+        let sql = format!(
+            "SELECT 1 FROM {} WHERE session IN ({}) LIMIT 1",
+            self.table,
+            names.join(",")
+        );
+        Ok(!names.is_empty()
+            && if_allowed(script(conn, &sql).await)?.is_some_and(|rows| !rows.is_empty()))
     }
 
     pub fn writing(&self, backend: &Backend, mark: i64) -> String {
@@ -106,6 +134,11 @@ impl Marks {
             literal(unique_name(&receipt.backend))
         )
     }
+}
+
+/// A branch's name, short enough for the `session` column.
+fn digest(branch: &str) -> String {
+    format!("LEFT(SHA2({}, 256), 32)", literal(branch))
 }
 
 /// Marks rise, and tell their age: they are microseconds since 1970.

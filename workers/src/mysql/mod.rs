@@ -2,7 +2,8 @@
 //!
 //! In an XA transaction the server refuses whatever would commit implicitly, even in a procedure.
 //! But with the binary log on, a crash can undo `XA COMMIT … ONE PHASE`. So there a transaction that
-//! may write is a plain one, unless it may become part of a two-phase commit.
+//! may write is a plain one, unless other data sources or procedures call for XA. It then commits
+//! in two phases.
 //!
 //! - `endpoint`, `link`, `error`: reaching the server, talking to it, and reading its refusals.
 //! - `session`: which session of which server a connection is, and how to stop its statement.
@@ -31,7 +32,13 @@ mod time_zone;
 mod unprepared;
 mod values;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use tokio::{sync::Mutex, time::Instant};
 
@@ -46,6 +53,8 @@ pub(crate) struct Mysql {
     endpoint: std::sync::Mutex<Arc<Endpoint>>,
     site: Site,
     marks: Marks,
+    /// It has a procedure that only XA can keep from ending a transaction. Once set, it stays.
+    procedures_need_xa: AtomicBool,
     state: ServerState,
     statement_cache_size: usize,
     /// The monitor's.
@@ -61,6 +70,7 @@ impl Mysql {
         Ok(Self {
             marks: Marks::new(&site),
             state: ServerState::new(settings, 1),
+            procedures_need_xa: AtomicBool::new(false),
             site,
             endpoint: Arc::new(endpoint).into(),
             statement_cache_size: settings.statement_cache_size,
@@ -94,6 +104,10 @@ impl Database for Mysql {
         within_timeout(self, endpoint.log_in()).await?;
         *lock(&self.endpoint) = Arc::new(endpoint);
         Ok(())
+    }
+
+    fn may_prepare_alone(&self, has_other_sources: bool) -> bool {
+        has_other_sources || self.procedures_need_xa.load(Ordering::Relaxed)
     }
 
     fn inspect(text: String) -> Result<Sql, Refusal> {

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use super::{
     Mysql,
     connection::finishing,
-    error::{NO_SUCH_SESSION, ends_session},
+    error::{LOCK_WAIT_TIMEOUT, NO_SUCH_SESSION, ends_session},
     link::{Rows, script},
     literal,
     marks::{Marks, may_be_pruned},
@@ -41,7 +41,6 @@ const NETWORK_STATES: [&str; 4] = [
 const MARK_SCHEMAS: &str = "SELECT table_schema FROM information_schema.tables \
                             WHERE table_name = 'commit_marks' AND table_schema LIKE '%txcoord'";
 
-const LOCK_WAIT_TIMEOUT: u16 = 1205;
 /// XA_RBROLLBACK.
 const BRANCH_ROLLED_BACK: u16 = 1402;
 
@@ -143,6 +142,9 @@ impl Side {
             None if self.facts.has_binlog => return Ok(None),
             marks => marks.unwrap_or_default(),
         };
+        if own.came_after_any(&mut self.conn, &among).await? {
+            return Ok(None);
+        }
         if !marks.is_empty() {
             // The list is of the whole server, so the count must be too.
             marks.clear();

@@ -1,11 +1,27 @@
 //! Reads the procedures that a statement calls, to see whether they would commit a plain transaction.
 
+use std::sync::atomic::Ordering;
+
+use mysql_async::{Conn, Error};
+
 use super::{
+    Mysql,
     connection::MyConnection,
     lexer::{Lexer, Reading, Token},
+    link::script,
+    literal,
+    marks::if_allowed,
     quoted_name,
+    session::Facts,
 };
-use crate::Fault;
+use crate::{Fault, TransactionMode};
+
+/// A rough first look, so that a procedure that exists at start-up costs no caller a rerun.
+const FIND_DOUBTFUL: &str = "SELECT 1 FROM information_schema.routines \
+    WHERE routine_schema = DATABASE() AND routine_type = 'PROCEDURE' \
+    AND (routine_definition IS NULL OR LOWER(routine_definition) REGEXP 'commit|rollback|execute') LIMIT 1";
+
+const NO_SUCH_PROCEDURE: u16 = 1305;
 
 /// More are not read, and may commit.
 const MAX_PROCEDURES: usize = 64;
@@ -13,30 +29,10 @@ const MAX_PROCEDURES: usize = 64;
 /// Reserved words that start a statement which commits.
 const ALWAYS_COMMIT: [&str; 6] = ["alter", "rename", "grant", "revoke", "unlock", "optimize"];
 
-/// Words that may start a statement which commits, or may be names.
-const MAY_COMMIT: [&str; 16] = [
-    "commit",
-    "autocommit",
-    "execute",
-    "xa",
-    "flush",
-    "reset",
-    "install",
-    "uninstall",
-    "cache",
-    "change",
-    "stop",
-    "start",
-    "backup",
-    "import",
-    "clone",
-    "password",
-];
-
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Commits {
+enum Commits {
     No,
-    /// It runs dynamic SQL, or this user may not read it.
+    /// It runs dynamic SQL or a rollback, or this user may not read it.
     Perhaps,
     /// The procedure that does.
     Yes(String),
@@ -45,8 +41,57 @@ pub(super) enum Commits {
 /// A database, unless it is the session's, and a name.
 type Name = (Option<String>, String);
 
+impl Mysql {
+    pub(super) async fn look_for_procedures(
+        &self,
+        conn: &mut Conn,
+        facts: &Facts,
+    ) -> Result<(), Error> {
+        if facts.has_binlog
+            && facts.two_phase_hazard().is_none()
+            && if_allowed(script(conn, FIND_DOUBTFUL).await)?.is_some_and(|rows| !rows.is_empty())
+        {
+            self.procedures_need_xa.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+}
+
 impl MyConnection {
-    pub(super) async fn would_commit(&mut self, statement: &str) -> Result<Commits, Fault> {
+    /// Refuses a statement that might end this plain transaction. Later transactions use XA if they can.
+    pub(super) async fn check_procedures(
+        &mut self,
+        statement: &str,
+        mode: &TransactionMode,
+    ) -> Result<(), Fault> {
+        const DOUBT: &str = "the procedure may end the transaction: it has dynamic SQL or a ROLLBACK, \
+                             or this user may not read it";
+        let commits = self.would_commit(statement).await?;
+        let obstacle = match self.facts.two_phase_hazard() {
+            Some((hazard, remedy)) => Some(format!("{hazard}; {remedy}")),
+            None => (!mode.can_prepare)
+                .then(|| "the ledger does not work; run `txcoord migrate`".into()),
+        };
+        if commits != Commits::No && obstacle.is_none() {
+            self.database
+                .procedures_need_xa
+                .store(true, Ordering::Relaxed);
+        }
+        match (commits, obstacle) {
+            (Commits::No, _) => Ok(()),
+            (Commits::Yes(procedure), _) => Err(Fault::Forbidden(format!(
+                "procedure {procedure} holds a statement that would commit the transaction; call it in a scope that has none"
+            ))),
+            (Commits::Perhaps, Some(obstacle)) => Err(Fault::Forbidden(format!(
+                "{DOUBT}. Only XA could prevent that, and {obstacle}"
+            ))),
+            (Commits::Perhaps, None) => Err(Fault::lost(format_args!(
+                "{DOUBT}, so transactions use XA from now on"
+            ))),
+        }
+    }
+
+    async fn would_commit(&mut self, statement: &str) -> Result<Commits, Fault> {
         let mut names = callees(&tokens(statement), None);
         let (mut next, mut verdict) = (0, Commits::No);
         while let Some((database, name)) = names.get(next).cloned() {
@@ -57,6 +102,13 @@ impl MyConnection {
             let path = database.iter().chain([&name]).map(|part| quoted_name(part));
             let path = path.collect::<Vec<_>>().join(".");
             let row = match self.script(&format!("SHOW CREATE PROCEDURE {path}")).await {
+                // The call itself will say so, unless the procedure is only hidden.
+                Err(Fault::Sql(error))
+                    if error.vendor_code == Some(NO_SUCH_PROCEDURE)
+                        && self.is_missing(&database, &name).await? =>
+                {
+                    continue;
+                }
                 Err(Fault::Sql(_)) => Vec::new(),
                 rows => rows?.concat(),
             };
@@ -74,8 +126,7 @@ impl MyConnection {
             let is_misread = sql_mode.contains("ORACLE")
                 || (text.contains('\\')
                     && (sql_mode.contains("NO_BACKSLASH") || sql_mode.contains("ANSI_QUOTES")));
-            if body.is_empty() || is_misread || body.iter().any(|token| is_any(token, &MAY_COMMIT))
-            {
+            if body.is_empty() || is_misread || (0..body.len()).any(|at| may_end_at(body, at)) {
                 verdict = Commits::Perhaps;
             }
             for callee in callees(body, database) {
@@ -85,6 +136,21 @@ impl MyConnection {
             }
         }
         Ok(verdict)
+    }
+
+    /// This list has every procedure that the user may call.
+    async fn is_missing(&mut self, database: &Option<String>, name: &str) -> Result<bool, Fault> {
+        let text = |text: &str| format!("_utf8 {}", literal(text));
+        let sql = format!(
+            "SELECT 1 FROM information_schema.routines \
+             WHERE LOWER(routine_schema) = LOWER({}) AND routine_name = {}",
+            database.as_deref().map_or("DATABASE()".into(), text),
+            text(name)
+        );
+        match self.script(&sql).await {
+            Err(Fault::Sql(_)) => Ok(false),
+            rows => Ok(rows?.is_empty()),
+        }
     }
 }
 
@@ -109,6 +175,48 @@ fn callees(tokens: &[Token<'_>], database: Option<String>) -> Vec<Name> {
         _ => None,
     };
     (0..tokens.len()).filter_map(callee).collect()
+}
+
+/// Whether a rarer statement that ends a transaction may start here. Most of these words can be names too.
+fn may_end_at(body: &[Token<'_>], at: usize) -> bool {
+    let word = &body[at];
+    let next_is = |words: &[&str]| body.get(at + 1).is_some_and(|next| is_any(next, words));
+    let replication = [
+        "slave",
+        "replica",
+        "all",
+        "group_replication",
+        "master",
+        "replication",
+    ];
+    is_any(
+        word,
+        &[
+            "execute",
+            "xa",
+            "flush",
+            "install",
+            "uninstall",
+            "autocommit",
+        ],
+    ) || (word.is("rollback") && !next_is(&["to"]))
+        || (is_any(word, &["start", "stop", "change", "reset"]) && next_is(&replication))
+        || (word.is("reset") && next_is(&["query", "binary", "persist"]))
+        || (is_any(word, &["cache", "import", "clone", "backup"])
+            && next_is(&["index", "table", "local", "instance", "stage", "lock"]))
+        || (word.is("temporary") && next_is(&["sequence"]))
+        || (word.is("default") && next_is(&["role"]))
+        || (word.is("password") && is_in_set_statement(&body[..at]))
+}
+
+/// Tells `SET PASSWORD` from an UPDATE of a column with that name.
+fn is_in_set_statement(before: &[Token<'_>]) -> bool {
+    let statement = before
+        .rsplit(|token| *token == Token::Symbol(b';'))
+        .next()
+        .unwrap_or_default();
+    let has = |words: &[&str]| statement.iter().any(|token| is_any(token, words));
+    has(&["set"]) && !has(&["update", "insert", "replace", "select"])
 }
 
 /// Whether a statement that commits starts at this token of a procedure.
@@ -181,6 +289,28 @@ mod tests {
             "p() lock tables t write",
         ] {
             assert!(commits(body), "{body}");
+        }
+    }
+
+    #[test]
+    fn rare_endings_are_doubted_and_common_names_are_not() {
+        let may_end = |body| {
+            let body = tokens(body);
+            (0..body.len()).any(|at| may_end_at(&body, at))
+        };
+        for body in [
+            "p() create temporary sequence s",
+            "p() set default role none for a",
+            "p() begin do 0; set @a = 1, password = 'x'; end",
+            "p() rollback",
+        ] {
+            assert!(may_end(body), "{body}");
+        }
+        for body in [
+            "p(password text) update users set password = password, start = 1, cache = 2",
+            "p() rollback to a",
+        ] {
+            assert!(!may_end(body), "{body}");
         }
     }
 

@@ -4,10 +4,9 @@ use mysql_async::consts::StatusFlags;
 
 use super::{
     connection::{MyConnection, finishing},
-    error::{WRONG_XA_STATE, fatal, says_rolled_back},
+    error::{LOCK_WAIT_TIMEOUT, WRONG_XA_STATE, fatal, says_rolled_back},
     execute::Completion,
     literal,
-    procedures::Commits,
 };
 use crate::{
     Aftermath, Delivery, Doubt, Fault, SqlError, Statement, TransactionMode, Work,
@@ -114,14 +113,11 @@ impl MyConnection {
         };
         let guard = guarded.then(|| format!("{hold}SAVEPOINT {CALL_GUARD}"));
         self.align(Some(mode), savepoints, guard.as_deref()).await?;
-        let commits = match guarded && !self.is_xa() {
-            true => Box::pin(self.would_commit(&sql.text)).await?,
-            false => Commits::No,
-        };
-        if let Commits::Yes(procedure) = commits {
-            return Err(Fault::Forbidden(format!(
-                "procedure {procedure} holds a statement that would commit the transaction; call it in a scope that has none"
-            )));
+        let could_commit = guarded && !self.is_xa();
+        if could_commit {
+            Box::pin(self.check_procedures(&sql.text, mode)).await?;
+            // Should that check have missed a commit, a lost link would hide it.
+            doubt.set(Some(Doubt::Untraceable));
         }
         if let Some(open) = &mut self.transaction {
             open.known_to_write |= ["INSERT", "UPDATE", "DELETE", "REPLACE"].contains(&&*sql.verb);
@@ -146,9 +142,10 @@ impl MyConnection {
             || matches!(&result, Err(Fault::Sql(error)) if says_rolled_back(error))
             || !self.is_in_transaction().await?
         {
-            // Only XA keeps a statement from committing, so without it there must be a reason.
-            let is_explained = commits == Commits::No && (sql.verb == "CALL" || result.is_err());
-            if !self.is_xa() && !is_explained {
+            // Only XA keeps a statement from committing. Without it, a rollback needs proof.
+            let is_rollback = matches!(&result, Err(Fault::Sql(error))
+                if sql.effect == Effect::Rows || says_rolled_back(error) || error.vendor_code == Some(LOCK_WAIT_TIMEOUT));
+            if !self.is_xa() && !is_rollback {
                 doubt.set(Some(Doubt::Untraceable));
                 return Err(Fault::lost(
                     "a statement ended the transaction, and may have committed it",
@@ -157,6 +154,9 @@ impl MyConnection {
             return Err(self
                 .account_for_end(result.err(), mode, guarded, doubt)
                 .await);
+        }
+        if could_commit {
+            doubt.set(None);
         }
         match result {
             Err(Fault::Sql(error)) if error.vendor_code == Some(WRONG_XA_STATE) => Err(

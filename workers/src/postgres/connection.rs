@@ -173,7 +173,7 @@ impl PgConnection {
         if !self.transaction.begun {
             let mut sql = String::from("BEGIN");
             if let Some(isolation) = mode.isolation {
-                let _ = write!(sql, " ISOLATION LEVEL {}", isolation.sql());
+                let _ = write!(sql, " ISOLATION LEVEL {}", isolation.sql().to_lowercase());
             }
             if mode.read_only {
                 sql.push_str(" READ ONLY");

@@ -40,7 +40,11 @@ pub(super) async fn examine(database: &Postgres, needs: Needs) -> Result<Finding
             format!("upgrade to {OLDEST_SUPPORTED} or later"),
         );
     }
-    findings.otherwise_ok("version", format!("PostgreSQL {major}"));
+    let limit = match major {
+        13 => ", which keeps a dead txcoord's locks until the running statement ends",
+        _ => "",
+    };
+    findings.otherwise_ok("version", format!("PostgreSQL {major}{limit}"));
     // One that shares sessions has been refused.
     match database.endpoint().is_behind_pooler() {
         true => findings.ok("pooler", "one that keeps each session to one connection"),

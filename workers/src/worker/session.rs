@@ -60,15 +60,30 @@ impl<D: Database> Session<D> {
         let mut reviews = interval(REVIEW_EVERY);
         reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
+            let state = self.pool.database.state();
+            let idle_expiry = self
+                .lease
+                .as_ref()
+                .filter(|_| !self.in_transaction)
+                .map(|lease| lease.expiry);
+            // It ends only when it is due, since each turn of this loop restarts the watch for failure.
+            let retirement = async {
+                let Some(expiry) = idle_expiry else {
+                    return future::pending().await;
+                };
+                while !state.must_close(expiry) {
+                    reviews.tick().await;
+                }
+            };
             let step = tokio::select! {
                 biased;
-                fault = self.connection_failure() => self.discard_connection(fault),
+                fault = connection_failure(&mut self.lease) => self.discard_connection(fault),
                 job = jobs.recv() => match job {
                     Some(job) => self.perform(job).await,
                     None => return,
                 },
-                _ = reviews.tick() => {
-                    self.retire_if_due();
+                () = retirement => {
+                    self.retire();
                     Ok(())
                 }
             };
@@ -78,27 +93,16 @@ impl<D: Database> Session<D> {
         }
     }
 
-    async fn connection_failure(&mut self) -> Fault {
-        match &mut self.lease {
-            Some(lease) => lease.connection.failure().await,
-            None => future::pending().await,
-        }
-    }
-
     fn close(&mut self) {
         self.lease = None;
         *lock(&self.status.backend) = None;
     }
 
-    /// Closes a connection that is too old, leads to a former primary, or is needed elsewhere.
-    fn retire_if_due(&mut self) {
-        let state = self.pool.database.state();
-        if let Some(lease) = self.lease.as_mut().filter(|_| !self.in_transaction)
-            && (state.has_expired(lease.expiry) || state.must_make_room())
-        {
+    fn retire(&mut self) {
+        if let Some(lease) = &mut self.lease {
             lease.is_retired = true;
-            self.close();
         }
+        self.close();
     }
 
     /// A write that a former primary refuses can succeed on the new one, so it counts as a loss.
@@ -255,7 +259,10 @@ impl<D: Database> Session<D> {
         if cancel.is_cancelled() {
             return Err(Fault::Cancelled);
         }
-        self.retire_if_due();
+        let must_close = |lease: &Lease<D>| self.pool.database.state().must_close(lease.expiry);
+        if !self.in_transaction && self.lease.as_ref().is_some_and(must_close) {
+            self.retire();
+        }
         if self.in_transaction || (self.lease.is_some() && self.idle_since.elapsed() < PING_AFTER) {
             return Ok(());
         }
@@ -384,6 +391,13 @@ impl<D: Database> Session<D> {
         if reset.is_err() {
             self.close();
         }
+    }
+}
+
+async fn connection_failure<D: Database>(lease: &mut Option<Lease<D>>) -> Fault {
+    match lease {
+        Some(lease) => lease.connection.failure().await,
+        None => future::pending().await,
     }
 }
 
