@@ -5,10 +5,14 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use txcoord_workers::{DataSource, Family, Isolation, SourceSettings};
 
-use crate::{
-    cli::DatabaseUrl,
-    model::{Error, SourceId, excerpt},
-};
+use crate::model::{Error, SourceId, excerpt};
+
+/// `[NAME=]URL`. It has no `Debug`, so that the password cannot reach a log.
+#[derive(Clone)]
+pub struct DatabaseUrl {
+    pub name: String,
+    pub url: String,
+}
 
 /// The primary, then the other named sources, then the replicas.
 pub struct Sources(Vec<Source>);

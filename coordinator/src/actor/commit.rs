@@ -13,8 +13,8 @@ use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
 
 use super::{Coordinator, Services, faults};
 use crate::{
-    model::{Damage, Error, Isolation, Outcome, Reason, ScopeId, Setback, SourceId},
-    recovery::KEEP_DECISIONS_FOR,
+    durability::recovery::KEEP_DECISIONS_FOR,
+    model::{Error, Isolation, Outcome, Reason, ScopeId, SourceId, TaskFailure, TransactionImpact},
 };
 
 /// How long the question stays open after the caller has been told that the outcome is unknown.
@@ -35,33 +35,33 @@ pub(super) enum Conclusion {
 #[derive(Clone)]
 pub(super) struct Commit {
     pub services: Arc<Services>,
-    pub lane: ScopeId,
+    pub queue: ScopeId,
     pub cancel: CancellationToken,
 }
 
 impl Coordinator {
     pub(super) fn commit(
         &mut self,
-        lane: ScopeId,
+        queue: ScopeId,
         isolation: Option<Isolation>,
         context: &mut Context<Self>,
     ) {
         let started = Instant::now();
-        let team = &*self.crew.brief(lane);
+        let assigned = &*self.worker_pool.start_task(queue);
         let commit = Commit {
             services: Arc::clone(&self.services),
-            lane,
-            cancel: team.cancel.clone(),
+            queue,
+            cancel: assigned.cancel.clone(),
         };
         let sources = &self.services.sources;
         let may_need_two_phases =
             |source| sources.get(source).may_prepare_alone(sources.are_several());
-        let committing = match team.workers.as_slice() {
+        let committing = match assigned.workers.as_slice() {
             [(source, worker)] if !may_need_two_phases(*source) => {
                 commit.on_one_source(*source, worker).boxed_local()
             }
             _ => commit
-                .across_sources(team, isolation, self.tracer.place_in_ending(lane))
+                .across_sources(assigned, isolation, self.tracer.place_in_ending(queue))
                 .boxed_local(),
         };
         context.spawn(
@@ -71,16 +71,16 @@ impl Coordinator {
                     .metrics
                     .commit_durations
                     .observe(started.elapsed().as_secs_f64());
-                actor.conclude(lane, conclusion, context)
+                actor.conclude(queue, conclusion, context)
             }),
         );
     }
 
-    fn conclude(&mut self, lane: ScopeId, conclusion: Conclusion, context: &mut Context<Self>) {
+    fn conclude(&mut self, queue: ScopeId, conclusion: Conclusion, context: &mut Context<Self>) {
         let result = match conclusion {
             Conclusion::Reached(result) => result,
             Conclusion::Open(unknown, later) => {
-                let id = self.services.node.transaction_id(lane);
+                let id = self.services.node.transaction_id(queue);
                 self.services.recovery.note_unanswered(id.clone());
                 let for_good = unknown
                     .clone()
@@ -100,16 +100,16 @@ impl Coordinator {
                         cause = result.as_ref().err().map(|error| error.cause().public()),
                         "a commit in doubt has its final answer"
                     );
-                    actor.registry.learn_outcome(lane, result);
+                    actor.registry.learn_outcome(queue, result);
                 }));
                 Err(unknown)
             }
         };
         self.finish(
-            lane,
-            result.map_err(|error| Setback {
+            queue,
+            result.map_err(|error| TaskFailure {
                 error,
-                damage: Damage::Fatal,
+                impact: TransactionImpact::Fatal,
             }),
             context,
         );
@@ -118,7 +118,7 @@ impl Coordinator {
 
 impl Commit {
     pub fn transaction_id(&self) -> String {
-        self.services.node.transaction_id(self.lane)
+        self.services.node.transaction_id(self.queue)
     }
 
     /// The worker gets its job at once.

@@ -2,18 +2,18 @@
 
 use txcoord_workers::{Aftermath, Fault, Loss, SqlError};
 
-use crate::model::{Damage, Error, Reason, Retry, Setback};
+use crate::model::{Error, Reason, Retry, TaskFailure, TransactionImpact};
 
-pub(super) fn of_statement(fault: Fault, in_transaction: bool) -> Setback {
-    let damage = match &fault {
+pub(super) fn of_statement(fault: Fault, in_transaction: bool) -> TaskFailure {
+    let impact = match &fault {
         Fault::Sql(error) | Fault::Aborted(error) => match error.aftermath {
-            Aftermath::GoesOn => Damage::None,
-            Aftermath::Aborted => Damage::Marked,
-            Aftermath::RolledBack => Damage::Undone,
+            Aftermath::GoesOn => TransactionImpact::None,
+            Aftermath::Aborted => TransactionImpact::Marked,
+            Aftermath::RolledBack => TransactionImpact::Undone,
         },
-        Fault::BadParams(_) => Damage::None,
-        Fault::Lost(_) => Damage::Fatal,
-        _ => Damage::Marked,
+        Fault::BadParams(_) => TransactionImpact::None,
+        Fault::Lost(_) => TransactionImpact::Fatal,
+        _ => TransactionImpact::Marked,
     };
     let note = match fault {
         _ if in_transaction => None,
@@ -26,18 +26,18 @@ pub(super) fn of_statement(fault: Fault, in_transaction: bool) -> Setback {
         _ => None,
     };
     let error = error_of(fault);
-    Setback {
+    TaskFailure {
         error: note.into_iter().fold(error, Error::noting),
-        damage,
+        impact,
     }
 }
 
 /// For a failure that leaves part of an all-or-nothing batch done.
-pub(super) fn spoiling(mut setback: Setback) -> Setback {
-    if setback.damage == Damage::None {
-        setback.damage = Damage::Marked;
+pub(super) fn spoiling(mut failure: TaskFailure) -> TaskFailure {
+    if failure.impact == TransactionImpact::None {
+        failure.impact = TransactionImpact::Marked;
     }
-    setback
+    failure
 }
 
 pub(super) fn of_commit(fault: Fault, transaction_id: &str) -> Error {

@@ -44,7 +44,12 @@ impl Coordinator {
     }
 
     /// For a task that did not start, because the database refused its worker a connection.
-    pub(super) fn requeue(&mut self, lane: ScopeId, source: SourceId, context: &mut Context<Self>) {
+    pub(super) fn requeue(
+        &mut self,
+        queue: ScopeId,
+        source: SourceId,
+        context: &mut Context<Self>,
+    ) {
         let sources = &self.services.sources;
         let connections = sources.get(source).connections();
         if connections.max(1) < self.registry.pool_limit(source) {
@@ -53,9 +58,9 @@ impl Coordinator {
                 sources.name(source)
             );
         }
-        self.crew.stand_down(lane);
+        self.worker_pool.finish_task(queue);
         self.update(context, |actor| {
-            actor.registry.requeue(lane, source, connections)
+            actor.registry.requeue(queue, source, connections)
         });
     }
 }

@@ -4,47 +4,50 @@ use std::{sync::Arc, time::Duration};
 
 use txcoord_workers::Worker;
 
-use super::{Coordinator, CoordinatorHandle, crew::Team};
+use super::{Coordinator, CoordinatorHandle, worker_pool::AssignedWorkers};
 use crate::{
-    cluster::{Bond, Report},
+    cluster::{RemoteWait, Report},
     model::{Activity, Census, Error, ScopeId, ScopeView, SourceId},
 };
 
 const MAX_SQL_CHARS: usize = 500;
 
 /// Most waits end sooner, and are not worth a write to the ledger.
-const REPORT_BONDS_AFTER: Duration = Duration::from_millis(500);
+const REPORT_WAITS_AFTER: Duration = Duration::from_millis(500);
 
 /// A worker, and what it is doing.
-pub struct Shift {
+pub struct WorkerInfo {
     pub worker: Worker,
     pub source: SourceId,
-    pub lane: Option<ScopeId>,
+    pub queue: Option<ScopeId>,
     pub transaction: Option<ScopeId>,
 }
 
-pub struct Sighting {
+pub struct ScopeInfo {
     pub scope: ScopeView,
     pub sql: String,
     pub trace_id: String,
 }
 
 impl CoordinatorHandle {
-    pub async fn shifts(&self) -> Result<Vec<Shift>, Error> {
-        self.visit(|actor| actor.shifts()).await
+    pub async fn worker_infos(&self) -> Result<Vec<WorkerInfo>, Error> {
+        self.visit(|actor| actor.worker_infos()).await
     }
 
     /// Up to `limit` scopes, how many are open, and the workers, all as of one moment.
-    pub async fn survey(&self, limit: usize) -> Result<(Vec<Sighting>, usize, Vec<Shift>), Error> {
+    pub async fn snapshot(
+        &self,
+        limit: usize,
+    ) -> Result<(Vec<ScopeInfo>, usize, Vec<WorkerInfo>), Error> {
         self.visit(move |actor| {
-            let (scopes, total) = actor.registry.survey(limit);
+            let (scopes, total) = actor.registry.snapshot(limit);
             (
                 scopes
                     .into_iter()
-                    .map(|scope| actor.sighting(scope))
+                    .map(|scope| actor.scope_info(scope))
                     .collect(),
                 total,
-                actor.shifts(),
+                actor.worker_infos(),
             )
         })
         .await
@@ -60,7 +63,7 @@ impl CoordinatorHandle {
             .unwrap_or(false)
     }
 
-    /// Returns the lane that it is rolling back and whether that is a transaction, if the scope is open.
+    /// Returns the work queue that it is rolling back and whether that is a transaction, if the scope is open.
     pub async fn kill(&self, scope: ScopeId) -> Result<Option<(ScopeId, bool)>, Error> {
         self.visit(move |actor| {
             let is_transaction = actor.registry.is_in_transaction(scope);
@@ -87,31 +90,31 @@ impl Coordinator {
         }
     }
 
-    fn shifts(&self) -> Vec<Shift> {
-        let shift = |(source, worker, lane): (SourceId, &Worker, Option<ScopeId>)| Shift {
+    fn worker_infos(&self) -> Vec<WorkerInfo> {
+        let info = |(source, worker, queue): (SourceId, &Worker, Option<ScopeId>)| WorkerInfo {
             worker: worker.clone(),
             source,
-            lane,
-            transaction: lane.filter(|lane| self.registry.is_transaction(*lane)),
+            queue,
+            transaction: queue.filter(|queue| self.registry.is_transaction(*queue)),
         };
-        self.crew.roster().map(shift).collect()
+        self.worker_pool.all().map(info).collect()
     }
 
-    fn sighting(&self, scope: ScopeView) -> Sighting {
-        let team = self
-            .crew
-            .team(scope.lane)
+    fn scope_info(&self, scope: ScopeView) -> ScopeInfo {
+        let assigned = self
+            .worker_pool
+            .assigned(scope.queue)
             .filter(|_| scope.activity == Activity::Running);
-        let texts = team
+        let texts = assigned
             .into_iter()
-            .flat_map(|team| &team.statements)
+            .flat_map(|assigned| &assigned.statements)
             .enumerate();
         let chars = texts.flat_map(|(index, sql)| {
             if index == 0 { "" } else { "; " }
                 .chars()
                 .chain(sql.public_text().chars())
         });
-        Sighting {
+        ScopeInfo {
             sql: chars.take(MAX_SQL_CHARS).collect(),
             trace_id: self.trace_id_of(scope.id, &scope.definition),
             scope,
@@ -120,7 +123,7 @@ impl Coordinator {
 
     fn report(&self) -> Report {
         let mut report = Report::default();
-        for (source, worker, _) in self.crew.roster() {
+        for (source, worker, _) in self.worker_pool.all() {
             let source = self.services.sources.describe(source);
             if let (Some(backend), None) = (worker.backend(), source.replica_of) {
                 report
@@ -128,33 +131,40 @@ impl Coordinator {
                     .push((source.name.to_string(), Arc::unwrap_or_clone(backend)));
             }
         }
-        for (lane, team) in self
-            .crew
-            .teams()
-            .filter(|(_, team)| team.busy_for() >= REPORT_BONDS_AFTER)
+        for (queue, assigned) in self
+            .worker_pool
+            .assignments()
+            .filter(|(_, assigned)| assigned.busy_for() >= REPORT_WAITS_AFTER)
         {
             let held_up = self
                 .registry
-                .held_up_by(lane)
-                .filter_map(|lane| self.crew.team(lane));
-            for holder in held_up.flat_map(|team| self.sessions_of(team)) {
-                let others = self.sessions_of(team).filter(|session| *session != holder);
-                report.bonds.extend(others.map(|waits_for| Bond {
-                    holder: holder.clone(),
-                    waits_for,
-                }));
+                .held_up_by(queue)
+                .filter_map(|queue| self.worker_pool.assigned(queue));
+            for holder in held_up.flat_map(|assigned| self.sessions_of(assigned)) {
+                let others = self
+                    .sessions_of(assigned)
+                    .filter(|session| *session != holder);
+                report
+                    .remote_waits
+                    .extend(others.map(|waits_for| RemoteWait {
+                        holder: holder.clone(),
+                        waits_for,
+                    }));
             }
         }
         // In a fixed order, since a report is sent whenever it differs from the last.
         report
             .sessions
             .sort_by(|a, b| (&a.0, a.1.id).cmp(&(&b.0, b.1.id)));
-        report.bonds.sort();
+        report.remote_waits.sort();
         report
     }
 
-    fn sessions_of<'a>(&'a self, team: &'a Team) -> impl Iterator<Item = (String, u64)> {
-        team.workers.iter().filter_map(|(source, worker)| {
+    fn sessions_of<'a>(
+        &'a self,
+        assigned: &'a AssignedWorkers,
+    ) -> impl Iterator<Item = (String, u64)> {
+        assigned.workers.iter().filter_map(|(source, worker)| {
             let source = self.services.sources.describe(*source);
             source
                 .replica_of

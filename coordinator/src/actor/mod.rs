@@ -4,25 +4,25 @@
 //! no other transaction.
 //!
 //! - `handle`, `guards`: how the edge talks to the actor.
-//! - `crew`: which workers are idle, and which each lane holds. `growth`: pools on a full database.
+//! - `worker_pool`: which workers are idle, and which each work queue holds. `growth`: pools on a full database.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
-//! - `commit`, `two_phase`: commits on one source and on several. `patrol`: looking for deadlocks.
-//! - `tracer`, `advice`: the registry's events as spans. `measures`: as metrics and logs.
+//! - `commit`, `two_phase`: commits on one source and on several. `deadlock_detector`: looking for deadlocks.
+//! - `tracer`, `trace_hints`: the registry's events as spans. `measures`: as metrics and logs.
 //! - `inspect`: listings.
 
-mod advice;
 mod commit;
-mod crew;
+mod deadlock_detector;
 mod faults;
 mod growth;
 mod guards;
 mod handle;
 mod inspect;
 mod measures;
-mod patrol;
 mod tasks;
+mod trace_hints;
 mod tracer;
 mod two_phase;
+mod worker_pool;
 
 use std::{
     sync::Arc,
@@ -36,23 +36,23 @@ use rustc_hash::FxHashMap;
 use tokio::sync::{oneshot, watch};
 use txcoord_workers::WorkerId;
 
-use self::{
-    crew::Crew,
-    handle::{Answer, Command, Submission},
-    tracer::Tracer,
-};
 pub use self::{
     guards::OpenScope,
     handle::{Batch, CoordinatorHandle, Results},
-    inspect::{Shift, Sighting},
+    inspect::{ScopeInfo, WorkerInfo},
+};
+use self::{
+    handle::{Answer, Command, Submission},
+    tracer::Tracer,
+    worker_pool::WorkerPool,
 };
 use crate::{
     cluster::Cluster,
-    ledger::Ledger,
-    metrics::Metrics,
+    durability::ledger::Ledger,
+    durability::recovery::Recovery,
+    model::NodeId,
     model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId, SourceId},
-    node::NodeId,
-    recovery::Recovery,
+    observability::metrics::Metrics,
     sources::Sources,
 };
 
@@ -69,15 +69,15 @@ pub struct Services {
 
 pub struct Coordinator {
     services: Arc<Services>,
-    patrolling: bool,
+    is_detecting: bool,
     /// The sources that are being asked for another connection.
     growing: Vec<SourceId>,
     registry: Registry,
-    crew: Crew,
+    worker_pool: WorkerPool,
     tracer: Tracer,
     calls: FxHashMap<CallId, PendingCall>,
     alarm: Option<(Instant, SpawnHandle)>,
-    /// Those who wait for the last lane to end.
+    /// Those who wait for the last work queue to end.
     drain_watchers: Vec<oneshot::Sender<()>>,
     /// Dropped with the actor, which is how the server learns that it has died.
     _alive: watch::Sender<()>,
@@ -100,10 +100,10 @@ impl Coordinator {
         let (alive, liveness) = watch::channel(());
         let coordinator = Self {
             registry: Registry::new(policy, Instant::now()),
-            crew: Crew::new(Arc::clone(&services.sources)),
+            worker_pool: WorkerPool::new(Arc::clone(&services.sources)),
             tracer: Tracer::new(services.node, tracer),
             services,
-            patrolling: false,
+            is_detecting: false,
             growing: Vec::new(),
             calls: FxHashMap::default(),
             alarm: None,
@@ -121,7 +121,7 @@ impl Coordinator {
             self.carry_out(effect, context);
         }
         self.set_alarm(context);
-        self.keep_patrolling(context);
+        self.keep_detecting(context);
         self.keep_growing(context);
         if self.registry.is_empty() {
             self.drain_watchers.clear();
@@ -131,19 +131,19 @@ impl Coordinator {
     fn carry_out(&mut self, effect: Effect, context: &mut Context<Self>) {
         match effect {
             Effect::Reply(call, reply) => self.answer(call, reply, context),
-            Effect::Grant { lane, source } => {
+            Effect::Grant { queue, source } => {
                 let worker = self
-                    .crew
-                    .assign(lane, source, context.address().downgrade());
+                    .worker_pool
+                    .assign(queue, source, context.address().downgrade());
                 self.tracer.granted(
-                    lane,
+                    queue,
                     worker,
                     self.services.sources.describe(source).replica_of.is_some(),
                 );
             }
-            Effect::Release { lane, source } => self.crew.release(lane, source),
-            Effect::Dispatch { lane, task } => self.dispatch(lane, task, context),
-            Effect::Cancel { lane } => self.crew.cancel(lane),
+            Effect::Release { queue, source } => self.worker_pool.release(queue, source),
+            Effect::Dispatch { queue, task } => self.dispatch(queue, task, context),
+            Effect::Cancel { queue } => self.worker_pool.cancel(queue),
             Effect::Measure(measure) => self.record(measure),
             Effect::Event(event) => {
                 let calls = &self.calls;
@@ -216,17 +216,17 @@ impl Coordinator {
 
     fn worker_stopped(&mut self, source: SourceId, worker: WorkerId) {
         self.services.metrics.of(source).worker_restarts.inc();
-        if let Some((lane, loss)) = self.crew.holder_of_stopped(worker) {
+        if let Some((queue, loss)) = self.worker_pool.holder_of_stopped(worker) {
             tracing::warn!(
-                transaction_id = self.services.node.transaction_id(lane),
-                trace_id = self.tracer.trace_id(lane),
+                transaction_id = self.services.node.transaction_id(queue),
+                trace_id = self.tracer.trace_id(queue),
                 "{worker} was lost: {}",
                 loss.why
             );
 
             // With a doubt, its task is still to report, and may not be called a rollback.
             if loss.doubt.is_none() {
-                self.registry.lose_worker(lane, faults::worker_lost(&loss));
+                self.registry.lose_worker(queue, faults::worker_lost(&loss));
             }
         }
     }

@@ -6,22 +6,25 @@ use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::future::join_all;
 use txcoord_workers::{self as workers, Delivery, Family, Fault, Trace, Work};
 
-use super::{Batch, Coordinator, Results, Services, crew::Team, faults};
+use super::{Batch, Coordinator, Results, Services, faults, worker_pool::AssignedWorkers};
 use crate::{
-    ledger::LedgerError,
+    durability::ledger::LedgerError,
+    durability::recovery::branch_name,
     model::{
-        CallId, Damage, Definition, Error, Isolation, Reason, Retry, ScopeId, Setback, SourceId,
-        Task,
+        CallId, Definition, Error, Isolation, Reason, Retry, ScopeId, SourceId, Task, TaskFailure,
+        TransactionImpact,
     },
-    recovery::branch_name,
 };
 
 const STATEMENTS_SHOWN: usize = 8;
 
 impl Coordinator {
-    pub(super) fn dispatch(&mut self, lane: ScopeId, task: Task, context: &mut Context<Self>) {
-        self.tracer
-            .note_gap(lane, || self.crew.team(lane).map(Team::idle_for));
+    pub(super) fn dispatch(&mut self, queue: ScopeId, task: Task, context: &mut Context<Self>) {
+        self.tracer.note_gap(queue, || {
+            self.worker_pool
+                .assigned(queue)
+                .map(AssignedWorkers::idle_for)
+        });
         match task {
             Task::Work {
                 call,
@@ -33,18 +36,18 @@ impl Coordinator {
                 // Only a transaction can be read-only, so a read-only caller's statements get one of their own.
                 let is_wrapped = isolation.is_none() && definition.caller_is_read_only;
                 let mode = (isolation.is_some() || is_wrapped)
-                    .then(|| self.mode_of(lane, source, &definition, isolation));
+                    .then(|| self.mode_of(queue, source, &definition, isolation));
                 let work = self.work_for(call, source, mode, savepoints);
-                self.run(lane, call, source, work, is_wrapped, context);
+                self.run(queue, call, source, work, is_wrapped, context);
             }
             Task::Claim {
                 definition,
                 isolation,
-            } => self.claim(lane, &definition, isolation, context),
+            } => self.claim(queue, &definition, isolation, context),
             Task::Connect(replica) => {
-                let team = self.crew.brief(lane);
-                let connecting = team.member(replica).connect(team.cancel.clone());
-                Self::finish_with(lane, context, async {
+                let assigned = self.worker_pool.start_task(queue);
+                let connecting = assigned.member(replica).connect(assigned.cancel.clone());
+                Self::finish_with(queue, context, async {
                     connecting
                         .await
                         .map_err(|fault| faults::of_statement(fault, true))
@@ -52,25 +55,25 @@ impl Coordinator {
             }
             Task::RollbackTo(savepoint) => {
                 let undoing = join_all(
-                    self.crew
-                        .brief(lane)
+                    self.worker_pool
+                        .start_task(queue)
                         .members()
                         .map(|worker| worker.rollback_to(savepoint)),
                 );
-                Self::finish_with(lane, context, async {
+                Self::finish_with(queue, context, async {
                     let failure = undoing.await.into_iter().find_map(Result::err);
                     failure.map_or(Ok(()), |fault| Err(faults::of_statement(fault, true)))
                 });
             }
-            Task::Commit { isolation } => self.commit(lane, isolation, context),
+            Task::Commit { isolation } => self.commit(queue, isolation, context),
             Task::Rollback => {
                 let undoing = join_all(
-                    self.crew
-                        .brief(lane)
+                    self.worker_pool
+                        .start_task(queue)
                         .members()
                         .map(workers::Worker::rollback),
                 );
-                Self::finish_with(lane, context, async {
+                Self::finish_with(queue, context, async {
                     undoing.await;
                     Ok(())
                 });
@@ -80,29 +83,29 @@ impl Coordinator {
 
     pub(super) fn finish(
         &mut self,
-        lane: ScopeId,
-        result: Result<(), Setback>,
+        queue: ScopeId,
+        result: Result<(), TaskFailure>,
         context: &mut Context<Self>,
     ) {
-        self.crew.stand_down(lane);
-        self.update(context, |actor| actor.registry.finish(lane, result));
+        self.worker_pool.finish_task(queue);
+        self.update(context, |actor| actor.registry.finish(queue, result));
     }
 
     fn finish_with(
-        lane: ScopeId,
+        queue: ScopeId,
         context: &mut Context<Self>,
-        task: impl Future<Output = Result<(), Setback>> + 'static,
+        task: impl Future<Output = Result<(), TaskFailure>> + 'static,
     ) {
         context.spawn(
             wrap_future(task)
-                .map(move |result, actor: &mut Self, context| actor.finish(lane, result, context)),
+                .map(move |result, actor: &mut Self, context| actor.finish(queue, result, context)),
         );
     }
 
     /// Every branch asks for the transaction's isolation, since a database's default can differ or change.
     fn mode_of(
         &mut self,
-        lane: ScopeId,
+        queue: ScopeId,
         source: SourceId,
         definition: &Definition,
         isolation: Option<Isolation>,
@@ -117,11 +120,11 @@ impl Coordinator {
         let mut branch = Arc::default();
         if described.database.family() == Family::Mysql {
             if ledger.id().is_none() {
-                self.crew.note_nameless_branch(lane);
+                self.worker_pool.note_nameless_branch(queue);
             }
             branch = branch_name(
                 ledger.id().unwrap_or_default(),
-                &node.transaction_id(lane),
+                &node.transaction_id(queue),
                 source,
                 Family::Mysql,
             )
@@ -172,7 +175,7 @@ impl Coordinator {
 
     fn run(
         &mut self,
-        lane: ScopeId,
+        queue: ScopeId,
         call: CallId,
         source: SourceId,
         work: Work,
@@ -183,18 +186,18 @@ impl Coordinator {
             matches!(work.delivery, Delivery::Batch),
             work.transaction.is_some(),
         );
-        let team = self.crew.brief(lane);
+        let assigned = self.worker_pool.start_task(queue);
         let shown = if is_batch { 1 } else { STATEMENTS_SHOWN };
-        team.statements.extend(
+        assigned.statements.extend(
             work.statements
                 .iter()
                 .take(shown)
                 .map(|statement| Arc::clone(&statement.sql)),
         );
         let started = Instant::now();
-        let worker = team.member(source);
-        let running = worker.run(work, team.cancel.clone());
-        let wrapper = is_wrapped.then(|| (worker.clone(), team.cancel.clone()));
+        let worker = assigned.member(source);
+        let running = worker.run(work, assigned.cancel.clone());
+        let wrapper = is_wrapped.then(|| (worker.clone(), assigned.cancel.clone()));
         let running = async {
             let mut report = running.await;
             match wrapper.filter(|_| report.unstarted.is_none()) {
@@ -218,7 +221,7 @@ impl Coordinator {
                             max_result_bytes: work.max_result_bytes,
                         });
                     }
-                    return actor.requeue(lane, source, context);
+                    return actor.requeue(queue, source, context);
                 }
                 let metrics = &actor.services.metrics;
                 metrics
@@ -229,11 +232,11 @@ impl Coordinator {
                     if matches!(&fault, Fault::Sql(error) if error.is_deadlock()) {
                         metrics.count_deadlock(Reason::SqlError);
                     }
-                    let setback = faults::of_statement(fault, in_transaction);
+                    let failure = faults::of_statement(fault, in_transaction);
                     Err(if is_batch && !report.results.is_empty() {
-                        faults::spoiling(setback)
+                        faults::spoiling(failure)
                     } else {
-                        setback
+                        failure
                     })
                 });
                 if let Some(call) = actor.calls.get_mut(&call) {
@@ -243,7 +246,7 @@ impl Coordinator {
                         bytes: report.result_bytes,
                     };
                 }
-                actor.finish(lane, result, context);
+                actor.finish(queue, result, context);
             }),
         );
     }
@@ -251,7 +254,7 @@ impl Coordinator {
     /// A concurrent attempt under the same key waits here, until the first one ends.
     fn claim(
         &mut self,
-        lane: ScopeId,
+        queue: ScopeId,
         definition: &Definition,
         isolation: Option<Isolation>,
         context: &mut Context<Self>,
@@ -261,19 +264,19 @@ impl Coordinator {
             statements: vec![
                 self.services
                     .ledger
-                    .claim(&key, self.services.node.transaction_id(lane)),
+                    .claim(&key, self.services.node.transaction_id(queue)),
             ],
             delivery: Delivery::Separate,
-            transaction: Some(self.mode_of(lane, SourceId::PRIMARY, definition, isolation)),
+            transaction: Some(self.mode_of(queue, SourceId::PRIMARY, definition, isolation)),
             savepoints: Vec::new(),
             undone_on_failure: true,
             max_result_bytes: usize::MAX,
-            trace: self.tracer.place(lane, None),
+            trace: self.tracer.place(queue, None),
         };
-        let team = self.crew.brief(lane);
-        let claiming = team
+        let assigned = self.worker_pool.start_task(queue);
+        let claiming = assigned
             .member(SourceId::PRIMARY)
-            .run(work, team.cancel.clone());
+            .run(work, assigned.cancel.clone());
         let ledger = Arc::clone(&self.services.ledger);
         let claiming = async move {
             let error = match claiming.await.fault {
@@ -286,15 +289,15 @@ impl Coordinator {
                     .error
                     .noting("it was recording the idempotency key"),
             };
-            Some(Err(Setback {
+            Some(Err(TaskFailure {
                 error,
-                damage: Damage::Fatal,
+                impact: TransactionImpact::Fatal,
             }))
         };
         context.spawn(
             wrap_future(claiming).map(move |result, actor: &mut Self, context| match result {
-                Some(result) => actor.finish(lane, result, context),
-                None => actor.requeue(lane, SourceId::PRIMARY, context),
+                Some(result) => actor.finish(queue, result, context),
+                None => actor.requeue(queue, SourceId::PRIMARY, context),
             }),
         );
     }

@@ -10,12 +10,13 @@ use opentelemetry_sdk::trace::{SdkTracer, Span};
 use rustc_hash::FxHashMap;
 use txcoord_workers::{Statement, Trace, WorkerId};
 
-use super::advice::{self, Advice, Tally};
+use super::trace_hints::{self, Hint, Tally};
 use crate::{
+    model::NodeId,
     model::{
-        CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, ScopeId, Step,
+        CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, ScopeId,
+        Transition,
     },
-    node::NodeId,
 };
 
 pub(super) struct Tracer {
@@ -25,7 +26,7 @@ pub(super) struct Tracer {
     scopes: FxHashMap<ScopeId, TracedScope>,
     /// Named-savepoint steps, which end with their call.
     steps: FxHashMap<CallId, Span>,
-    /// For each lane that waits for a worker.
+    /// For each work queue that waits for a worker.
     acquiring: FxHashMap<ScopeId, (CallId, Span)>,
 }
 
@@ -100,18 +101,18 @@ impl Tracer {
                 drop(self.start(scope, caller_span(call), "tx.suspend"))
             }
             Event::Resumed { scope } => drop(self.start(scope, None, "tx.resume")),
-            Event::Step {
+            Event::Transition {
                 scope,
                 call,
                 step,
                 cause,
             } => self.start_step(scope, call, call.and_then(caller_span), step, cause),
-            Event::Acquiring { lane, call } => {
+            Event::Acquiring { queue, call } => {
                 if let Some((Some(scope), caller_span)) = find_call(call)
                     && let Some(trace) = self.place(scope, caller_span)
                 {
                     self.acquiring
-                        .insert(lane, (call, trace.start("pool.acquire", &[])));
+                        .insert(queue, (call, trace.start("pool.acquire", &[])));
                 }
             }
             Event::Closed {
@@ -123,13 +124,13 @@ impl Tracer {
         }
     }
 
-    pub fn granted(&mut self, lane: ScopeId, worker: WorkerId, is_replica: bool) {
-        if let Some((_, mut span)) = self.acquiring.remove(&lane) {
+    pub fn granted(&mut self, queue: ScopeId, worker: WorkerId, is_replica: bool) {
+        if let Some((_, mut span)) = self.acquiring.remove(&queue) {
             span.set_attribute(KeyValue::new("tx.worker", worker.to_string()));
         }
         if let Some(owner) = self
             .scopes
-            .get_mut(&lane)
+            .get_mut(&queue)
             .filter(|owner| !owner.trace.transaction_id.is_empty())
         {
             owner.attributes.retain(|attribute| {
@@ -153,10 +154,10 @@ impl Tracer {
         }
     }
 
-    /// `gap` is how long the lane has held its workers without a task.
-    pub fn note_gap(&mut self, lane: ScopeId, gap: impl FnOnce() -> Option<Duration>) {
-        if let Some(scope) = self.scopes.get_mut(&lane)
-            && let Some(advice) = gap().and_then(advice::on_gap)
+    /// `gap` is how long the work queue has held its workers without a task.
+    pub fn note_gap(&mut self, queue: ScopeId, gap: impl FnOnce() -> Option<Duration>) {
+        if let Some(scope) = self.scopes.get_mut(&queue)
+            && let Some(advice) = gap().and_then(trace_hints::on_gap)
         {
             advise(&mut scope.span, advice);
         }
@@ -211,7 +212,7 @@ impl Tracer {
         };
         let mut span = trace.start("tx.scope", &[]);
         for warning in &opened.warnings {
-            advise(&mut span, advice::on_warning(warning));
+            advise(&mut span, trace_hints::on_warning(warning));
         }
         trace.parent = remote(span.span_context());
         trace.link = None;
@@ -254,21 +255,25 @@ impl Tracer {
         scope: ScopeId,
         call: Option<CallId>,
         caller_span: Option<&SpanContext>,
-        step: Step,
+        step: Transition,
         cause: Option<Cause>,
     ) {
         let name = match step {
-            Step::Commit => "tx.commit",
-            Step::Rollback => "tx.rollback",
-            Step::CreateNamed => "tx.savepoint",
-            Step::ReleaseNested | Step::ReleaseNamed => "tx.savepoint.release",
-            Step::RollBackNested | Step::RollBackToNamed => "tx.savepoint.rollback",
+            Transition::Commit => "tx.commit",
+            Transition::Rollback => "tx.rollback",
+            Transition::CreateNamed => "tx.savepoint",
+            Transition::ReleaseNested | Transition::ReleaseNamed => "tx.savepoint.release",
+            Transition::RollBackNested | Transition::RollBackToNamed => "tx.savepoint.rollback",
         };
         let Some(mut span) = self.start(scope, caller_span, name) else {
             return;
         };
         match (step, call, self.scopes.get_mut(&scope)) {
-            (Step::CreateNamed | Step::ReleaseNamed | Step::RollBackToNamed, Some(call), _) => {
+            (
+                Transition::CreateNamed | Transition::ReleaseNamed | Transition::RollBackToNamed,
+                Some(call),
+                _,
+            ) => {
                 explain(&mut span, cause.as_ref());
                 self.steps.insert(call, span);
             }
@@ -348,7 +353,7 @@ fn attributes(
     attributes
 }
 
-fn advise(span: &mut Span, (name, attributes): Advice) {
+fn advise(span: &mut Span, (name, attributes): Hint) {
     span.add_event(name, attributes);
 }
 

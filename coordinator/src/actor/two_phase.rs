@@ -14,13 +14,13 @@ use txcoord_workers::{Family, Fault, Trace, Vote, Worker};
 
 use super::{
     commit::{Commit, Conclusion, keep_asking},
-    crew::Team,
     faults,
     tracer::fail,
+    worker_pool::AssignedWorkers,
 };
 use crate::{
+    durability::recovery::branch_name,
     model::{Error, Isolation, Reason, Retry, SourceId},
-    recovery::branch_name,
 };
 
 /// How long a caller waits for a branch whose worker was lost after the decision.
@@ -44,11 +44,11 @@ struct TwoPhase {
 impl Commit {
     pub(super) fn across_sources(
         self,
-        team: &Team,
+        assigned: &AssignedWorkers,
         isolation: Option<Isolation>,
         trace: Option<Trace>,
     ) -> impl Future<Output = Conclusion> + use<> {
-        let branches = team
+        let branches = assigned
             .workers
             .iter()
             .cloned()
@@ -61,7 +61,7 @@ impl Commit {
         let protocol = TwoPhase {
             transaction_id: self.transaction_id(),
             commit: self,
-            has_nameless_branch: team.has_nameless_branch,
+            has_nameless_branch: assigned.has_nameless_branch,
             trace,
         };
         protocol.run(branches, isolation == Some(Isolation::Serializable))

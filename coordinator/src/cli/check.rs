@@ -5,7 +5,7 @@ use std::{process::ExitCode, sync::Arc};
 use txcoord_workers::{ConnectError, DataSource, Finding, Findings, SourceSettings};
 
 use super::{DatabaseUrl, ServeFlags, console, serve};
-use crate::{checkup, ledger::Ledger, server::source_settings};
+use crate::{durability::ledger::Ledger, server::checkup, server::source_settings};
 
 /// A warning exits with this, and a database that `serve` would refuse with 1.
 const WARNED: u8 = 2;

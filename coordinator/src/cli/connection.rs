@@ -19,7 +19,7 @@ use txcoord_proto::v1::{
 };
 
 use super::values;
-use crate::access::read_pem;
+use crate::frontend::auth::read_pem;
 
 /// The token has no flag, since every local user can read a command line.
 const TOKEN_VARIABLE: &str = "TXCOORD_TOKEN";

@@ -6,7 +6,7 @@ use anyhow::Context;
 use txcoord_workers::SourceSettings;
 
 use super::{MigrateFlags, console, serve};
-use crate::{ledger::Ledger, sources::Sources};
+use crate::{durability::ledger::Ledger, sources::Sources};
 
 /// No worker ever runs here.
 const NO_WORK: SourceSettings = SourceSettings {

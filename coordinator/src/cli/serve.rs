@@ -7,7 +7,7 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::net::TcpListener;
 
 use super::{
-    DatabaseUrl, ServeFlags, ServerFlags, console,
+    Command, DatabaseUrl, ServeFlags, ServerFlags, config, console,
     signals::{OnHangUp, Signals},
 };
 use crate::server::{Server, Settings};
@@ -20,6 +20,7 @@ pub async fn run(flags: ServeFlags, tracer: Option<SdkTracer>) -> anyhow::Result
         flags: flags.server,
         databases: flags.database_url,
         replicas: flags.replica_url,
+        read_options,
         tracer,
     };
     match start(settings, &listener, &signals).await? {
@@ -104,4 +105,16 @@ pub fn check_databases(urls: &[DatabaseUrl]) -> anyhow::Result<()> {
         );
     }
     Ok(())
+}
+
+pub fn read_options() -> anyhow::Result<ServeFlags> {
+    match config::load()?.command {
+        Command::Serve(flags) => Ok(flags),
+        Command::Dev(flags) => Ok(ServeFlags {
+            database_url: Vec::new(),
+            replica_url: Vec::new(),
+            server: flags.server,
+        }),
+        _ => bail!("the command line no longer starts a server"),
+    }
 }

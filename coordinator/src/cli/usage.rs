@@ -5,7 +5,7 @@ use std::error::Error as _;
 use anyhow::anyhow;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
-use super::console::is_plain_word;
+use crate::text::is_plain_word;
 
 const HIDDEN: &str = "...";
 

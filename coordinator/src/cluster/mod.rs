@@ -1,11 +1,9 @@
 //! Several nodes on one ledger. They agree on nothing among themselves: the ledger says who is a member.
 //!
-//! - `lease`: staying a member, and clearing up after a node that no longer is one.
 //! - `peer`: the connection to another node. `report`: what nodes tell each other.
 //!
-//! The edge does the forwarding.
+//! The server keeps the lease, and each front end does its own forwarding.
 
-mod lease;
 mod peer;
 mod report;
 
@@ -19,31 +17,29 @@ use std::{
 };
 
 pub use self::{
-    lease::Lease,
-    peer::{CONNECTION_WINDOW, Peer},
-    report::{Bond, Report},
+    peer::{CONNECTION_WINDOW, CurrentTls, Peer, PeerTls},
+    report::{RemoteWait, Report},
 };
 use crate::{
-    access::Certificates,
-    ledger::{Ledger, LedgerError, SharedAttempts},
+    durability::ledger::{Ledger, LedgerError, SharedAttempts},
     lock,
-    node::NodeId,
+    model::NodeId,
 };
 
 pub struct ClusterSettings {
     /// Where the other nodes reach this one.
     pub address: String,
     pub lease: Duration,
-    pub tls: Option<Arc<Certificates>>,
+    pub tls: Option<CurrentTls>,
 }
 
 pub struct Cluster {
-    node: NodeId,
-    ledger: Arc<Ledger>,
-    settings: ClusterSettings,
+    pub node: NodeId,
+    pub ledger: Arc<Ledger>,
+    pub settings: ClusterSettings,
     members: Mutex<BTreeMap<NodeId, Member>>,
     readings: SharedAttempts,
-    lapses: AtomicU64,
+    pub lapses: AtomicU64,
     pub is_draining: AtomicBool,
 }
 
@@ -108,13 +104,13 @@ impl Cluster {
         self.lapses.load(Ordering::Relaxed)
     }
 
-    /// The other nodes' bonds. Only those of lower ids, so that one node alone sees a whole cycle
+    /// The other nodes' waits. Only those of lower ids, so that one node alone sees a whole cycle
     /// and picks its victim.
-    pub async fn bonds(&self) -> Vec<Bond> {
+    pub async fn remote_waits(&self) -> Vec<RemoteWait> {
         let others = self.others().await.unwrap_or_default();
         let lower = others.iter().filter(|member| member.node < self.node);
         lower
-            .flat_map(|member| member.report.bonds.clone())
+            .flat_map(|member| member.report.remote_waits.clone())
             .collect()
     }
 

@@ -6,15 +6,25 @@ use http::Uri;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, time::timeout};
-use tokio_rustls::client::TlsStream;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{access::Certificates, node::NodeId};
+use crate::model::NodeId;
 
 /// All forwarded calls share one connection, so a slow reader must be able to fill only its stream.
 pub const CONNECTION_WINDOW: u32 = 1 << 30;
 const STREAM_WINDOW: u32 = 1 << 20;
+
+#[derive(Clone)]
+pub struct PeerTls {
+    pub connector: TlsConnector,
+    /// `None` takes the host that each node advertises.
+    pub name: Option<ServerName<'static>>,
+}
+
+/// Gives the certificates for a new connection, which a reload may have changed.
+pub type CurrentTls = Arc<dyn Fn() -> Option<PeerTls> + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Peer {
@@ -29,7 +39,7 @@ impl Peer {
     pub(super) fn new(
         node: NodeId,
         address: &str,
-        tls: Option<Arc<Certificates>>,
+        tls: Option<CurrentTls>,
         lease: Duration,
     ) -> anyhow::Result<Self> {
         let endpoint = Endpoint::from_shared(format!("http://{address}"))?
@@ -40,10 +50,10 @@ impl Peer {
         let channel = match tls {
             None => endpoint.connect_timeout(lease / 2).connect_lazy(),
             // tonic's own TLS would keep its first certificates for as long as the channel lives.
-            Some(certificates) => endpoint
+            Some(tls) => endpoint
                 .origin(format!("https://{address}").parse()?)
                 .connect_with_connector_lazy(tower::service_fn(move |uri| {
-                    let connecting = connect_tls(uri, Arc::clone(&certificates));
+                    let connecting = connect_tls(uri, tls());
                     async move { timeout(lease / 2, connecting).await?.map(TokioIo::new) }
                 })),
         };
@@ -55,11 +65,7 @@ impl Peer {
     }
 }
 
-async fn connect_tls(
-    uri: Uri,
-    certificates: Arc<Certificates>,
-) -> io::Result<TlsStream<TcpStream>> {
-    let tls = certificates.peer();
+async fn connect_tls(uri: Uri, tls: Option<PeerTls>) -> io::Result<TlsStream<TcpStream>> {
     let tls = tls.ok_or_else(|| io::Error::other("there is no --cluster-tls-ca"))?;
     // An IPv6 address has brackets in a URI.
     let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);

@@ -11,13 +11,14 @@ pub struct Report {
     pub draining: bool,
     /// By data source, for the survivors to end if it is lost.
     pub sessions: Vec<(String, Backend)>,
-    pub bonds: Vec<Bond>,
+    #[serde(rename = "bonds")]
+    pub remote_waits: Vec<RemoteWait>,
 }
 
 /// A wait that no database can see: one session's locks are held until another's statement ends.
 /// Each is a data source and a session number.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Bond {
+pub struct RemoteWait {
     pub holder: (String, u64),
     pub waits_for: (String, u64),
 }

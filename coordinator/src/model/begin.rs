@@ -5,9 +5,9 @@ use std::{collections::BTreeSet, sync::Arc};
 use super::{
     CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, ScopeId,
     SessionId, SourceId,
-    scope::{Lane, Scope, Tree},
+    scheduler::Op,
+    scope::{Scope, Tree, WorkQueue},
     timers::Timer,
-    turns::Op,
 };
 
 /// A scope that is about to open.
@@ -31,8 +31,8 @@ impl Registry {
             None => self.check_takes_roots()?,
         }
         self.check_room_for_scope(parent)?;
-        let parent_lane = parent.map(|parent| &self.lanes[&self.scopes[&parent].lane]);
-        let existing = parent_lane.and_then(|lane| lane.isolation);
+        let parent_queue = parent.map(|parent| &self.queues[&self.scopes[&parent].queue]);
+        let existing = parent_queue.and_then(|queue| queue.isolation);
         let kind = definition
             .propagation
             .kind(existing.is_some())
@@ -48,7 +48,7 @@ impl Registry {
         }
         if definition.caller_is_read_only
             && kind.shares_transaction()
-            && parent_lane.is_some_and(|lane| !lane.definition.forbids_writes())
+            && parent_queue.is_some_and(|queue| !queue.definition.forbids_writes())
         {
             return Err(Error::new(
                 Reason::PermissionDenied,
@@ -83,7 +83,7 @@ impl Registry {
         // child waits for it instead, which is a self-deadlock.
         let is_yet_to_record = |scope: &Scope| {
             scope.definition.idempotency_key.as_deref() == Some(key)
-                && self.lanes[&scope.lane].unclaimed
+                && self.queues[&scope.queue].unclaimed
         };
         let mut ancestors = parent.into_iter().flat_map(|parent| self.lineage(parent));
         match ancestors.find(|(_, scope)| is_yet_to_record(scope)) {
@@ -106,16 +106,16 @@ impl Registry {
         opening: Opening,
     ) -> Result<(), Error> {
         self.check_can_save(parent)?;
-        let isolation = self.lanes[&self.scopes[&parent].lane].isolation;
+        let isolation = self.queues[&self.scopes[&parent].queue].isolation;
         self.open(call, opening, Kind::Savepoint, isolation);
         Ok(())
     }
 
     pub(super) fn check_can_save(&self, scope: ScopeId) -> Result<(), Error> {
-        let lane = self.scopes[&scope].lane;
-        match self.lanes[&lane].savepoints.first_mark() {
+        let queue = self.scopes[&scope].queue;
+        match self.queues[&queue].savepoints.first_mark() {
             Some(mark) => Err(mark.error(Reason::RollbackOnly, "no savepoint can be made")),
-            None => self.check_room_for_savepoint(lane),
+            None => self.check_room_for_savepoint(queue),
         }
     }
 
@@ -127,16 +127,16 @@ impl Registry {
         } = opening;
         self.scopes_issued += 1;
         let id = ScopeId(self.scopes_issued);
-        let (tree, lane) = match parent {
+        let (tree, queue) = match parent {
             Some(parent) => self.attach(call, parent, id, kind),
             None => (self.plant(id), id),
         };
-        if lane == id {
-            self.lanes
-                .insert(id, Lane::new(Arc::clone(&definition), isolation));
+        if queue == id {
+            self.queues
+                .insert(id, WorkQueue::new(Arc::clone(&definition), isolation));
             self.trees
                 .entry(tree)
-                .and_modify(|tree| _ = tree.lanes.insert(id));
+                .and_modify(|tree| _ = tree.queues.insert(id));
         }
         if let Some(key) = &definition.idempotency_key {
             *self.open_keys.entry(Arc::clone(key)).or_default() += 1;
@@ -146,16 +146,16 @@ impl Registry {
         }
         match kind {
             Kind::New => self.start_clock(id, definition.timeout),
-            Kind::Savepoint => self.lane_mut(lane).savepoints.push(id, None),
+            Kind::Savepoint => self.queue_mut(queue).savepoints.push(id, None),
             Kind::Joined | Kind::None => {}
         }
         let opened = Opened {
             scope: id,
             kind,
-            transaction: isolation.map(|_| lane),
+            transaction: isolation.map(|_| queue),
             warnings: warnings(&definition, kind),
         };
-        let read_only = kind != Kind::None && self.lanes[&lane].definition.forbids_writes();
+        let read_only = kind != Kind::None && self.queues[&queue].definition.forbids_writes();
         self.emit(|| Event::Opened {
             call,
             opened: opened.clone(),
@@ -168,7 +168,7 @@ impl Registry {
             definition,
             kind,
             parent,
-            lane,
+            queue,
             tree,
             opened_at: self.now,
             sharing_children: BTreeSet::new(),
@@ -190,7 +190,7 @@ impl Registry {
         self.trees.insert(
             root,
             Tree {
-                lanes: BTreeSet::new(),
+                queues: BTreeSet::new(),
                 unanswered_calls: 0,
                 last_active: self.now,
                 idle_check,
@@ -199,7 +199,7 @@ impl Registry {
         root
     }
 
-    /// Returns the child's tree and lane.
+    /// Returns the child's tree and work queue.
     fn attach(
         &mut self,
         call: CallId,
@@ -208,13 +208,13 @@ impl Registry {
         kind: Kind,
     ) -> (ScopeId, ScopeId) {
         let parent = self.scope_mut(parent_id);
-        let (tree, parent_lane) = (parent.tree, parent.lane);
+        let (tree, parent_queue) = (parent.tree, parent.queue);
         if kind.shares_transaction() {
             parent.sharing_children.insert(child);
         } else if parent.kind != Kind::None {
             parent.suspended_by.insert(child);
             let first = parent.suspended_by.len() == 1;
-            self.lane_mut(parent_lane).suspensions += 1;
+            self.queue_mut(parent_queue).suspensions += 1;
             if first {
                 self.emit(|| Event::Suspended {
                     scope: parent_id,
@@ -223,11 +223,11 @@ impl Registry {
             }
         }
         // The parent's queued calls may have a new reason to wait.
-        self.wake(parent_lane);
+        self.wake(parent_queue);
         (
             tree,
             if kind.shares_transaction() {
-                parent_lane
+                parent_queue
             } else {
                 child
             },

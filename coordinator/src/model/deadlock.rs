@@ -1,18 +1,20 @@
 //! Finds the waits that would never end, and that no database can see.
 //!
-//! A lane waits for those who hold a lock that it wants, for the lanes that have suspended it, and,
+//! A work queue waits for those who hold a lock that it wants, for the work queues that have suspended it, and,
 //! in a pool's line, for any one of that pool's holders.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::{Error, Measure, Reason, Registry, Retry, ScopeId, SourceId, flights::Flight};
+use super::{
+    Error, Measure, Reason, Registry, Retry, ScopeId, SourceId, running_task::RunningTask,
+};
 
 /// One side of a wait for a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Party {
-    Lane(ScopeId),
+    WorkQueue(ScopeId),
     /// A database session that is not one of our workers.
-    Stranger(SourceId, u64),
+    ExternalSession(SourceId, u64),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -47,16 +49,16 @@ impl Waiters {
 }
 
 impl Registry {
-    /// Whether a wait for a lock by this lane's task could be part of a hidden deadlock.
-    pub fn may_deadlock(&self, lane: ScopeId) -> bool {
-        self.lanes[&lane].branches.len() > 1
+    /// Whether a wait for a lock by this work queue's task could be part of a hidden deadlock.
+    pub fn may_deadlock(&self, queue: ScopeId) -> bool {
+        self.queues[&queue].branches.len() > 1
             || self
                 .pools
                 .iter()
                 .any(|pool| pool.inner_waiters().next().is_some())
             || self
-                .suspended_for(lane)
-                .any(|(outer, _)| !self.lanes[&outer].branches.is_empty())
+                .suspended_for(queue)
+                .any(|(outer, _)| !self.queues[&outer].branches.is_empty())
     }
 
     /// Takes what the databases said of their locks, and fails a victim in each deadlock.
@@ -77,53 +79,53 @@ impl Registry {
         }
     }
 
-    /// The lanes whose locks are held until this one's task ends, itself included.
-    pub fn held_up_by(&self, lane: ScopeId) -> impl Iterator<Item = ScopeId> {
-        self.suspended_for(lane)
+    /// The work queues whose locks are held until this one's task ends, itself included.
+    pub fn held_up_by(&self, queue: ScopeId) -> impl Iterator<Item = ScopeId> {
+        self.suspended_for(queue)
             .map(|(outer, _)| outer)
-            .chain([lane])
+            .chain([queue])
     }
 
-    /// The transactions that cannot commit until this lane ends, nearest first, each with its
+    /// The transactions that cannot commit until this work queue ends, nearest first, each with its
     /// suspended scope.
-    pub(super) fn suspended_for(&self, lane: ScopeId) -> impl Iterator<Item = (ScopeId, ScopeId)> {
-        let mut previous = lane;
+    pub(super) fn suspended_for(&self, queue: ScopeId) -> impl Iterator<Item = (ScopeId, ScopeId)> {
+        let mut previous = queue;
         let callers = self
-            .lineage(lane)
+            .lineage(queue)
             .skip(1)
             .take_while(|(_, scope)| scope.closing.is_none());
         callers
-            .filter(move |(_, scope)| std::mem::replace(&mut previous, scope.lane) != scope.lane)
-            .filter(|(_, scope)| self.lanes[&scope.lane].is_transaction())
-            .map(|(id, scope)| (scope.lane, id))
+            .filter(move |(_, scope)| std::mem::replace(&mut previous, scope.queue) != scope.queue)
+            .filter(|(_, scope)| self.queues[&scope.queue].is_transaction())
+            .map(|(id, scope)| (scope.queue, id))
     }
 
-    /// The lane has a task that may wait for a lock, and that nobody has stopped yet.
-    fn is_running(&self, lane: ScopeId) -> bool {
-        self.lanes
-            .get(&lane)
-            .and_then(|lane| lane.flight.as_ref())
-            .is_some_and(Flight::can_be_interrupted)
+    /// The work queue has a task that may wait for a lock, and that nobody has stopped yet.
+    fn is_running(&self, queue: ScopeId) -> bool {
+        self.queues
+            .get(&queue)
+            .and_then(|queue| queue.running.as_ref())
+            .is_some_and(RunningTask::can_be_interrupted)
     }
 
     fn live_locks<'a>(&self, locks: &'a [LockWait]) -> impl Iterator<Item = &'a LockWait> {
-        locks
-            .iter()
-            .filter(|wait| !matches!(wait.waiter, Party::Lane(lane) if !self.is_running(lane)))
+        locks.iter().filter(
+            |wait| !matches!(wait.waiter, Party::WorkQueue(queue) if !self.is_running(queue)),
+        )
     }
 
     fn blocked_lanes(&self, locks: &[LockWait]) -> BTreeSet<ScopeId> {
-        let lane = |wait: &LockWait| {
-            if let Party::Lane(lane) = wait.waiter {
-                Some(lane)
+        let queue = |wait: &LockWait| {
+            if let Party::WorkQueue(queue) = wait.waiter {
+                Some(queue)
             } else {
                 None
             }
         };
-        self.live_locks(locks).filter_map(lane).collect()
+        self.live_locks(locks).filter_map(queue).collect()
     }
 
-    /// The waits for locks, and the suspensions on behalf of blocked lanes and of `others`.
+    /// The waits for locks, and the suspensions on behalf of blocked work queues and of `others`.
     fn waiters(&self, locks: &[LockWait], others: &[ScopeId]) -> Waiters {
         let mut waiters = Waiters::default();
         for wait in self.live_locks(locks) {
@@ -131,7 +133,7 @@ impl Registry {
         }
         for inner in self.blocked_lanes(locks).iter().chain(others) {
             for (outer, _) in self.suspended_for(*inner) {
-                waiters.add(Party::Lane(outer), Party::Lane(*inner));
+                waiters.add(Party::WorkQueue(outer), Party::WorkQueue(*inner));
             }
         }
         waiters
@@ -140,10 +142,10 @@ impl Registry {
     fn find_self_deadlock(&self, locks: &[LockWait]) -> Option<(ScopeId, Error)> {
         let waiters = self.waiters(locks, &[]);
         self.blocked_lanes(locks).into_iter().rev().find_map(|inner| {
-            let holds_it_up = |(outer, _): &(ScopeId, ScopeId)| waiters.held_up_by([Party::Lane(*outer)]).contains(&Party::Lane(inner));
+            let holds_it_up = |(outer, _): &(ScopeId, ScopeId)| waiters.held_up_by([Party::WorkQueue(*outer)]).contains(&Party::WorkQueue(inner));
             let (_, suspended) = self.suspended_for(inner).find(holds_it_up)?;
-            let waiting = match self.lanes[&inner].flight {
-                Some(Flight::Work { scope, .. }) => scope,
+            let waiting = match self.queues[&inner].running {
+                Some(RunningTask::Work { scope, .. }) => scope,
                 _ => inner,
             };
             let (waiting, suspended) = (&self.scopes[&waiting].definition, &self.scopes[&suspended].definition);
@@ -162,9 +164,9 @@ impl Registry {
     /// it waits on another. No database knows that the two belong together.
     fn find_distributed_deadlock(&self, locks: &[LockWait]) -> Option<(ScopeId, Error)> {
         let waiters = self.waiters(locks, &[]);
-        let spans_sources = |lane: &ScopeId| self.lanes[lane].branches.len() > 1;
-        self.blocked_lanes(locks).into_iter().rev().filter(spans_sources).find_map(|lane| {
-            let party = Party::Lane(lane);
+        let spans_sources = |queue: &ScopeId| self.queues[queue].branches.len() > 1;
+        self.blocked_lanes(locks).into_iter().rev().filter(spans_sources).find_map(|queue| {
+            let party = Party::WorkQueue(queue);
             let held_up = self.live_locks(locks).filter(|wait| wait.blocker == party).find_map(|held| {
                 let mut behind = waiters.held_up_by([held.waiter]);
                 behind.insert(held.waiter);
@@ -172,16 +174,16 @@ impl Registry {
                 own_waits.any(|wait| wait.waits_on != held.held_on && behind.contains(&wait.blocker)).then_some(held.waiter)
             })?;
             let other = match held_up {
-                Party::Lane(other) if other == lane => "itself, through two data sources that are one database".into(),
-                Party::Lane(other) => format!("that of {}, across data sources", self.lanes[&other].definition.title()),
-                Party::Stranger(..) => "others, across data sources".into(),
+                Party::WorkQueue(other) if other == queue => "itself, through two data sources that are one database".into(),
+                Party::WorkQueue(other) => format!("that of {}, across data sources", self.queues[&other].definition.title()),
+                Party::ExternalSession(..) => "others, across data sources".into(),
             };
             let message = format!(
                 "the transaction of {} was deadlocked with {other}, and was rolled back; run it again, and use data \
                  sources in the same order everywhere",
-                self.lanes[&lane].definition.title(),
+                self.queues[&queue].definition.title(),
             );
-            Some((lane, Error::new(Reason::DistributedDeadlock, message).retry(Retry::Conflict)))
+            Some((queue, Error::new(Reason::DistributedDeadlock, message).retry(Retry::Conflict)))
         })
     }
 
@@ -198,16 +200,16 @@ impl Registry {
             let Some((_, last_in_line)) = waiting.iter().max().copied() else {
                 return false;
             };
-            let waiting: Vec<ScopeId> = waiting.into_iter().map(|(_, lane)| lane).collect();
+            let waiting: Vec<ScopeId> = waiting.into_iter().map(|(_, queue)| queue).collect();
             let mut held_up = self
                 .waiters(locks, &waiting)
-                .held_up_by(waiting.iter().copied().map(Party::Lane));
-            held_up.extend(waiting.into_iter().map(Party::Lane));
+                .held_up_by(waiting.iter().copied().map(Party::WorkQueue));
+            held_up.extend(waiting.into_iter().map(Party::WorkQueue));
             let before = stuck.len();
             stuck.retain(|pool| {
                 pool.holders
                     .iter()
-                    .all(|holder| held_up.contains(&Party::Lane(*holder)))
+                    .all(|holder| held_up.contains(&Party::WorkQueue(*holder)))
             });
             if stuck.len() == before {
                 break last_in_line;
@@ -216,10 +218,10 @@ impl Registry {
         let message = format!(
             "{} needs a connection, and every one is held by a transaction that waits for another; \
              run the transaction again, or raise --pool-size or --pool-headroom",
-            self.lanes[&victim].definition.title(),
+            self.queues[&victim].definition.title(),
         );
         self.measure(Measure::Deadlock(Reason::PoolDeadlock));
-        self.refuse_wish(
+        self.refuse_pool_request(
             victim,
             &Error::new(Reason::PoolDeadlock, message).retry(Retry::Yes),
         );

@@ -4,12 +4,12 @@ use std::{collections::hash_map::Entry, sync::Arc};
 
 use super::{
     CallId, Cause, Definition, Ending, Error, Event, Kind, Measure, Outcome, Reason, Registry,
-    Reply, Retry, ScopeId, SessionId, Step,
-    flights::{AfterRollback, Flight},
+    Reply, Retry, ScopeId, SessionId, Transition,
     history::{Record, Verdict},
+    running_task::{AfterRollback, RunningTask},
+    scheduler::Op,
     scope::Closing,
     timers::Timer,
-    turns::Op,
 };
 
 impl Ending {
@@ -28,18 +28,18 @@ impl Ending {
 impl Registry {
     /// Rolls back everything that is open.
     pub fn abort_all(&mut self, error: &Error) {
-        let mut lanes: Vec<ScopeId> = self.lanes.keys().copied().collect();
-        lanes.sort_unstable();
-        for lane in lanes {
-            self.abort(lane, error.clone());
+        let mut queues: Vec<ScopeId> = self.queues.keys().copied().collect();
+        queues.sort_unstable();
+        for queue in queues {
+            self.abort(queue, error.clone());
         }
         self.settle();
     }
 
-    /// Rolls back the transaction that the scope is in, and returns its lane.
+    /// Rolls back the transaction that the scope is in, and returns its work queue.
     pub fn kill(&mut self, scope: ScopeId) -> Option<ScopeId> {
-        let lane = self.scopes.get(&scope)?.lane;
-        let outcome = if self.is_transaction(lane) {
+        let queue = self.scopes.get(&scope)?.queue;
+        let outcome = if self.is_transaction(queue) {
             Outcome::RolledBack
         } else {
             Outcome::NoTransaction
@@ -49,10 +49,10 @@ impl Registry {
             "an administrator killed it, and its uncommitted work is rolled back",
         )
         .with("outcome", outcome.name());
-        self.abort(lane, error.clone());
-        self.interrupt(lane, error);
+        self.abort(queue, error.clone());
+        self.interrupt(queue, error);
         self.settle();
-        Some(lane)
+        Some(queue)
     }
 
     /// Rolls back the scopes that are still open of those that were opened on a session.
@@ -95,12 +95,12 @@ impl Registry {
     /// Commits a scope that has nothing left to wait for.
     pub(super) fn commit(&mut self, call: CallId, id: ScopeId) {
         let scope = self.scope_mut(id);
-        let (kind, lane) = (scope.kind, scope.lane);
+        let (kind, queue) = (scope.kind, scope.queue);
         let doomed = scope.doomed.take();
-        let repeats = self.withdraw(lane, |waiter| {
+        let repeats = self.withdraw(queue, |waiter| {
             waiter.scope == id && matches!(waiter.op, Op::Commit)
         });
-        let mark = self.lanes[&lane]
+        let mark = self.queues[&queue]
             .savepoints
             .first_mark()
             .filter(|_| kind != Kind::Joined);
@@ -123,19 +123,19 @@ impl Registry {
             self.seal(Some(call), id, Verdict::Ended(outcome), None);
             match kind {
                 Kind::New => {
-                    self.emit(|| Event::Step {
+                    self.emit(|| Event::Transition {
                         scope: id,
                         call: Some(call),
-                        step: Step::Commit,
+                        step: Transition::Commit,
                         cause: None,
                     });
-                    self.launch(lane, Flight::Commit { interrupted: None });
+                    self.launch(queue, RunningTask::Commit { interrupted: None });
                 }
                 Kind::Savepoint => {
-                    self.emit(|| Event::Step {
+                    self.emit(|| Event::Transition {
                         scope: id,
                         call: Some(call),
-                        step: Step::ReleaseNested,
+                        step: Transition::ReleaseNested,
                         cause: None,
                     });
                     self.close(id);
@@ -171,7 +171,7 @@ impl Registry {
 
     fn roll_back(&mut self, call: Option<CallId>, id: ScopeId, verdict: Verdict, cause: Cause) {
         let scope = &self.scopes[&id];
-        let (kind, lane) = (scope.kind, scope.lane);
+        let (kind, queue) = (scope.kind, scope.queue);
         if !scope.sharing_children.is_empty() {
             let error = match &verdict {
                 Verdict::Forced(error) => error.clone(),
@@ -182,30 +182,35 @@ impl Registry {
         self.seal(call, id, verdict, Some(cause.clone()));
         match kind {
             Kind::New => {
-                self.emit(|| Event::Step {
+                self.emit(|| Event::Transition {
                     scope: id,
                     call,
-                    step: Step::Rollback,
+                    step: Transition::Rollback,
                     cause: Some(cause),
                 });
-                self.lane_mut(lane).backlog.push_back(Flight::Rollback);
+                self.queue_mut(queue)
+                    .backlog
+                    .push_back(RunningTask::Rollback);
             }
-            Kind::None => self.lane_mut(lane).backlog.push_back(Flight::Rollback),
+            Kind::None => self
+                .queue_mut(queue)
+                .backlog
+                .push_back(RunningTask::Rollback),
             Kind::Savepoint => {
-                self.emit(|| Event::Step {
+                self.emit(|| Event::Transition {
                     scope: id,
                     call,
-                    step: Step::RollBackNested,
+                    step: Transition::RollBackNested,
                     cause: Some(cause),
                 });
-                let lane = self.lane_mut(lane);
-                let index = lane
+                let queue = self.queue_mut(queue);
+                let index = queue
                     .savepoints
                     .first_of(id)
                     .expect("an open NESTED scope has a savepoint");
-                let savepoint = lane.savepoints.roll_back_to(index);
-                lane.savepoints.release(index);
-                lane.backlog.push_back(Flight::RollbackTo {
+                let savepoint = queue.savepoints.roll_back_to(index);
+                queue.savepoints.release(index);
+                queue.backlog.push_back(RunningTask::RollbackTo {
                     savepoint,
                     then: AfterRollback::Close(id),
                 });
@@ -215,7 +220,7 @@ impl Registry {
                 self.close(id);
             }
         }
-        self.wake(lane);
+        self.wake(queue);
     }
 
     /// Ends the open descendants that share the scope's transaction, deepest first. The caller
@@ -244,8 +249,8 @@ impl Registry {
     /// Decides the scope's end: it takes no more calls, and those that it has are stopped.
     fn seal(&mut self, call: Option<CallId>, id: ScopeId, verdict: Verdict, cause: Option<Cause>) {
         let scope = &self.scopes[&id];
-        let lane = &self.lanes[&scope.lane];
-        let refusal = (lane.flight.is_some() || !lane.queue.is_empty())
+        let queue = &self.queues[&scope.queue];
+        let refusal = (queue.running.is_some() || !queue.waiters.is_empty())
             .then(|| verdict.refusal(scope.kind, cause.as_ref()));
         let callers = call.map(|call| (call, false)).into_iter().collect();
         self.scope_mut(id).closing = Some(Closing {
@@ -264,21 +269,21 @@ impl Registry {
         error: &Error,
         queued: impl Fn(&Op) -> bool,
     ) {
-        let lane = self.scopes[&id].lane;
+        let queue = self.scopes[&id].queue;
         self.refuse(
-            lane,
+            queue,
             |waiter| waiter.scope == id && queued(&waiter.op),
             error,
         );
-        let is_its_task = match self.lanes[&lane].flight {
-            Some(Flight::Work { scope, .. }) => scope == id,
-            Some(Flight::Claim { .. } | Flight::Connect { .. }) => {
-                lane == id && self.scopes[&id].closing.is_some()
+        let is_its_task = match self.queues[&queue].running {
+            Some(RunningTask::Work { scope, .. }) => scope == id,
+            Some(RunningTask::Claim { .. } | RunningTask::Connect { .. }) => {
+                queue == id && self.scopes[&id].closing.is_some()
             }
             _ => false,
         };
         if is_its_task {
-            self.interrupt(lane, error.clone());
+            self.interrupt(queue, error.clone());
         }
     }
 
@@ -298,13 +303,13 @@ impl Registry {
         {
             opened_on_it.remove(&id);
         }
-        self.lane_mut(scope.lane).suspensions -= scope.suspended_by.len();
-        let savepoints = &mut self.lane_mut(scope.lane).savepoints;
+        self.queue_mut(scope.queue).suspensions -= scope.suspended_by.len();
+        let savepoints = &mut self.queue_mut(scope.queue).savepoints;
         if let Some(index) = savepoints.first_of(id) {
             savepoints.release(index);
         }
-        self.wake(scope.lane);
-        if scope.lane == id {
+        self.wake(scope.queue);
+        if scope.queue == id {
             self.remove_lane(id, scope.tree);
         }
         let kind = scope.kind;
@@ -351,22 +356,25 @@ impl Registry {
         };
         parent.sharing_children.remove(&child);
         let was_suspended = parent.suspended_by.remove(&child);
-        let (resumed, lane) = (was_suspended && parent.suspended_by.is_empty(), parent.lane);
-        self.lane_mut(lane).suspensions -= usize::from(was_suspended);
+        let (resumed, queue) = (
+            was_suspended && parent.suspended_by.is_empty(),
+            parent.queue,
+        );
+        self.queue_mut(queue).suspensions -= usize::from(was_suspended);
         if resumed {
             self.emit(|| Event::Resumed { scope: parent_id });
         }
-        self.wake(lane);
+        self.wake(queue);
     }
 
     fn remove_lane(&mut self, id: ScopeId, root: ScopeId) {
-        self.wish_for(id, None);
+        self.request_worker(id, None);
         self.stop_clock(id);
         self.release_workers(id);
         if let Some(key) = self
-            .lanes
+            .queues
             .remove(&id)
-            .and_then(|lane| lane.definition.idempotency_key.clone())
+            .and_then(|queue| queue.definition.idempotency_key.clone())
             && let Entry::Occupied(mut attempts) = self.open_keys.entry(key)
         {
             *attempts.get_mut() -= 1;
@@ -377,8 +385,8 @@ impl Registry {
         let Some(tree) = self.trees.get_mut(&root) else {
             return;
         };
-        tree.lanes.remove(&id);
-        if tree.lanes.is_empty() {
+        tree.queues.remove(&id);
+        if tree.queues.is_empty() {
             self.timers.remove(&(tree.idle_check, Timer::Idle(root)));
             self.trees.remove(&root);
         }

@@ -26,8 +26,8 @@ impl Registry {
         Ok(())
     }
 
-    pub(super) fn check_room_for_savepoint(&self, lane: ScopeId) -> Result<(), Error> {
-        if self.lanes[&lane].savepoints.entries().len() < MAX_SAVEPOINTS {
+    pub(super) fn check_room_for_savepoint(&self, queue: ScopeId) -> Result<(), Error> {
+        if self.queues[&queue].savepoints.entries().len() < MAX_SAVEPOINTS {
             return Ok(());
         }
         let message = format!(
@@ -38,12 +38,12 @@ impl Registry {
 
     /// Under overload, a transaction that has a worker is still served, since that frees the worker.
     pub(super) fn check_room_to_wait(&self, id: ScopeId) -> Result<(), Error> {
-        let (lane, most) = (&self.lanes[&id], self.policy.max_waiting_calls);
+        let (queue, most) = (&self.queues[&id], self.policy.max_waiting_calls);
         let frees_a_worker = || {
             self.held_up_by(id)
-                .any(|lane| !self.lanes[&lane].branches.is_empty())
+                .any(|queue| !self.queues[&queue].branches.is_empty())
         };
-        let message = if lane.queue.len() >= MAX_QUEUE {
+        let message = if queue.waiters.len() >= MAX_QUEUE {
             format!("{MAX_QUEUE} calls already wait in this transaction; send fewer at once")
         } else if self.calls.len() > most && !frees_a_worker() {
             format!(

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Cause, Definition, Error, Failure, Isolation, Kind, Reason};
 
-/// Never reused within a process. A lane, and so a transaction, has the id of the scope that
+/// Never reused within a process. A work queue, and so a transaction, has the id of the scope that
 /// began it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ScopeId(pub u64);
@@ -139,24 +139,24 @@ impl Outcome {
 pub enum Effect {
     /// Every call gets exactly one.
     Reply(CallId, Result<Reply, Error>),
-    /// Give the lane a worker of this source.
+    /// Give the work queue a worker of this source.
     Grant {
-        lane: ScopeId,
+        queue: ScopeId,
         source: SourceId,
     },
-    /// Take back the lane's worker of this source.
+    /// Take back the work queue's worker of this source.
     Release {
-        lane: ScopeId,
+        queue: ScopeId,
         source: SourceId,
     },
-    /// Do this on the lane's workers, then call `Registry::finish`. A lane has one task at a time.
+    /// Do this on the work queue's workers, then call `Registry::finish`. A work queue has one task at a time.
     Dispatch {
-        lane: ScopeId,
+        queue: ScopeId,
         task: Task,
     },
-    /// Stop the lane's task early. It must still be finished.
+    /// Stop the work queue's task early. It must still be finished.
     Cancel {
-        lane: ScopeId,
+        queue: ScopeId,
     },
     Event(Event),
     Measure(Measure),
@@ -185,7 +185,7 @@ pub enum Task {
     Work {
         call: CallId,
         source: SourceId,
-        /// Of the scope that began the lane.
+        /// Of the scope that began the work queue.
         definition: Arc<Definition>,
         /// `None` when there is no transaction.
         isolation: Option<Isolation>,
@@ -207,14 +207,14 @@ pub enum Task {
 
 /// A task's failure.
 #[derive(Clone, Debug)]
-pub struct Setback {
+pub struct TaskFailure {
     pub error: Error,
-    pub damage: Damage,
+    pub impact: TransactionImpact,
 }
 
 /// What a failure does to the transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Damage {
+pub enum TransactionImpact {
     None,
     /// It is rollback-only, until a savepoint rollback undoes the failed work.
     Marked,
@@ -243,15 +243,15 @@ pub enum Event {
         scope: ScopeId,
     },
     /// A step has started. It lasts until its scope closes or, for a named savepoint, its reply.
-    Step {
+    Transition {
         scope: ScopeId,
         call: Option<CallId>,
-        step: Step,
+        step: Transition,
         cause: Option<Cause>,
     },
     /// A call has begun to wait for a worker, until a `Grant` or its reply.
     Acquiring {
-        lane: ScopeId,
+        queue: ScopeId,
         call: CallId,
     },
     Closed {
@@ -263,7 +263,7 @@ pub enum Event {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
+pub enum Transition {
     Commit,
     Rollback,
     ReleaseNested,

@@ -1,10 +1,10 @@
 //! Creating named savepoints, rolling back to them and releasing them.
 
 use super::{
-    CallId, Cause, Error, Event, Kind, Reason, Registry, Reply, ScopeId, Step,
+    CallId, Cause, Error, Event, Kind, Reason, Registry, Reply, ScopeId, Transition,
     ending::ended_with_ancestor,
-    flights::{AfterRollback, Flight},
-    turns::Op,
+    running_task::{AfterRollback, RunningTask},
+    scheduler::Op,
 };
 
 impl Registry {
@@ -15,13 +15,13 @@ impl Registry {
         name: String,
     ) -> Result<(), Error> {
         self.check_can_save(scope)?;
-        self.lane_mut(self.scopes[&scope].lane)
+        self.queue_mut(self.scopes[&scope].queue)
             .savepoints
             .push(scope, Some(name));
-        self.emit(|| Event::Step {
+        self.emit(|| Event::Transition {
             scope,
             call: Some(call),
-            step: Step::CreateNamed,
+            step: Transition::CreateNamed,
             cause: None,
         });
         self.reply(call, Ok(Reply::Done));
@@ -46,23 +46,25 @@ impl Registry {
         id: ScopeId,
         name: &str,
     ) -> Result<(), Error> {
-        let (lane, index) = self.find_named(id, name)?;
+        let (queue, index) = self.find_named(id, name)?;
         let cause = Cause::new(format!("it went back to savepoint {name:?}"));
         let error = ended_with_ancestor(&self.scopes[&id].definition, &cause);
         self.cut_descendants(id, &error);
         self.stop_work_of(id, &error, |op| matches!(op, Op::Work { .. }));
-        self.emit(|| Event::Step {
+        self.emit(|| Event::Transition {
             scope: id,
             call: Some(call),
-            step: Step::RollBackToNamed,
+            step: Transition::RollBackToNamed,
             cause: Some(cause),
         });
-        let savepoint = self.lane_mut(lane).savepoints.roll_back_to(index);
-        self.lane_mut(lane).backlog.push_back(Flight::RollbackTo {
-            savepoint,
-            then: AfterRollback::Reply(call),
-        });
-        self.wake(lane);
+        let savepoint = self.queue_mut(queue).savepoints.roll_back_to(index);
+        self.queue_mut(queue)
+            .backlog
+            .push_back(RunningTask::RollbackTo {
+                savepoint,
+                then: AfterRollback::Reply(call),
+            });
+        self.wake(queue);
         Ok(())
     }
 
@@ -72,12 +74,12 @@ impl Registry {
         id: ScopeId,
         name: &str,
     ) -> Result<(), Error> {
-        let (lane, index) = self.find_named(id, name)?;
-        self.lane_mut(lane).savepoints.release(index);
-        self.emit(|| Event::Step {
+        let (queue, index) = self.find_named(id, name)?;
+        self.queue_mut(queue).savepoints.release(index);
+        self.emit(|| Event::Transition {
             scope: id,
             call: Some(call),
-            step: Step::ReleaseNamed,
+            step: Transition::ReleaseNamed,
             cause: None,
         });
         self.reply(call, Ok(Reply::Done));
@@ -86,13 +88,13 @@ impl Registry {
 
     fn find_named(&self, id: ScopeId, name: &str) -> Result<(ScopeId, usize), Error> {
         let scope = &self.scopes[&id];
-        let index = self.lanes[&scope.lane].savepoints.find(id, name);
+        let index = self.queues[&scope.queue].savepoints.find(id, name);
         let missing = || {
             Error::invalid(
                 "name",
                 format_args!("{} has no savepoint {name:?}", scope.definition.title()),
             )
         };
-        Ok((scope.lane, index.ok_or_else(missing)?))
+        Ok((scope.queue, index.ok_or_else(missing)?))
     }
 }

@@ -1,7 +1,7 @@
-//! Counts each source's workers, and decides which lane gets the next one.
+//! Counts each source's workers, and decides which work queue gets the next one.
 //!
-//! A lane on whose behalf workers are already held is *inner*: until it gets one, those cannot
-//! come back. Inner lanes go first, and the last few workers are kept for them.
+//! A work queue on whose behalf workers are already held is *inner*: until it gets one, those cannot
+//! come back. Inner work queues go first, and the last few workers are kept for them.
 
 use std::{
     cmp::Reverse,
@@ -10,16 +10,16 @@ use std::{
 };
 
 use super::{
-    CallId, Damage, Effect, Error, Event, Measure, Reason, Registry, Retry, ScopeId, Setback,
-    SourceId, SourcePolicy,
-    flights::Flight,
+    CallId, Effect, Error, Event, Measure, Reason, Registry, Retry, ScopeId, SourceId,
+    SourcePolicy, TaskFailure, TransactionImpact,
+    running_task::RunningTask,
+    scheduler::{Op, Waiter},
     timers::Timer,
-    turns::{Op, Waiter},
 };
 
-/// A lane's place in the line for a worker.
+/// A work queue's place in the line for a worker.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Wish {
+pub(super) struct PoolRequest {
     pub source: SourceId,
     pub place: Place,
     pub deadline: Instant,
@@ -74,17 +74,17 @@ impl Pool {
         self.line
             .iter()
             .take_while(|(place, _)| place.workers_held_up.0 > 0)
-            .map(|(place, lane)| (*place, *lane))
+            .map(|(place, queue)| (*place, *queue))
     }
 
     fn next_in_line(&self) -> Option<ScopeId> {
-        let (place, lane) = self.line.first_key_value()?;
+        let (place, queue) = self.line.first_key_value()?;
         let kept_back = if place.workers_held_up.0 > 0 {
             0
         } else {
             self.headroom.min(self.limit - 1)
         };
-        (self.holders.len() + kept_back < self.limit).then_some(*lane)
+        (self.holders.len() + kept_back < self.limit).then_some(*queue)
     }
 }
 
@@ -108,45 +108,45 @@ impl Registry {
             .map(SourceId)
     }
 
-    /// The lane's task did not start, because the database refused its worker a connection. The
-    /// pool shrinks to the `connections` that it has, and the lane gets back its place in the line.
+    /// The work queue's task did not start, because the database refused its worker a connection. The
+    /// pool shrinks to the `connections` that it has, and the work queue gets back its place in the line.
     pub fn requeue(&mut self, id: ScopeId, source: SourceId, connections: usize) {
         let pool = &mut self.pools[source.0];
         pool.limit = connections.clamp(1, pool.size);
-        let lane = self.lane_mut(id);
-        match lane.flight {
-            Some(Flight::Work {
+        let queue = self.queue_mut(id);
+        match queue.running {
+            Some(RunningTask::Work {
                 call,
                 scope,
                 streams,
                 interrupted: None,
-            }) => lane.queue.push_front(Waiter {
+            }) => queue.waiters.push_front(Waiter {
                 call,
                 scope,
                 op: Op::Work { source, streams },
                 busy_deadline: None,
             }),
-            Some(Flight::Claim { interrupted: None }) => {}
+            Some(RunningTask::Claim { interrupted: None }) => {}
             // Whoever interrupted the task has the answer for its caller.
             _ => {
                 return self.finish(
                     id,
-                    Err(Setback {
+                    Err(TaskFailure {
                         error: self.no_connection(source),
-                        damage: Damage::None,
+                        impact: TransactionImpact::None,
                     }),
                 );
             }
         }
-        lane.flight = None;
-        let granted = lane.granted.take();
-        if !lane.is_transaction() {
+        queue.running = None;
+        let granted = queue.granted.take();
+        if !queue.is_transaction() {
             self.stop_clock(id);
         }
         self.release_worker(id, source);
-        if let Some(Wish {
+        if let Some(PoolRequest {
             place, deadline, ..
-        }) = granted.filter(|wish| wish.source == source)
+        }) = granted.filter(|pool_request| pool_request.source == source)
         {
             self.stand_in_line(id, source, place.ticket, deadline);
             self.timers.insert((deadline, Timer::Pool(id)));
@@ -173,20 +173,25 @@ impl Registry {
         Error::new(Reason::PoolTimeout, message).retry(Retry::Yes)
     }
 
-    /// Puts the lane in the line for `wanted`, or takes it out. It keeps a place that it has.
-    pub(super) fn wish_for(&mut self, id: ScopeId, wanted: Option<(SourceId, CallId)>) {
-        let Some(lane) = self.lanes.get_mut(&id) else {
+    /// Puts the work queue in the line for `wanted`, or takes it out. It keeps a place that it has.
+    pub(super) fn request_worker(&mut self, id: ScopeId, wanted: Option<(SourceId, CallId)>) {
+        let Some(queue) = self.queues.get_mut(&id) else {
             return;
         };
-        if lane.wish.map(|wish| wish.source) == wanted.map(|(source, _)| source) {
+        if queue.pool_request.map(|pool_request| pool_request.source)
+            == wanted.map(|(source, _)| source)
+        {
             return;
         }
-        if let Some(wish) = lane.wish.take() {
-            self.pools[wish.source.0].line.remove(&wish.place);
-            self.timers.remove(&(wish.deadline, Timer::Pool(id)));
-            let duration = (self.now + self.policy.pool_timeout) - wish.deadline;
+        if let Some(pool_request) = queue.pool_request.take() {
+            self.pools[pool_request.source.0]
+                .line
+                .remove(&pool_request.place);
+            self.timers
+                .remove(&(pool_request.deadline, Timer::Pool(id)));
+            let duration = (self.now + self.policy.pool_timeout) - pool_request.deadline;
             self.measure(Measure::Waited {
-                source: wish.source,
+                source: pool_request.source,
                 duration,
             });
         }
@@ -196,19 +201,23 @@ impl Registry {
             let (ticket, deadline) = (pool.tickets, self.now + self.policy.pool_timeout);
             self.stand_in_line(id, source, ticket, deadline);
             self.timers.insert((deadline, Timer::Pool(id)));
-            self.emit(|| Event::Acquiring { lane: id, call });
+            self.emit(|| Event::Acquiring { queue: id, call });
         }
     }
 
     fn stand_in_line(&mut self, id: ScopeId, source: SourceId, ticket: u64, deadline: Instant) {
         let held_up = self.held_up_by(id);
-        let workers_held_up = Reverse(held_up.map(|lane| self.lanes[&lane].branches.len()).sum());
+        let workers_held_up = Reverse(
+            held_up
+                .map(|queue| self.queues[&queue].branches.len())
+                .sum(),
+        );
         let place = Place {
             workers_held_up,
             ticket,
         };
         self.pools[source.0].line.insert(place, id);
-        self.lane_mut(id).wish = Some(Wish {
+        self.queue_mut(id).pool_request = Some(PoolRequest {
             source,
             place,
             deadline,
@@ -218,42 +227,51 @@ impl Registry {
     /// Gives out one worker, if one is free and wanted.
     pub(super) fn grant_worker(&mut self) -> bool {
         let next = |(index, pool): (usize, &Pool)| Some((SourceId(index), pool.next_in_line()?));
-        let Some((source, lane)) = self.pools.iter().enumerate().find_map(next) else {
+        let Some((source, queue)) = self.pools.iter().enumerate().find_map(next) else {
             return false;
         };
-        self.lane_mut(lane).granted = self.lanes[&lane].wish;
-        self.wish_for(lane, None);
-        self.pools[source.0].holders.insert(lane);
-        self.lane_mut(lane).branches.push(source);
-        self.effects.push_back(Effect::Grant { lane, source });
-        self.wake(lane);
-        if self.lanes[&lane].suspensions > 0 {
-            self.promote_descendants(lane);
+        self.queue_mut(queue).granted = self.queues[&queue].pool_request;
+        self.request_worker(queue, None);
+        self.pools[source.0].holders.insert(queue);
+        self.queue_mut(queue).branches.push(source);
+        self.effects.push_back(Effect::Grant { queue, source });
+        self.wake(queue);
+        if self.queues[&queue].suspensions > 0 {
+            self.promote_descendants(queue);
         }
         true
     }
 
     /// A suspended transaction has taken a worker, so those it waits for are now inner.
-    fn promote_descendants(&mut self, lane: ScopeId) {
-        let younger = self.trees[&self.scopes[&lane].tree].lanes.range(lane..);
-        let waiting: Vec<(ScopeId, Wish)> = younger
-            .filter_map(|id| Some((*id, self.lanes[id].wish?)))
+    fn promote_descendants(&mut self, queue: ScopeId) {
+        let younger = self.trees[&self.scopes[&queue].tree].queues.range(queue..);
+        let waiting: Vec<(ScopeId, PoolRequest)> = younger
+            .filter_map(|id| Some((*id, self.queues[id].pool_request?)))
             .collect();
-        for (id, wish) in waiting {
-            self.pools[wish.source.0].line.remove(&wish.place);
-            self.stand_in_line(id, wish.source, wish.place.ticket, wish.deadline);
+        for (id, pool_request) in waiting {
+            self.pools[pool_request.source.0]
+                .line
+                .remove(&pool_request.place);
+            self.stand_in_line(
+                id,
+                pool_request.source,
+                pool_request.place.ticket,
+                pool_request.deadline,
+            );
         }
     }
 
-    pub(super) fn release_workers(&mut self, lane: ScopeId) {
-        while let Some(source) = self.lanes[&lane].branches.last() {
-            self.release_worker(lane, *source);
+    pub(super) fn release_workers(&mut self, queue: ScopeId) {
+        while let Some(source) = self.queues[&queue].branches.last() {
+            self.release_worker(queue, *source);
         }
     }
 
-    pub(super) fn release_worker(&mut self, lane: ScopeId, source: SourceId) {
-        self.lane_mut(lane).branches.retain(|held| *held != source);
-        self.pools[source.0].holders.remove(&lane);
-        self.effects.push_back(Effect::Release { lane, source });
+    pub(super) fn release_worker(&mut self, queue: ScopeId, source: SourceId) {
+        self.queue_mut(queue)
+            .branches
+            .retain(|held| *held != source);
+        self.pools[source.0].holders.remove(&queue);
+        self.effects.push_back(Effect::Release { queue, source });
     }
 }

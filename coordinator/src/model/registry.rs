@@ -17,9 +17,9 @@ use super::{
     history::History,
     pool::Pool,
     savepoints::Mark,
-    scope::{Lane, Scope, Tree},
+    scheduler::Op,
+    scope::{Scope, Tree, WorkQueue},
     timers::Timer,
-    turns::Op,
 };
 
 #[derive(Clone, Debug)]
@@ -48,14 +48,14 @@ pub struct SourcePolicy {
 #[derive(Clone, Copy)]
 pub(super) struct Call {
     pub tree: ScopeId,
-    pub lane: ScopeId,
+    pub queue: ScopeId,
 }
 
 pub struct Registry {
     pub(super) policy: Policy,
     pub(super) now: Instant,
     pub(super) scopes: FxHashMap<ScopeId, Scope>,
-    pub(super) lanes: FxHashMap<ScopeId, Lane>,
+    pub(super) queues: FxHashMap<ScopeId, WorkQueue>,
     pub(super) trees: FxHashMap<ScopeId, Tree>,
     pub(super) calls: FxHashMap<CallId, Call>,
     pub(super) pools: Vec<Pool>,
@@ -68,7 +68,7 @@ pub struct Registry {
     pub(super) open_keys: FxHashMap<Arc<str>, usize>,
     pub(super) draining: bool,
     pub(super) lease: Lease,
-    /// Lanes in which something may now be able to go ahead.
+    /// Work queues in which something may now be able to go ahead.
     awake: VecDeque<ScopeId>,
 }
 
@@ -77,7 +77,7 @@ impl Registry {
         Self {
             now,
             scopes: FxHashMap::default(),
-            lanes: FxHashMap::default(),
+            queues: FxHashMap::default(),
             trees: FxHashMap::default(),
             calls: FxHashMap::default(),
             pools: policy.sources.iter().map(Pool::new).collect(),
@@ -133,12 +133,14 @@ impl Registry {
         self.open_keys.contains_key(idempotency_key)
     }
 
-    pub fn is_transaction(&self, lane: ScopeId) -> bool {
-        self.lanes.get(&lane).is_some_and(Lane::is_transaction)
+    pub fn is_transaction(&self, queue: ScopeId) -> bool {
+        self.queues
+            .get(&queue)
+            .is_some_and(WorkQueue::is_transaction)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.lanes.is_empty()
+        self.queues.is_empty()
     }
 
     fn accept(&mut self, call: CallId, request: Request) -> Result<(), Error> {
@@ -164,7 +166,7 @@ impl Registry {
                 streams,
             } => {
                 self.admit(call, scope)?;
-                self.choose_route(self.scopes[&scope].lane, source);
+                self.choose_route(self.scopes[&scope].queue, source);
                 self.enqueue(call, scope, Op::Work { source, streams });
             }
             Request::SetRollbackOnly { scope, reason } => {
@@ -177,7 +179,7 @@ impl Registry {
                 self.scope_mut(scope)
                     .doomed
                     .get_or_insert(Cause::new(reason));
-                self.wake(self.scopes[&scope].lane);
+                self.wake(self.scopes[&scope].queue);
                 self.reply(call, Ok(Reply::Done));
             }
             Request::Mark { scope, cause } => {
@@ -226,8 +228,8 @@ impl Registry {
         if let Some(closing) = &scope.closing {
             return Err(closing.verdict.refusal(scope.kind, closing.cause.as_ref()));
         }
-        let (tree, lane) = (scope.tree, scope.lane);
-        self.calls.insert(call, Call { tree, lane });
+        let (tree, queue) = (scope.tree, scope.queue);
+        self.calls.insert(call, Call { tree, queue });
         if let Some(tree) = self.trees.get_mut(&tree) {
             tree.unanswered_calls += 1;
         }
@@ -256,17 +258,17 @@ impl Registry {
         self.effects.push_back(Effect::Measure(measure));
     }
 
-    pub(super) fn wake(&mut self, lane: ScopeId) {
-        if self.awake.back() != Some(&lane) {
-            self.awake.push_back(lane);
+    pub(super) fn wake(&mut self, queue: ScopeId) {
+        if self.awake.back() != Some(&queue) {
+            self.awake.push_back(queue);
         }
     }
 
     /// Lets everything go ahead that can.
     pub(super) fn settle(&mut self) {
         loop {
-            while let Some(lane) = self.awake.pop_front() {
-                self.advance(lane);
+            while let Some(queue) = self.awake.pop_front() {
+                self.advance(queue);
             }
             if !self.grant_worker() && !self.break_pool_deadlock(&[]) {
                 return;
@@ -287,14 +289,14 @@ impl Registry {
     /// Makes the scope's transaction rollback-only.
     pub(super) fn mark(&mut self, id: ScopeId, cause: Cause) {
         let scope = &self.scopes[&id];
-        let savepoints = self.lanes[&scope.lane].savepoints.entries();
+        let savepoints = self.queues[&scope.queue].savepoints.entries();
         let level = savepoints.partition_point(|savepoint| self.is_within(id, savepoint.owner));
         let mark = Mark {
             by: scope.definition.clone(),
             cause,
             level,
         };
-        self.lane_mut(scope.lane).savepoints.add_mark(mark);
+        self.queue_mut(scope.queue).savepoints.add_mark(mark);
     }
 
     pub(super) fn scope_mut(&mut self, id: ScopeId) -> &mut Scope {
@@ -303,8 +305,8 @@ impl Registry {
             .expect("the scope was checked to be open")
     }
 
-    pub(super) fn lane_mut(&mut self, id: ScopeId) -> &mut Lane {
-        self.lanes
+    pub(super) fn queue_mut(&mut self, id: ScopeId) -> &mut WorkQueue {
+        self.queues
             .get_mut(&id)
             .expect("a lane outlives its scopes, calls and tasks")
     }

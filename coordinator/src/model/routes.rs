@@ -2,7 +2,10 @@
 
 use std::time::Instant;
 
-use super::{Effect, Isolation, Registry, ScopeId, SourceId, Task, flights::Flight, scope::Lane};
+use super::{
+    Effect, Isolation, Registry, ScopeId, SourceId, Task, running_task::RunningTask,
+    scope::WorkQueue,
+};
 
 /// Where a transaction's statements for one source go, for all its life.
 #[derive(Clone, Copy, Debug)]
@@ -13,7 +16,7 @@ pub(super) struct Route {
     settled: bool,
 }
 
-impl Lane {
+impl WorkQueue {
     pub fn routed(&self, source: SourceId) -> SourceId {
         let route = self.routes.iter().find(|route| route.asked == source);
         route.map_or(source, |route| route.taken)
@@ -41,10 +44,10 @@ impl Registry {
         self.pools[replica.0].usable_until = deadline;
     }
 
-    /// Picks the least busy replica that is fresh enough, at the lane's first use of `asked`.
+    /// Picks the least busy replica that is fresh enough, at the work queue's first use of `asked`.
     pub(super) fn choose_route(&mut self, id: ScopeId, asked: SourceId) {
-        let lane = &self.lanes[&id];
-        if !lane.may_use_replica() || lane.routes.iter().any(|route| route.asked == asked) {
+        let queue = &self.queues[&id];
+        if !queue.may_use_replica() || queue.routes.iter().any(|route| route.asked == asked) {
             return;
         }
         let replica = (0..self.pools.len())
@@ -55,27 +58,27 @@ impl Registry {
                     .is_some_and(|deadline| self.now < deadline)
             })
             .min_by_key(|index| self.pools[*index].load());
-        self.lane_mut(id).routes.push(Route {
+        self.queue_mut(id).routes.push(Route {
             asked,
             taken: replica.map_or(asked, SourceId),
             settled: replica.is_none(),
         });
     }
 
-    pub(super) fn start_reaching(&mut self, lane: ScopeId, replica: SourceId) {
-        self.lane_mut(lane).flight = Some(Flight::Connect {
+    pub(super) fn start_reaching(&mut self, queue: ScopeId, replica: SourceId) {
+        self.queue_mut(queue).running = Some(RunningTask::Connect {
             replica,
             interrupted: None,
         });
         self.effects.push_back(Effect::Dispatch {
-            lane,
+            queue,
             task: Task::Connect(replica),
         });
     }
 
-    pub(super) fn settle_route(&mut self, lane: ScopeId, replica: SourceId, reached: bool) {
+    pub(super) fn settle_route(&mut self, queue: ScopeId, replica: SourceId, reached: bool) {
         for route in self
-            .lane_mut(lane)
+            .queue_mut(queue)
             .routes
             .iter_mut()
             .filter(|route| route.taken == replica)
@@ -87,7 +90,7 @@ impl Registry {
         }
         if !reached {
             self.vouch_for_replica(replica, None);
-            self.release_worker(lane, replica);
+            self.release_worker(queue, replica);
         }
     }
 }

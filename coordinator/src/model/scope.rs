@@ -1,4 +1,4 @@
-//! The state of scopes, of the lanes that they work in, and of the trees that they form.
+//! The state of scopes, of the work queues that they work in, and of the trees that they form.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -7,8 +7,9 @@ use std::{
 };
 
 use super::{
-    CallId, Cause, Definition, Isolation, Kind, ScopeId, SessionId, SourceId, flights::Flight,
-    history::Verdict, pool::Wish, routes::Route, savepoints::SavepointStack, turns::Waiter,
+    CallId, Cause, Definition, Isolation, Kind, ScopeId, SessionId, SourceId, history::Verdict,
+    pool::PoolRequest, routes::Route, running_task::RunningTask, savepoints::SavepointStack,
+    scheduler::Waiter,
 };
 
 /// One transactional method call.
@@ -17,7 +18,7 @@ pub(super) struct Scope {
     pub kind: Kind,
     /// May have ended, unless this scope shares its transaction.
     pub parent: Option<ScopeId>,
-    pub lane: ScopeId,
+    pub queue: ScopeId,
     pub tree: ScopeId,
     pub opened_at: Instant,
     /// Open children that share this scope's transaction.
@@ -44,7 +45,7 @@ pub(super) struct Closing {
 }
 
 /// What takes turns on workers: a transaction, or the statements of one scope that has none.
-pub(super) struct Lane {
+pub(super) struct WorkQueue {
     /// Of the scope that began it.
     pub definition: Arc<Definition>,
     /// `None` when there is no transaction.
@@ -58,16 +59,16 @@ pub(super) struct Lane {
     /// The sources of which it holds a worker.
     pub branches: Vec<SourceId>,
     pub routes: Vec<Route>,
-    pub wish: Option<Wish>,
-    /// Its latest wish that was met, in case that worker gets no connection.
-    pub granted: Option<Wish>,
-    pub flight: Option<Flight>,
+    pub pool_request: Option<PoolRequest>,
+    /// Its latest request that was met, in case that worker gets no connection.
+    pub granted: Option<PoolRequest>,
+    pub running: Option<RunningTask>,
     /// Rollbacks that go next, ahead of the queue.
-    pub backlog: VecDeque<Flight>,
-    pub queue: VecDeque<Waiter>,
+    pub backlog: VecDeque<RunningTask>,
+    pub waiters: VecDeque<Waiter>,
 }
 
-impl Lane {
+impl WorkQueue {
     pub fn new(definition: Arc<Definition>, isolation: Option<Isolation>) -> Self {
         Self {
             unclaimed: definition.idempotency_key.is_some(),
@@ -78,11 +79,11 @@ impl Lane {
             deadline: None,
             branches: Vec::new(),
             routes: Vec::new(),
-            wish: None,
+            pool_request: None,
             granted: None,
-            flight: None,
+            running: None,
             backlog: VecDeque::new(),
-            queue: VecDeque::new(),
+            waiters: VecDeque::new(),
         }
     }
 
@@ -91,9 +92,9 @@ impl Lane {
     }
 }
 
-/// A root scope and all that was opened under it. It lasts as long as any of its lanes.
+/// A root scope and all that was opened under it. It lasts as long as any of its work queues.
 pub(super) struct Tree {
-    pub lanes: BTreeSet<ScopeId>,
+    pub queues: BTreeSet<ScopeId>,
     pub unanswered_calls: usize,
     pub last_active: Instant,
     pub idle_check: Instant,

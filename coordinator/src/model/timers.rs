@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{CallId, Error, Reason, Registry, Retry, ScopeId, turns::Op};
+use super::{CallId, Error, Reason, Registry, Retry, ScopeId, scheduler::Op};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Timer {
@@ -19,15 +19,15 @@ impl Registry {
         self.timers.first().map(|(deadline, _)| *deadline)
     }
 
-    pub(super) fn start_clock(&mut self, lane: ScopeId, timeout: Option<Duration>) {
+    pub(super) fn start_clock(&mut self, queue: ScopeId, timeout: Option<Duration>) {
         let deadline = self.now + timeout.unwrap_or(self.policy.default_timeout);
-        self.lane_mut(lane).deadline = Some(deadline);
-        self.timers.insert((deadline, Timer::Timeout(lane)));
+        self.queue_mut(queue).deadline = Some(deadline);
+        self.timers.insert((deadline, Timer::Timeout(queue)));
     }
 
-    pub(super) fn stop_clock(&mut self, lane: ScopeId) {
-        if let Some(deadline) = self.lane_mut(lane).deadline.take() {
-            self.timers.remove(&(deadline, Timer::Timeout(lane)));
+    pub(super) fn stop_clock(&mut self, queue: ScopeId) {
+        if let Some(deadline) = self.queue_mut(queue).deadline.take() {
+            self.timers.remove(&(deadline, Timer::Timeout(queue)));
         }
     }
 
@@ -39,20 +39,20 @@ impl Registry {
         {
             match timer {
                 Timer::Lease => self.lose_lease(),
-                Timer::Timeout(lane) => self.time_out(lane),
+                Timer::Timeout(queue) => self.time_out(queue),
                 Timer::Idle(root) => self.check_idle(root),
                 Timer::Busy(call) => self.give_up_busy(call),
-                Timer::Pool(lane) => self.give_up_on_pool(lane),
+                Timer::Pool(queue) => self.give_up_on_pool(queue),
             }
             self.settle();
         }
     }
 
     fn time_out(&mut self, id: ScopeId) {
-        let lane = &self.lanes[&id];
-        let title = lane.definition.title();
-        let message = if lane.is_transaction() {
-            let timeout = lane
+        let queue = &self.queues[&id];
+        let title = queue.definition.title();
+        let message = if queue.is_transaction() {
+            let timeout = queue
                 .definition
                 .timeout
                 .unwrap_or(self.policy.default_timeout);
@@ -66,7 +66,7 @@ impl Registry {
             )
         };
         let error = Error::new(Reason::TransactionTimedOut, message).retry(Retry::Yes);
-        if lane.is_transaction() {
+        if queue.is_transaction() {
             self.abort(id, error.clone());
         }
         // A commit may wait for a lock too. Whether this stops it is for the database to say.
@@ -92,43 +92,43 @@ impl Registry {
         let message = format!(
             "no request came for the idle timeout of {timeout:?}, so the scope was rolled back; call KeepAlive during long pauses"
         );
-        let lanes: Vec<ScopeId> = tree.lanes.iter().rev().copied().collect();
-        for lane in lanes {
-            let retry = if self.lanes[&lane].is_transaction() {
+        let queues: Vec<ScopeId> = tree.queues.iter().rev().copied().collect();
+        for queue in queues {
+            let retry = if self.queues[&queue].is_transaction() {
                 Retry::Yes
             } else {
                 Retry::No
             };
             self.abort(
-                lane,
+                queue,
                 Error::new(Reason::TransactionTimedOut, message.as_str()).retry(retry),
             );
         }
     }
 
-    fn give_up_on_pool(&mut self, lane: ScopeId) {
-        if let Some(wish) = self.lanes[&lane].wish {
-            self.refuse_wish(lane, &self.no_connection(wish.source));
+    fn give_up_on_pool(&mut self, queue: ScopeId) {
+        if let Some(pool_request) = self.queues[&queue].pool_request {
+            self.refuse_pool_request(queue, &self.no_connection(pool_request.source));
         }
     }
 
-    /// Fails the calls for whose sake the lane waits for a worker.
-    pub(super) fn refuse_wish(&mut self, lane: ScopeId, error: &Error) {
-        let state = &self.lanes[&lane];
-        let wanted = state.wish.map(|wish| wish.source);
-        let waiting = state.queue.iter().filter(|waiter| {
+    /// Fails the calls for whose sake the work queue waits for a worker.
+    pub(super) fn refuse_pool_request(&mut self, queue: ScopeId, error: &Error) {
+        let state = &self.queues[&queue];
+        let wanted = state.pool_request.map(|pool_request| pool_request.source);
+        let waiting = state.waiters.iter().filter(|waiter| {
             waiter.busy_deadline.is_none() && self.source_needed(waiter) == wanted
         });
         let calls: Vec<CallId> = waiting.map(|waiter| waiter.call).collect();
         // A Commit that is refused would leave its scope open, which a caller would not expect.
         if state
-            .queue
+            .waiters
             .iter()
             .any(|waiter| matches!(waiter.op, Op::Commit) && calls.contains(&waiter.call))
         {
-            return self.abort(lane, error.clone());
+            return self.abort(queue, error.clone());
         }
-        self.wish_for(lane, None);
-        self.refuse(lane, |waiter| calls.contains(&waiter.call), error);
+        self.request_worker(queue, None);
+        self.refuse(queue, |waiter| calls.contains(&waiter.call), error);
     }
 }

@@ -1,15 +1,16 @@
 //! Puts the data sources, the coordinator and the services together, and stops them in order.
 //!
-//! - `parts`: making them. `grpc`, `http`: the two ports. `accept`: their connections.
-//! - `handshake`: which of those reach gRPC. `readiness`: what probes are told. `reload`: SIGHUP.
+//! - `settings`, `values`: the options. `startup`: making the parts. `checkup`: warnings about the databases.
+//! - `readiness`, `replicas`, `lease`, `reload`: what it keeps doing while it serves.
 
-mod accept;
-mod grpc;
-mod handshake;
-mod http;
-mod parts;
+pub mod checkup;
+mod lease;
 mod readiness;
 mod reload;
+mod replicas;
+mod settings;
+mod startup;
+pub mod values;
 
 use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
@@ -22,16 +23,21 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-pub use self::parts::source_settings;
-use self::{handshake::Handshakes, readiness::Readiness, reload::Reloader};
+use self::{lease::Lease, readiness::Readiness, reload::Reloader};
+pub use self::{
+    settings::{ServeFlags, ServerFlags},
+    startup::source_settings,
+};
 use crate::{
-    access::{Callers, Certificates},
     actor::{Coordinator, CoordinatorHandle},
-    cli::{DatabaseUrl, ServerFlags},
-    cluster::Lease,
-    edge::{Edge, Gate},
+    frontend::{
+        accept,
+        auth::{Callers, Certificates},
+        grpc::{Edge, Gate, Handshakes, Limits, port},
+        http,
+    },
     model::{Error, Reason, Retry},
-    replicas,
+    sources::DatabaseUrl,
 };
 
 /// Longer than a worker takes to cancel a statement or give up its connection.
@@ -45,6 +51,8 @@ pub struct Settings {
     /// Each under the name of the database that it follows.
     pub replicas: Vec<DatabaseUrl>,
     pub flags: ServerFlags,
+    /// For SIGHUP. `txcoord dev` has no URLs among them.
+    pub read_options: fn() -> anyhow::Result<ServeFlags>,
     /// `None` with export off.
     pub tracer: Option<SdkTracer>,
 }
@@ -72,16 +80,18 @@ impl Server {
             .databases
             .iter()
             .map(|database| database.name.clone());
-        let callers = Arc::new(Callers::read(flags, names.collect())?);
-        let certificates = Certificates::read(flags)?.map(Arc::new);
-        let services = parts::start_services(&settings, listening_on, certificates.clone()).await?;
+        let callers = Arc::new(Callers::read(&flags.auth_files(), names.collect())?);
+        let certificates = Certificates::read(&flags.auth_files(), flags.cluster)?.map(Arc::new);
+        let services =
+            startup::start_services(&settings, listening_on, certificates.clone()).await?;
         let handshakes = Handshakes {
             max_connections: flags.max_connections,
             refused: services.metrics.refused_connections.clone(),
             certificates: certificates.clone(),
         };
         let reloader = Reloader {
-            flags: flags.clone(),
+            read_options: settings.read_options,
+            files: flags.auth_files(),
             urls: [&settings.databases[..], &settings.replicas].concat(),
             sources: Arc::clone(&services.sources),
             callers: Arc::clone(&callers),
@@ -89,20 +99,25 @@ impl Server {
         };
         actix::spawn(reloader.serve(reload_requests));
         let coordinator = Coordinator::launch(
-            parts::policy(flags, &services.sources, settings.tracer.is_some()),
+            startup::policy(flags, &services.sources, settings.tracer.is_some()),
             Arc::clone(&services),
             settings.tracer,
         );
-        parts::examine_sources(&services, &coordinator, flags).await;
+        startup::examine_sources(&services, &coordinator, flags).await;
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
         let edge = Arc::new(Edge::new(
             coordinator.clone(),
             Arc::clone(&services),
             callers,
-            flags,
+            Limits {
+                max_message_size: flags.max_message_size,
+                max_sessions: flags.max_sessions,
+                idle_timeout: flags.idle_timeout,
+                enable_kill_worker: flags.enable_kill_worker,
+            },
         ));
         let readiness = Readiness::start(Arc::clone(&services), &coordinator).await;
-        let gate = Gate::new(grpc::routes(&edge, &readiness.health)?.prepare(), &edge);
+        let gate = Gate::new(port::routes(&edge, &readiness.health)?.prepare(), &edge);
         let mut lease = None;
         if let Some(cluster) = &services.cluster {
             let joining = Lease::take(
@@ -159,7 +174,7 @@ impl Server {
         } = self;
         let stop_listening = CancellationToken::new();
         let incoming = handshakes.complete(accept::connections(listener));
-        let mut serving = pin!(grpc::transport().serve_with_incoming_shutdown(
+        let mut serving = pin!(port::transport().serve_with_incoming_shutdown(
             gate,
             incoming,
             stop_listening.cancelled()

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tonic_health::{ServingStatus, server::HealthReporter};
 use txcoord_proto::v1::transaction_service_server::SERVICE_NAME;
 
-use super::parts::model_isolation;
+use super::startup::model_isolation;
 use crate::{
     actor::{CoordinatorHandle, Services},
     model::SourceId,

@@ -7,17 +7,18 @@ use std::sync::Arc;
 use anyhow::{anyhow, bail};
 use tokio::sync::{Notify, oneshot};
 
+use super::ServeFlags;
 use crate::{
-    access::{Callers, Certificates},
-    cli::{Command, DatabaseUrl, ServeFlags, ServerFlags, console::one_line},
-    config,
-    sources::Sources,
+    frontend::auth::{AuthFiles, Callers, Certificates},
+    sources::{DatabaseUrl, Sources},
+    text::one_line,
 };
 
 #[derive(Clone)]
 pub(super) struct Reloader {
+    pub read_options: fn() -> anyhow::Result<ServeFlags>,
     /// The latest that could be read.
-    pub flags: ServerFlags,
+    pub files: AuthFiles,
     /// For the data sources, and then the replicas.
     pub urls: Vec<DatabaseUrl>,
     pub sources: Arc<Sources>,
@@ -34,9 +35,9 @@ impl Reloader {
     }
 
     async fn reload(&mut self) {
-        match off_thread(read_options).await {
+        match off_thread(self.read_options).await {
             Ok(options) => {
-                self.flags = options.server;
+                self.files = options.server.auth_files();
                 if !options.database_url.is_empty() {
                     self.urls = [options.database_url, options.replica_url].concat();
                 }
@@ -46,7 +47,7 @@ impl Reloader {
         let this = self.clone();
         log(
             "tokens",
-            off_thread(move || this.callers.reload(&this.flags)).await,
+            off_thread(move || this.callers.reload(&this.files)).await,
         );
         let this = self.clone();
         log(
@@ -81,23 +82,10 @@ impl Reloader {
     /// Says whether the server has any.
     fn reload_certificates(&self) -> anyhow::Result<bool> {
         match &self.certificates {
-            Some(certificates) => certificates.reload(&self.flags).map(|()| true),
-            None if self.flags.tls_cert.is_some() => bail!("turning TLS on takes a restart"),
+            Some(certificates) => certificates.reload(&self.files).map(|()| true),
+            None if self.files.tls_cert.is_some() => bail!("turning TLS on takes a restart"),
             None => Ok(false),
         }
-    }
-}
-
-/// `txcoord dev` has no URLs among its options.
-fn read_options() -> anyhow::Result<ServeFlags> {
-    match config::load()?.command {
-        Command::Serve(flags) => Ok(flags),
-        Command::Dev(flags) => Ok(ServeFlags {
-            database_url: Vec::new(),
-            replica_url: Vec::new(),
-            server: flags.server,
-        }),
-        _ => bail!("the command line no longer starts a server"),
     }
 }
 

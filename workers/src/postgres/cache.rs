@@ -16,7 +16,7 @@ use txcoord_proto::packed::{Column, Value};
 use super::{catalog::PgType, values::natural_type, wire::Wire};
 use crate::{Sql, sql::Effect};
 
-/// Witnesses see a changed table, but not a changed function. So a statement this old is parsed
+/// Schema checks see a changed table, but not a changed function. So a statement this old is parsed
 /// again, in the round trip that runs it.
 const MAX_AGE: Duration = Duration::from_secs(1);
 
@@ -33,7 +33,7 @@ pub(super) struct Prepared {
     pub plain: bool,
     pub params: Vec<Arc<PgType>>,
     pub shape: Arc<Shape>,
-    pub witnesses: Vec<String>,
+    pub schema_checks: Vec<String>,
     /// Its latest traced round trip was too short to be worth timing statement by statement.
     pub was_quick: AtomicBool,
 }
@@ -41,7 +41,7 @@ pub(super) struct Prepared {
 impl Prepared {
     fn queue_close(&self, wire: &mut Wire) -> io::Result<()> {
         std::iter::once(&self.name)
-            .chain(&self.witnesses)
+            .chain(&self.schema_checks)
             .try_for_each(|name| wire.queue_close(name))
     }
 }
@@ -85,11 +85,11 @@ pub(super) struct Hit {
 }
 
 impl Hit {
-    pub fn witnesses_to_check(&self) -> &[String] {
+    pub fn pending_schema_checks(&self) -> &[String] {
         if self.verified {
             &[]
         } else {
-            &self.prepared.witnesses
+            &self.prepared.schema_checks
         }
     }
 }
@@ -106,7 +106,7 @@ pub(super) struct StatementCache {
     names_issued: u64,
     /// Changes whenever locks are released or names may resolve differently.
     epoch: u64,
-    pub own_are_prepared: bool,
+    pub internal_are_prepared: bool,
 }
 
 impl StatementCache {
@@ -120,7 +120,7 @@ impl StatementCache {
             single_use: Vec::new(),
             names_issued: 0,
             epoch: 0,
-            own_are_prepared: false,
+            internal_are_prepared: false,
         }
     }
 
@@ -199,7 +199,7 @@ impl StatementCache {
     }
 
     pub fn clear(&mut self, wire: &mut Wire) -> io::Result<()> {
-        self.own_are_prepared = false;
+        self.internal_are_prepared = false;
         while let Some((_, entry)) = self.entries.pop_lru() {
             entry.prepared.queue_close(wire)?;
         }

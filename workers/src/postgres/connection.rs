@@ -20,9 +20,9 @@ use super::{
     endpoint::CancelKey,
     fate::{TIMELINE, parse_timeline},
     id_mark,
-    login::Session,
+    login::LoggedIn,
     monitor::{AS_LOGIN, SERVER_LIFE},
-    wire::{Status, Wire},
+    wire::{TransactionStatus, Wire},
 };
 use crate::{
     Backend, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Vote, Work,
@@ -238,8 +238,8 @@ impl PgConnection {
 
     /// A caller or a role can turn warnings off, and only a warning tells of a local commit.
     fn queue_warnings_on(&mut self) -> Result<bool, Fault> {
-        let is_needed =
-            self.database.has_standby.load(Ordering::Relaxed) && self.wire.status == Status::Open;
+        let is_needed = self.database.has_standby.load(Ordering::Relaxed)
+            && self.wire.status == TransactionStatus::Open;
         if is_needed {
             self.wire.queue_command("", WARNINGS_ON)?;
         }
@@ -368,7 +368,7 @@ impl Connection for PgConnection {
             }
             _ => {}
         }
-        if self.transaction.begun && self.wire.status == Status::Idle {
+        if self.transaction.begun && self.wire.status == TransactionStatus::Idle {
             doubt.set(Some(Doubt::Untraceable));
             return Err(Fault::lost("a statement ended the transaction"));
         }
@@ -482,7 +482,7 @@ impl Connection for PgConnection {
         if self.residue == Residue::None {
             return Ok(());
         }
-        self.queue_reset(if self.wire.status == Status::Idle {
+        self.queue_reset(if self.wire.status == TransactionStatus::Idle {
             ""
         } else {
             "ROLLBACK"

@@ -21,7 +21,7 @@ pub(super) use super::login::CancelKey;
 use super::{
     driver,
     hosts::{Address, Host},
-    login::{self, Session, Setback},
+    login::{self, LoggedIn, LoginError},
     parameters::{self, take_choice, take_number},
     password_file, pooler,
     ranking::Ranking,
@@ -167,7 +167,7 @@ impl Endpoint {
         Ok(self.connect(role, log_in).await?.0)
     }
 
-    async fn connect<T: Session, F>(
+    async fn connect<T: LoggedIn, F>(
         &self,
         role: &str,
         log_in: impl Fn(Config, Route, Socket, Settled) -> F + Copy,
@@ -218,11 +218,11 @@ impl Endpoint {
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
-        let mut setbacks = Vec::new();
+        let mut login_errors = Vec::new();
         let mut routes = routes.into_iter().peekable();
         while let Some(route) = routes.peek() {
             let watches_client = self.watches_client.load(Relaxed);
-            let setback = match route.dial().await {
+            let login_error = match route.dial().await {
                 Ok((socket, binding)) => {
                     let config = self.config_for(host, role, watches_client);
                     let auth_check = self.auth_check.clone();
@@ -232,29 +232,32 @@ impl Endpoint {
                     };
                     match log_in(config, route.clone(), socket, settled).await {
                         Ok(session) => return Ok(session),
-                        Err(error) => Setback::Driver(error),
+                        Err(error) => LoginError::Driver(error),
                     }
                 }
-                Err(error) => Setback::Link(error),
+                Err(error) => LoginError::Link(error),
             };
-            if watches_client && setback.refuses_option() {
+            if watches_client && login_error.refuses_option() {
                 self.watches_client.store(false, Relaxed);
                 continue;
             }
-            setbacks.push(setback);
+            login_errors.push(login_error);
             routes.next();
         }
         // Of equals, the first.
-        let telling = setbacks.into_iter().rev().max_by_key(Setback::weight);
+        let telling = login_errors
+            .into_iter()
+            .rev()
+            .max_by_key(LoginError::weight);
         Err(match telling {
-            Some(setback) => setback.into_failure(self.passwords[host].as_ref().err()),
+            Some(login_error) => login_error.into_failure(self.passwords[host].as_ref().err()),
             None => Failure::Refused(ConnectError::new(
                 "sslcertmode=require needs TLS, which a Unix socket cannot carry",
             )),
         })
     }
 
-    async fn describe<T: Session>(
+    async fn describe<T: LoggedIn>(
         &self,
         mut session: T,
         key: CancelKey,
@@ -280,7 +283,7 @@ impl Endpoint {
     }
 
     /// Tests the first connection, and each whose cancel key shows a pooler.
-    async fn check_pooler<T: Session>(
+    async fn check_pooler<T: LoggedIn>(
         &self,
         opened: &mut Opened<T>,
         host: usize,

@@ -17,12 +17,12 @@ use crate::{ConnectError, Fault};
 const NOT_SERVING: [&str; 3] = ["57P01", "57P02", "57P03"];
 
 /// A connection that has logged in, in either of the forms that we use.
-pub(super) trait Session: Send {
+pub(super) trait LoggedIn: Send {
     /// The last row of the answer, as text.
     fn row(&mut self, sql: &str) -> impl Future<Output = Result<Vec<String>, ConnectError>> + Send;
 }
 
-impl Session for Wire {
+impl LoggedIn for Wire {
     async fn row(&mut self, sql: &str) -> Result<Vec<String>, ConnectError> {
         match self.query(sql).await {
             Ok(mut rows) => Ok(rows.pop().unwrap_or_default()),
@@ -33,9 +33,9 @@ impl Session for Wire {
     }
 }
 
-impl Session for (Client, DropGuard) {
+impl LoggedIn for (Client, DropGuard) {
     async fn row(&mut self, sql: &str) -> Result<Vec<String>, ConnectError> {
-        let messages = self.0.simple_query(sql).await.map_err(Setback::Driver)?;
+        let messages = self.0.simple_query(sql).await.map_err(LoginError::Driver)?;
         let row = messages.iter().rev().find_map(|message| match message {
             SimpleQueryMessage::Row(row) => Some(row),
             _ => None,
@@ -94,12 +94,12 @@ impl CancelKey {
     }
 }
 
-pub(super) enum Setback {
+pub(super) enum LoginError {
     Link(io::Error),
     Driver(tokio_postgres::Error),
 }
 
-impl Setback {
+impl LoginError {
     fn sqlstate(&self) -> Option<&str> {
         match self {
             Self::Link(_) => None,
@@ -154,11 +154,11 @@ impl Setback {
     }
 }
 
-impl From<Setback> for ConnectError {
-    fn from(setback: Setback) -> Self {
-        match &setback {
-            Setback::Link(error) => Self::from_chain(error),
-            Setback::Driver(error) => error.as_db_error().map_or_else(
+impl From<LoginError> for ConnectError {
+    fn from(login_error: LoginError) -> Self {
+        match &login_error {
+            LoginError::Link(error) => Self::from_chain(error),
+            LoginError::Driver(error) => error.as_db_error().map_or_else(
                 || Self::from_chain(error),
                 |refusal| Self::refusal(refusal.message(), refusal.code().code() == "53300"),
             ),

@@ -13,7 +13,7 @@
 //! - `driver`: the ledger's connections.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`, `reset`: transaction control, and the reset between transactions.
-//! - `pipeline`, `replies`, `prepare`, `cache`, `witness`, `own`: running statements in few round trips.
+//! - `pipeline`, `replies`, `prepare`, `cache`, `schema_check`, `internal_statements`: running statements in few round trips.
 //! - `catalog`, `values`: types and their conversions.
 
 mod cache;
@@ -27,10 +27,10 @@ mod fate;
 mod hosts;
 mod id_mark;
 mod inspect;
+mod internal_statements;
 mod lexer;
 mod login;
 mod monitor;
-mod own;
 mod parameters;
 mod password_file;
 mod pipeline;
@@ -40,6 +40,7 @@ mod ranking;
 mod replies;
 mod require_auth;
 mod reset;
+mod schema_check;
 mod search;
 mod service_file;
 mod socket;
@@ -48,7 +49,6 @@ mod tcp;
 mod tls;
 mod values;
 mod wire;
-mod witness;
 
 use std::{
     sync::{

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
 
-use super::{Claim, Postgres, connection::finishing, login::Session, wire::Wire};
+use super::{Claim, Postgres, connection::finishing, login::LoggedIn, wire::Wire};
 use crate::{
     Backend, ConnectError, Fate, Fault, InterruptedCommits, Isolation, LockWait, LogPosition,
     Monitor, Receipt, ServerStatus, SqlError, monitor::in_time,

@@ -14,8 +14,8 @@ use postgres_protocol::message::frontend;
 use super::{
     cache::Hit,
     connection::{Control, PgConnection, Residue},
-    own::{GUARD, PROBE, RELEASE_GUARD},
-    values, witness,
+    internal_statements::{GUARD, PROBE, RELEASE_GUARD},
+    schema_check, values,
 };
 use crate::{
     Delivery, Doubt, Fault, Statement, Work, connection::DoubtCell, output::Output, sql::Effect,
@@ -183,9 +183,9 @@ impl PgConnection {
     ) -> Result<(), Fault> {
         let prepared = &hit.prepared;
         if guarded {
-            self.queue_own("", GUARD)?;
+            self.queue_internal("", GUARD)?;
         }
-        witness::queue_check(hit.witnesses_to_check(), &mut self.wire)?;
+        schema_check::queue_check(hit.pending_schema_checks(), &mut self.wire)?;
         if hit.parse_again {
             self.wire.queue_close(&prepared.name)?;
             let text = prepared.form.text(&statement.sql);
@@ -194,7 +194,7 @@ impl PgConnection {
         }
         self.wire.outbox.extend_from_slice(bind);
         if guarded {
-            self.queue_own(GUARD_PORTAL, RELEASE_GUARD)?;
+            self.queue_internal(GUARD_PORTAL, RELEASE_GUARD)?;
             frontend::close(b'P', GUARD_PORTAL, &mut self.wire.outbox)?;
         }
         frontend::execute("", 0, &mut self.wire.outbox)?;
@@ -226,7 +226,7 @@ impl PgConnection {
         if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
             self.wire.queue_command("", ASSIGNING_PROBE)?;
         } else if only_rows {
-            self.prepare_own()?;
+            self.prepare_internal()?;
             let name = if marks {
                 &self.cache.marking_probe
             } else {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use postgres_protocol::message::frontend;
 use tokio::time::{sleep, timeout};
 
-use super::{login::Session, wire::Wire};
+use super::{login::LoggedIn, wire::Wire};
 use crate::ConnectError;
 
 const PID: &str = "SELECT pg_catalog.pg_backend_pid()";
@@ -19,7 +19,7 @@ const HEAD_START: Duration = Duration::from_millis(100);
 /// Fails if `session`, which has just run on the backend `pid`, shares that with other connections.
 /// `second` is another connection to the same address.
 pub(super) async fn check_not_shared(
-    session: &mut impl Session,
+    session: &mut impl LoggedIn,
     pid: &str,
     mut second: Wire,
 ) -> Result<(), ConnectError> {
@@ -31,7 +31,7 @@ pub(super) async fn check_not_shared(
 }
 
 async fn compare(
-    session: &mut impl Session,
+    session: &mut impl LoggedIn,
     pid: &str,
     second: &mut Wire,
 ) -> Result<(), ConnectError> {
@@ -54,7 +54,7 @@ async fn compare(
 /// The second connection's backend, or none if a full session pool keeps it waiting. A pooler that
 /// shares sessions would serve it before the first connection's later queries.
 async fn pid_unless_waiting(
-    session: &mut impl Session,
+    session: &mut impl LoggedIn,
     pid: &str,
     second: &mut Wire,
 ) -> Result<Option<String>, ConnectError> {
@@ -72,7 +72,7 @@ async fn pid_unless_waiting(
     Ok(row.transpose()?.map(|row| row.concat()))
 }
 
-async fn check_pid(session: &mut impl Session, pid: &str) -> Result<(), ConnectError> {
+async fn check_pid(session: &mut impl LoggedIn, pid: &str) -> Result<(), ConnectError> {
     match session.row(PID).await? == [pid] {
         true => Ok(()),
         false => Err(ConnectError::shared_session()),

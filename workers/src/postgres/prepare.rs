@@ -20,11 +20,11 @@ use txcoord_proto::packed::{Column, Value, value::Kind};
 use super::{
     cache::{Form, Prepared, Shape},
     connection::PgConnection,
+    internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
     lexer::{Lexer, Token},
-    own::{GUARD, RELEASE_GUARD, UNDO_GUARD},
+    schema_check,
     values::natural_type,
     wire::out_of_step,
-    witness,
 };
 use crate::{
     Fault, Sql, SqlError, Statement, Work,
@@ -36,7 +36,7 @@ use crate::{
 pub(super) struct Description {
     pub params: Vec<Oid>,
     pub columns: Vec<(String, Oid)>,
-    /// The rows of `witness::LOCKED_TABLES`, when the statement needs witnesses.
+    /// The rows of `schema_check::LOCKED_TABLES`, when the statement needs schema checks.
     locked_tables: Vec<Vec<String>>,
 }
 
@@ -93,7 +93,7 @@ impl PgConnection {
         let prepared = Prepared {
             plain,
             was_quick: false.into(),
-            witnesses: witness::queue_parse(
+            schema_checks: schema_check::queue_parse(
                 &name,
                 sql,
                 &description.locked_tables,
@@ -229,9 +229,9 @@ impl PgConnection {
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
-        let needs_witnesses = sql.effect == Effect::Rows && !form.declared.is_empty();
-        if needs_witnesses {
-            self.wire.queue_command("", witness::LOCKED_TABLES)?;
+        let needs_schema_checks = sql.effect == Effect::Rows && !form.declared.is_empty();
+        if needs_schema_checks {
+            self.wire.queue_command("", schema_check::LOCKED_TABLES)?;
         }
         if guarded {
             self.wire.queue_command("", RELEASE_GUARD.text)?;
@@ -245,7 +245,7 @@ impl PgConnection {
             }
             match self.read_description().await {
                 Err(Fault::Sql(error)) if may_be_about_types(&error) => Ok(Err(error)),
-                Ok(mut description) if needs_witnesses => {
+                Ok(mut description) if needs_schema_checks => {
                     description.locked_tables = self.wire.completion().await?;
                     Ok(Ok(description))
                 }

@@ -7,11 +7,10 @@ use postgres_protocol::message::backend::Message;
 use super::{
     cache::{Hit, Shape},
     connection::{PgConnection, Residue},
-    own::UNDO_GUARD,
+    internal_statements::UNDO_GUARD,
     pipeline::{Queued, Trip},
-    values,
+    schema_check, values,
     wire::out_of_step,
-    witness,
 };
 use crate::{Fault, SqlError, Statement, Work, output::Output, sql::Effect};
 
@@ -62,7 +61,7 @@ impl PgConnection {
             // The failure came with the last statement's own commit, or from the probe behind it.
             output.rewind(trip.start + queued.len() - 1);
         }
-        self.cache.own_are_prepared = false;
+        self.cache.internal_are_prepared = false;
         self.cache.distrust();
         let failed = output.position() - trip.start;
         for (index, (statement, Queued { hit, .. })) in
@@ -133,7 +132,7 @@ impl PgConnection {
                 self.wire.completion().await?;
             }
             progress.binding = Some(index);
-            witness::read_check(hit.witnesses_to_check(), &mut self.wire).await?;
+            schema_check::read_check(hit.pending_schema_checks(), &mut self.wire).await?;
             if hit.parse_again {
                 self.check_description(&work.statements[trip.start + index], hit, progress)
                     .await?;

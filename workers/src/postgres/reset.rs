@@ -4,8 +4,8 @@ use postgres_protocol::message::{backend::Message, frontend};
 
 use super::{
     connection::{PgConnection, Residue},
-    own::Own,
-    wire::Status,
+    internal_statements::InternalStatement,
+    wire::TransactionStatus,
 };
 use crate::Fault;
 
@@ -14,22 +14,37 @@ use crate::Fault;
 ///
 /// Each step comes with the tag of its answer. A function could replace one by `PREPARE`, but only
 /// with a query, which has another tag.
-pub(super) const RESET: [(Own, &str); 8] = [
-    (Own::new("txcoord_settings", "RESET ALL"), "RESET"),
+pub(super) const RESET: [(InternalStatement, &str); 8] = [
     (
-        Own::new("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
+        InternalStatement::new("txcoord_settings", "RESET ALL"),
+        "RESET",
+    ),
+    (
+        InternalStatement::new("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
         "SET",
     ),
-    (Own::new("txcoord_role", "RESET ROLE"), "RESET"),
-    (Own::new("txcoord_cursors", "CLOSE ALL"), "CLOSE CURSOR ALL"),
-    (Own::new("txcoord_channels", "UNLISTEN *"), "UNLISTEN"),
-    (Own::new("txcoord_temp", "DISCARD TEMP"), "DISCARD TEMP"),
     (
-        Own::new("txcoord_sequences", "DISCARD SEQUENCES"),
+        InternalStatement::new("txcoord_role", "RESET ROLE"),
+        "RESET",
+    ),
+    (
+        InternalStatement::new("txcoord_cursors", "CLOSE ALL"),
+        "CLOSE CURSOR ALL",
+    ),
+    (
+        InternalStatement::new("txcoord_channels", "UNLISTEN *"),
+        "UNLISTEN",
+    ),
+    (
+        InternalStatement::new("txcoord_temp", "DISCARD TEMP"),
+        "DISCARD TEMP",
+    ),
+    (
+        InternalStatement::new("txcoord_sequences", "DISCARD SEQUENCES"),
         "DISCARD SEQUENCES",
     ),
     (
-        Own::new(
+        InternalStatement::new(
             "txcoord_locks",
             "SELECT pg_catalog.pg_advisory_unlock_all()",
         ),
@@ -44,7 +59,7 @@ impl PgConnection {
             self.wire.queue_command("", first)?;
         }
         for (step, _) in RESET {
-            self.queue_own("", step)?;
+            self.queue_internal("", step)?;
         }
         if let Some(claim) = self.claim() {
             self.wire.queue_command("", &claim.statement())?;
@@ -75,12 +90,12 @@ impl PgConnection {
                 Ok(Message::ReadyForQuery(_)) => break,
                 Ok(_) => {}
                 Err(fault) => {
-                    self.cache.own_are_prepared = false;
+                    self.cache.internal_are_prepared = false;
                     return self.wire.finish(Err(fault)).await;
                 }
             }
         }
-        if self.wire.status != Status::Idle || !awaited.is_empty() {
+        if self.wire.status != TransactionStatus::Idle || !awaited.is_empty() {
             return Err(Fault::lost("its session could not be reset"));
         }
         self.residue = Residue::None;

@@ -41,7 +41,7 @@ pub(super) const BINARY: i16 = 1;
 
 /// The transaction status that ends every reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Status {
+pub(super) enum TransactionStatus {
     Idle,
     Open,
     Failed,
@@ -57,7 +57,7 @@ pub(super) struct Wire {
     skipping: usize,
     /// A longer row is never buffered.
     pub max_row_bytes: usize,
-    pub status: Status,
+    pub status: TransactionStatus,
     /// A statement has switched the session away from UTF-8.
     pub foreign_encoding: bool,
     /// The server has stopped waiting for its synchronous standby, so a commit is only local.
@@ -75,7 +75,7 @@ impl Wire {
             inbox: BytesMut::new(),
             skipping: 0,
             max_row_bytes: usize::MAX,
-            status: Status::Idle,
+            status: TransactionStatus::Idle,
             foreign_encoding: false,
             gave_up_on_standby: false,
             traffic: Arc::default(),
@@ -189,9 +189,9 @@ impl Wire {
                 }
                 Message::ReadyForQuery(body) => {
                     self.status = match body.status() {
-                        b'I' => Status::Idle,
-                        b'T' => Status::Open,
-                        _ => Status::Failed,
+                        b'I' => TransactionStatus::Idle,
+                        b'T' => TransactionStatus::Open,
+                        _ => TransactionStatus::Failed,
                     };
                     return Ok(Message::ReadyForQuery(body));
                 }

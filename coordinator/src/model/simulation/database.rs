@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::{CallId, Damage, Error, Reason, ScopeId, Setback, SourceId, Task};
+use crate::model::{
+    CallId, Error, Reason, ScopeId, SourceId, Task, TaskFailure, TransactionImpact,
+};
 
 #[derive(Default)]
 pub struct Database {
@@ -18,15 +20,15 @@ struct Connection {
     dead: bool,
 }
 
-fn setback(reason: Reason, damage: Damage) -> Result<(), Setback> {
-    Err(Setback {
+fn failure(reason: Reason, impact: TransactionImpact) -> Result<(), TaskFailure> {
+    Err(TaskFailure {
         error: Error::new(reason, "injected"),
-        damage,
+        impact,
     })
 }
 
 impl Database {
-    pub fn lanes(&self) -> impl Iterator<Item = ScopeId> {
+    pub fn queues(&self) -> impl Iterator<Item = ScopeId> {
         self.connections.keys().copied()
     }
 
@@ -37,45 +39,45 @@ impl Database {
             .count()
     }
 
-    pub fn connect(&mut self, lane: ScopeId, source: SourceId) {
+    pub fn connect(&mut self, queue: ScopeId, source: SourceId) {
         let earlier = self
             .connections
-            .entry(lane)
+            .entry(queue)
             .or_default()
             .insert(source, Connection::default());
         assert!(earlier.is_none(), "a lane got two workers of one source");
     }
 
-    pub fn disconnect(&mut self, lane: ScopeId) {
+    pub fn disconnect(&mut self, queue: ScopeId) {
         self.connections
-            .get_mut(&lane)
+            .get_mut(&queue)
             .unwrap()
             .values_mut()
             .for_each(|connection| connection.dead = true);
     }
 
-    pub fn release(&mut self, lane: ScopeId, source: SourceId) {
-        let held = self.connections.get_mut(&lane).unwrap();
+    pub fn release(&mut self, queue: ScopeId, source: SourceId) {
+        let held = self.connections.get_mut(&queue).unwrap();
         assert!(
             held.remove(&source).unwrap().writes.is_empty(),
             "a transaction was left open"
         );
         if held.is_empty() {
-            self.connections.remove(&lane);
+            self.connections.remove(&queue);
         }
     }
 
-    pub fn perform(&mut self, lane: ScopeId, task: Task, fails: bool) -> Result<(), Setback> {
-        let held = self.connections.get_mut(&lane).unwrap();
+    pub fn perform(&mut self, queue: ScopeId, task: Task, fails: bool) -> Result<(), TaskFailure> {
+        let held = self.connections.get_mut(&queue).unwrap();
         if held.values().any(|connection| connection.dead) {
             held.values_mut()
                 .for_each(|connection| connection.writes.clear());
-            return setback(Reason::WorkerLost, Damage::Fatal);
+            return failure(Reason::WorkerLost, TransactionImpact::Fatal);
         }
         match task {
             Task::Work {
                 isolation: None, ..
-            } if fails => return setback(Reason::SqlError, Damage::Marked),
+            } if fails => return failure(Reason::SqlError, TransactionImpact::Marked),
             Task::Work {
                 call,
                 isolation: None,
@@ -103,14 +105,18 @@ impl Database {
                 // As MySQL does after a deadlock.
                 if fails && source == SourceId(1) {
                     *connection = Connection::default();
-                    return setback(Reason::SqlError, Damage::Undone);
+                    return failure(Reason::SqlError, TransactionImpact::Undone);
                 }
                 if fails {
-                    return setback(Reason::SqlError, Damage::Marked);
+                    return failure(Reason::SqlError, TransactionImpact::Marked);
                 }
             }
-            Task::Connect(_) if fails => return setback(Reason::WorkerLost, Damage::None),
-            Task::Claim { .. } if fails => return setback(Reason::AlreadyCommitted, Damage::Fatal),
+            Task::Connect(_) if fails => {
+                return failure(Reason::WorkerLost, TransactionImpact::None);
+            }
+            Task::Claim { .. } if fails => {
+                return failure(Reason::AlreadyCommitted, TransactionImpact::Fatal);
+            }
             Task::Claim { .. } | Task::Connect(_) => {}
             Task::RollbackTo(savepoint) => {
                 for connection in held.values_mut() {
@@ -131,7 +137,7 @@ impl Database {
                     .collect();
                 match task {
                     Task::Commit { .. } if fails => {
-                        return setback(Reason::SqlError, Damage::Fatal);
+                        return failure(Reason::SqlError, TransactionImpact::Fatal);
                     }
                     Task::Commit { .. } => self.committed.extend(writes),
                     _ => {}

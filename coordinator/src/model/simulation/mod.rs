@@ -141,21 +141,21 @@ impl Simulation {
                 self.pass(pause);
             }
             (68, _) if self.random.random_ratio(1, 4) => {
-                if let Some(lane) = self.database.lanes().choose(&mut self.random) {
-                    self.database.disconnect(lane);
+                if let Some(queue) = self.database.queues().choose(&mut self.random) {
+                    self.database.disconnect(queue);
                     self.registry
-                        .lose_worker(lane, Error::new(Reason::WorkerLost, "killed"));
+                        .lose_worker(queue, Error::new(Reason::WorkerLost, "killed"));
                 }
             }
             (69, _) if self.random.random_ratio(1, 4) => self.registry.end_session(SessionId(0)),
             (70, _) => {
                 let waiter = self.tasks.keys().copied().choose(&mut self.random);
                 if let Some((waiter, blocker)) =
-                    waiter.zip(self.database.lanes().choose(&mut self.random))
+                    waiter.zip(self.database.queues().choose(&mut self.random))
                 {
                     self.registry.break_deadlocks(&[LockWait {
-                        waiter: Party::Lane(waiter),
-                        blocker: Party::Lane(blocker),
+                        waiter: Party::WorkQueue(waiter),
+                        blocker: Party::WorkQueue(blocker),
                         waits_on: source,
                         held_on: SourceId(0),
                     }]);
@@ -163,7 +163,7 @@ impl Simulation {
             }
             (72, Some(scope)) if self.random.random_ratio(1, 4) => _ = self.registry.kill(scope),
             (73, _) => assert_eq!(
-                self.registry.survey(usize::MAX).0.len(),
+                self.registry.snapshot(usize::MAX).0.len(),
                 self.registry.census().scopes
             ),
             (71, _) => self
@@ -206,38 +206,38 @@ impl Simulation {
     }
 
     fn finish_a_task(&mut self) {
-        let Some(lane) = self.tasks.keys().copied().choose(&mut self.random) else {
+        let Some(queue) = self.tasks.keys().copied().choose(&mut self.random) else {
             return;
         };
-        let task = self.tasks.remove(&lane).unwrap();
+        let task = self.tasks.remove(&queue).unwrap();
         let result = self
             .database
-            .perform(lane, task, self.random.random_ratio(1, 20));
-        self.registry.finish(lane, result);
+            .perform(queue, task, self.random.random_ratio(1, 20));
+        self.registry.finish(queue, result);
     }
 
     fn carry_out_effects(&mut self) {
         while let Some(effect) = self.registry.next_effect() {
             match effect {
                 Effect::Reply(call, reply) => self.audit.answered(call, reply),
-                Effect::Grant { lane, source } => {
-                    self.database.connect(lane, source);
+                Effect::Grant { queue, source } => {
+                    self.database.connect(queue, source);
                     assert!(self.database.connections_to(source) <= POOL_SIZE);
                 }
-                Effect::Release { lane, source } => {
+                Effect::Release { queue, source } => {
                     assert!(
-                        !self.tasks.contains_key(&lane),
+                        !self.tasks.contains_key(&queue),
                         "a busy worker was taken back"
                     );
-                    self.database.release(lane, source);
+                    self.database.release(queue, source);
                 }
-                Effect::Dispatch { lane, task } => {
+                Effect::Dispatch { queue, task } => {
                     assert!(
-                        self.tasks.insert(lane, task).is_none(),
+                        self.tasks.insert(queue, task).is_none(),
                         "a lane got two tasks at once"
                     );
                 }
-                Effect::Cancel { lane } => assert!(self.tasks.contains_key(&lane)),
+                Effect::Cancel { queue } => assert!(self.tasks.contains_key(&queue)),
                 Effect::Event(_) | Effect::Measure(_) => {}
             }
         }
@@ -261,7 +261,11 @@ impl Simulation {
                 && registry.timers.is_empty()
         );
         assert!(registry.pools.iter().all(|pool| pool.holders.is_empty()));
-        assert_eq!(self.database.lanes().count(), 0, "a worker never came back");
+        assert_eq!(
+            self.database.queues().count(),
+            0,
+            "a worker never came back"
+        );
         assert_eq!(
             self.audit.unanswered().count(),
             0,

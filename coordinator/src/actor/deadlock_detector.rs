@@ -1,0 +1,164 @@
+//! Asks the databases who waits for whose locks, while a task is slow and could be deadlocked.
+
+use std::time::Duration;
+
+use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
+use futures_util::future::join_all;
+use rustc_hash::FxHashMap;
+use txcoord_workers::{self as workers, WorkerId};
+
+use super::Coordinator;
+use crate::{
+    cluster::RemoteWait,
+    model::{LockWait, Party, ScopeId, SourceId},
+};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+
+/// By then the other nodes have reported their slow tasks, and withdrawn those that are over.
+const ASK_OTHER_NODES_AFTER: Duration = Duration::from_secs(1);
+
+/// Who had a database session when the question was put.
+struct Tenant {
+    queue: ScopeId,
+    source: SourceId,
+    worker: WorkerId,
+    task: u64,
+}
+
+/// By database server and session number.
+type Tenants = FxHashMap<(SourceId, u64), Tenant>;
+
+impl Coordinator {
+    /// Keeps one round scheduled for as long as any work queue holds a worker.
+    pub(super) fn keep_detecting(&mut self, context: &mut Context<Self>) {
+        if !self.is_detecting && self.worker_pool.assignments().next().is_some() {
+            self.is_detecting = true;
+            context.run_later(INTERVAL, Self::detect_deadlocks);
+        }
+    }
+
+    fn detect_deadlocks(&mut self, context: &mut Context<Self>) {
+        let slow: Vec<_> = self
+            .worker_pool
+            .assignments()
+            .filter(|(_, assigned)| assigned.busy_for() >= INTERVAL)
+            .collect();
+        if !slow
+            .iter()
+            .any(|(queue, _)| self.registry.may_deadlock(*queue))
+        {
+            self.is_detecting = false;
+            return self.keep_detecting(context);
+        }
+        let mut sources: Vec<SourceId> = slow
+            .iter()
+            .flat_map(|(_, assigned)| &assigned.workers)
+            .map(|(source, _)| *source)
+            .collect();
+        let is_stuck = slow
+            .iter()
+            .any(|(_, assigned)| assigned.busy_for() >= ASK_OTHER_NODES_AFTER);
+        let cluster = self.services.cluster.clone().filter(|_| is_stuck);
+        if cluster.is_some() {
+            sources.extend(self.services.sources.named().map(|(source, _)| source));
+        }
+        sources.sort_unstable();
+        sources.dedup();
+        let tenants = self.tenants();
+        let asking = join_all(sources.into_iter().map(|source| {
+            let monitor = self.services.sources.get(source).monitor();
+            async move { (source, monitor.lock_waits().await.unwrap_or_default()) }
+        }));
+        let asking = async move {
+            let remote_waits = match cluster {
+                Some(cluster) => cluster.remote_waits().await,
+                None => Vec::new(),
+            };
+            (asking.await, remote_waits)
+        };
+        context.spawn(wrap_future(asking).map(
+            move |(answers, remote_waits), actor: &mut Self, context| {
+                actor.is_detecting = false;
+                actor.update(context, |actor| {
+                    let waits = answers
+                        .iter()
+                        .flat_map(|(source, waits)| waits.iter().map(move |wait| (*source, *wait)));
+                    let waits: Vec<LockWait> = waits
+                        .filter_map(|(source, wait)| actor.identify(source, wait, &tenants))
+                        .chain(
+                            remote_waits
+                                .iter()
+                                .filter_map(|remote_wait| actor.wait_on_another_node(remote_wait)),
+                        )
+                        .collect();
+                    actor.registry.break_deadlocks(&waits);
+                });
+            },
+        ));
+    }
+
+    fn wait_on_another_node(&self, remote_wait: &RemoteWait) -> Option<LockWait> {
+        let sources = &self.services.sources;
+        let (waits_on, held_on) = (
+            sources.server_of(sources.find(&remote_wait.holder.0)?),
+            sources.server_of(sources.find(&remote_wait.waits_for.0)?),
+        );
+        Some(LockWait {
+            waiter: Party::ExternalSession(waits_on, remote_wait.holder.1),
+            blocker: Party::ExternalSession(held_on, remote_wait.waits_for.1),
+            waits_on,
+            held_on,
+        })
+    }
+
+    fn tenants(&self) -> Tenants {
+        let mut tenants = Tenants::default();
+        for (queue, assigned) in self.worker_pool.assignments() {
+            for (source, worker) in &assigned.workers {
+                if let Some(backend) = worker.backend() {
+                    tenants.insert(
+                        (self.services.sources.server_of(*source), backend.id),
+                        Tenant {
+                            queue,
+                            source: *source,
+                            worker: worker.id(),
+                            task: assigned.task,
+                        },
+                    );
+                }
+            }
+        }
+        tenants
+    }
+
+    /// Drops a wait whose parties have moved on since the question was put.
+    fn identify(
+        &self,
+        source: SourceId,
+        wait: workers::LockWait,
+        tenants: &Tenants,
+    ) -> Option<LockWait> {
+        let server = self.services.sources.server_of(source);
+        let party = |session: u64, is_waiter: bool| {
+            let Some(tenant) = tenants.get(&(server, session)) else {
+                return Some((Party::ExternalSession(server, session), server));
+            };
+            let assigned = self.worker_pool.assigned(tenant.queue)?;
+            let unchanged = assigned
+                .workers
+                .iter()
+                .any(|(_, worker)| worker.id() == tenant.worker)
+                && (!is_waiter || assigned.task == tenant.task);
+            unchanged.then_some((Party::WorkQueue(tenant.queue), tenant.source))
+        };
+        let ((waiter, waits_on), (blocker, held_on)) =
+            (party(wait.waiter, true)?, party(wait.blocker, false)?);
+        Some(LockWait {
+            waiter,
+            blocker,
+            waits_on,
+            held_on,
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! KillTransaction and KillWorker.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+use txcoord_proto::v1::{self, kill_worker_request::Target};
+use txcoord_workers::Death;
+
+use super::admin;
+use crate::{
+    frontend::grpc::{
+        Call, convert,
+        forward::{Failure, Silence},
+    },
+    model::NodeId,
+    model::{Error, Outcome, Reason},
+};
+
+/// Longer than a worker takes to cancel a statement and roll back.
+const ENDING_TIMEOUT: Duration = Duration::from_secs(10);
+const ENDING_POLL: Duration = Duration::from_millis(5);
+
+impl Call {
+    pub(super) async fn kill_transaction(
+        &self,
+        request: v1::KillTransactionRequest,
+    ) -> Result<v1::KillTransactionResponse, Status> {
+        let (node, scope) = NodeId::parse_transaction_id(&request.id).ok_or_else(|| {
+            Error::invalid(
+                "id",
+                "it is not the id of a transaction or a scope; `txcoord ps` lists them",
+            )
+        })?;
+        if node != self.edge.node {
+            let asking = self.ask_node(node, request, |channel, request| async {
+                admin(channel).kill_transaction(request).await
+            });
+            return asking.await.map_err(|failure| unanswered(node, failure));
+        }
+        let coordinator = &self.edge.coordinator;
+        let killed = coordinator.kill(scope).await?;
+        if let Some((queue, _)) = killed {
+            tracing::info!(
+                transaction_id = node.transaction_id(queue),
+                by = &*self.caller.name,
+                "an administrator is rolling a transaction back"
+            );
+        }
+        let deadline = Instant::now() + ENDING_TIMEOUT;
+        let outcome = loop {
+            let queue = killed.map_or(scope, |(queue, _)| queue);
+            match coordinator.outcome_of(queue).await {
+                Some((Outcome::Pending, _)) if Instant::now() < deadline => {
+                    sleep(ENDING_POLL).await
+                }
+                Some((outcome, _)) => break outcome,
+                None => match killed {
+                    // It has ended and been forgotten already, and may have been committing.
+                    Some((_, true)) => break Outcome::Unknown,
+                    Some((_, false)) => break Outcome::NoTransaction,
+                    None => return Err(not_open().into()),
+                },
+            }
+        };
+        Ok(v1::KillTransactionResponse {
+            outcome: convert::outcome(outcome),
+        })
+    }
+
+    pub(super) async fn kill_worker(
+        &self,
+        request: v1::KillWorkerRequest,
+    ) -> Result<v1::KillWorkerResponse, Status> {
+        if !self.edge.may_kill_workers {
+            return Err(Error::new(
+                Reason::PermissionDenied,
+                "KillWorker is off; start the server with --enable-kill-worker",
+            )
+            .into());
+        }
+        let death = match v1::KillMode::try_from(request.mode) {
+            Ok(v1::KillMode::Unspecified | v1::KillMode::Stop) => Death::Stop,
+            Ok(v1::KillMode::Panic) => Death::Panic,
+            Err(_) => {
+                return Err(Error::invalid(
+                    "mode",
+                    format_args!("{} is not a KillMode", request.mode),
+                )
+                .into());
+            }
+        };
+        let target = request
+            .target
+            .clone()
+            .filter(|(Target::WorkerId(id) | Target::TransactionId(id))| !id.is_empty());
+        let target = target
+            .ok_or_else(|| Error::invalid("target", "give a worker_id or a transaction_id"))?;
+        let node = match &target {
+            Target::TransactionId(id) => NodeId::parse_transaction_id(id).map(|(node, _)| node),
+            Target::WorkerId(_) if request.node.is_empty() => None,
+            Target::WorkerId(_) => Some(
+                NodeId::parse(&request.node)
+                    .ok_or_else(|| Error::invalid("node", "it is not the id of a node"))?,
+            ),
+        };
+        if let Some(node) = node.filter(|node| *node != self.edge.node) {
+            return match self
+                .ask_node(node, request, |channel, request| async {
+                    admin(channel).kill_worker(request).await
+                })
+                .await
+            {
+                Err(Failure::Silent(Silence::Gone)) => Ok(v1::KillWorkerResponse::default()),
+                answer => answer.map_err(|failure| unanswered(node, failure)),
+            };
+        }
+        let mut worker_ids = Vec::new();
+        for info in self.edge.coordinator.worker_infos().await? {
+            let v1::Worker {
+                id, transaction_id, ..
+            } = self.describe_worker(&info);
+            if target == Target::WorkerId(id.clone())
+                || target == Target::TransactionId(transaction_id)
+            {
+                info.worker.kill(death);
+                worker_ids.push(id);
+            }
+        }
+        Ok(v1::KillWorkerResponse { worker_ids })
+    }
+}
+
+fn not_open() -> Error {
+    Error::new(
+        Reason::UnknownScope,
+        "nothing with that id is open; ask GetOutcome how it ended",
+    )
+}
+
+fn unanswered(node: NodeId, failure: Failure) -> Status {
+    match failure {
+        Failure::Refused(status) => status,
+        Failure::Silent(Silence::Gone) => not_open().into(),
+        Failure::Silent(Silence::NotSent(why) | Silence::MaybeSent(why)) => {
+            let message = format!(
+                "node {node} did not answer ({why}); its transactions roll back if its lease runs out"
+            );
+            Error::new(Reason::NodeLost, message)
+                .with("node", node)
+                .into()
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Reads a call's metadata, and writes it again for the node that the call is passed to.
+
+use std::sync::Arc;
+
+use opentelemetry::{
+    Context,
+    propagation::{Extractor, TextMapPropagator},
+    trace::{SpanContext, TraceContextExt},
+};
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use tonic::Request;
+
+use super::{Call, Edge, gate::caller_of};
+use crate::{model::Error, model::NodeId};
+
+/// The node that a forwarded call is meant for. It grants nothing, so it needs no proof.
+const FORWARDED_TO: &str = "txcoord-forwarded-to";
+
+/// The first caller's address, for listings only.
+const FORWARDED_FOR: &str = "txcoord-forwarded-for";
+
+/// The metadata key of the error that tells a node that another now has its peer's address.
+pub(super) const MISADDRESSED: &str = "answered_by";
+
+impl Edge {
+    pub(super) fn accept<T>(self: &Arc<Self>, request: Request<T>) -> Result<(Call, T), Error> {
+        let metadata = request.metadata();
+        let header = |name| metadata.get(name).and_then(|value| value.to_str().ok());
+        let forwarded_to = header(FORWARDED_TO);
+        if forwarded_to.is_some_and(|node| NodeId::parse(node) != Some(self.node)) {
+            return Err(Error::unknown_scope().with(MISADDRESSED, self.node));
+        }
+        let call = Call {
+            edge: Arc::clone(self),
+            caller: caller_of(&request)?,
+            address: forwarded_to
+                .and_then(|_| header(FORWARDED_FOR)?.parse().ok())
+                .or_else(|| request.remote_addr()),
+            authorization: metadata.get("authorization").cloned(),
+            is_forwarded: forwarded_to.is_some(),
+            span: header("traceparent")
+                .and_then(|parent| parse_traceparent(parent, header("tracestate"))),
+            session: None,
+        };
+        Ok((call, request.into_inner()))
+    }
+}
+
+pub(super) fn forwarded<T>(call: &Call, node: NodeId, message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    let texts = [
+        (FORWARDED_TO, Some(node.to_string())),
+        (
+            FORWARDED_FOR,
+            call.address.map(|address| address.to_string()),
+        ),
+        ("traceparent", call.span.as_ref().map(traceparent)),
+        (
+            "tracestate",
+            call.span.as_ref().map(|span| span.trace_state().header()),
+        ),
+    ];
+    let values = texts.map(|(name, text)| {
+        (
+            name,
+            text.filter(|text| !text.is_empty())
+                .and_then(|text| text.parse().ok()),
+        )
+    });
+    for (name, value) in values
+        .into_iter()
+        .chain([("authorization", call.authorization.clone())])
+    {
+        if let Some(value) = value {
+            request.metadata_mut().insert(name, value);
+        }
+    }
+    request
+}
+
+pub(super) fn traceparent(span: &SpanContext) -> String {
+    format!(
+        "00-{}-{}-{:02x}",
+        span.trace_id(),
+        span.span_id(),
+        span.trace_flags()
+    )
+}
+
+/// A malformed one counts as none, as W3C asks.
+pub(super) fn parse_traceparent(parent: &str, state: Option<&str>) -> Option<SpanContext> {
+    let context = TraceContextPropagator::new()
+        .extract_with_context(&Context::new(), &Headers { parent, state });
+    Some(context.span().span_context().clone()).filter(SpanContext::is_valid)
+}
+
+struct Headers<'a> {
+    parent: &'a str,
+    state: Option<&'a str>,
+}
+
+impl Extractor for Headers<'_> {
+    fn get(&self, key: &str) -> Option<&str> {
+        if key == "traceparent" {
+            Some(self.parent)
+        } else {
+            self.state
+        }
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        vec!["traceparent", "tracestate"]
+    }
+}

@@ -1,0 +1,138 @@
+//! What the registry shows of itself to operators.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Definition, Kind, Outcome, Registry, ScopeId, SourceId, running_task::RunningTask, scope::Scope,
+};
+
+pub struct ScopeView {
+    pub id: ScopeId,
+    pub parent: Option<ScopeId>,
+    pub queue: ScopeId,
+    pub kind: Kind,
+    pub definition: Arc<Definition>,
+    pub age: Duration,
+    pub activity: Activity,
+    pub is_rollback_only: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    Idle,
+    Running,
+    Calling,
+    Suspended,
+    WaitingForWorker,
+    WaitingFor(ScopeId),
+    Committing,
+    RollingBack,
+}
+
+pub struct Census {
+    pub scopes: usize,
+    pub transactions: usize,
+    pub suspended_transactions: usize,
+    /// By source.
+    pub pools: Vec<PoolCensus>,
+}
+
+pub struct PoolCensus {
+    pub source: SourceId,
+    pub size: usize,
+    pub in_use: usize,
+    pub waiting: usize,
+    /// False for a replica that gets no new transactions.
+    pub is_usable: bool,
+}
+
+impl Registry {
+    /// The scopes of the oldest trees, each followed by its descendants, and how many there are in all.
+    pub fn snapshot(&self, limit: usize) -> (Vec<ScopeView>, usize) {
+        let mut ids: Vec<_> = self
+            .scopes
+            .iter()
+            .map(|(id, scope)| (scope.tree, *id))
+            .collect();
+        if ids.len() > limit {
+            ids.select_nth_unstable(limit);
+            ids.truncate(limit);
+        }
+        ids.sort_by_cached_key(|(tree, id)| {
+            let mut path: Vec<ScopeId> = self.lineage(*id).map(|(id, _)| id).collect();
+            path.reverse();
+            (*tree, path)
+        });
+        (
+            ids.into_iter().map(|(_, id)| self.view(id)).collect(),
+            self.scopes.len(),
+        )
+    }
+
+    pub fn census(&self) -> Census {
+        let transactions = || self.queues.values().filter(|queue| queue.is_transaction());
+        let pools = self.pools.iter().zip(&self.policy.sources).enumerate().map(
+            |(index, (pool, policy))| PoolCensus {
+                source: SourceId(index),
+                size: pool.limit(),
+                in_use: pool.holders.len(),
+                waiting: pool.load() - pool.holders.len(),
+                is_usable: policy.replica_of.is_none() || pool.usable_until > Some(self.now),
+            },
+        );
+        Census {
+            scopes: self.scopes.len(),
+            transactions: transactions().count(),
+            suspended_transactions: transactions().filter(|queue| queue.suspensions > 0).count(),
+            pools: pools.collect(),
+        }
+    }
+
+    pub fn is_in_transaction(&self, scope: ScopeId) -> bool {
+        let scope = self.scopes.get(&scope);
+        scope.is_some_and(|scope| scope.kind != Kind::None)
+    }
+
+    fn view(&self, id: ScopeId) -> ScopeView {
+        let scope = &self.scopes[&id];
+        ScopeView {
+            id,
+            parent: scope.parent,
+            queue: scope.queue,
+            kind: scope.kind,
+            definition: Arc::clone(&scope.definition),
+            age: self.now - scope.opened_at,
+            activity: self.activity(id, scope),
+            is_rollback_only: scope.doomed.is_some()
+                || self.queues[&scope.queue].savepoints.first_mark().is_some(),
+        }
+    }
+
+    fn activity(&self, id: ScopeId, scope: &Scope) -> Activity {
+        let queue = &self.queues[&scope.queue];
+        if let Some(closing) = &scope.closing {
+            let commits = closing.verdict.outcome(scope.kind) == Outcome::Pending;
+            return if commits {
+                Activity::Committing
+            } else {
+                Activity::RollingBack
+            };
+        }
+        let has_the_turn = queue.running.as_ref().map(|running| match running {
+            RunningTask::Work { scope, .. } => *scope,
+            _ => scope.queue,
+        });
+        if has_the_turn == Some(id) {
+            return Activity::Running;
+        }
+        match queue.waiters.iter().find(|waiter| waiter.scope == id) {
+            Some(waiter) => self
+                .blocking_scope(waiter)
+                .or(has_the_turn)
+                .map_or(Activity::WaitingForWorker, Activity::WaitingFor),
+            None if !scope.suspended_by.is_empty() => Activity::Suspended,
+            None if !scope.sharing_children.is_empty() => Activity::Calling,
+            None => Activity::Idle,
+        }
+    }
+}
