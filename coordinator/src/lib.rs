@@ -22,6 +22,7 @@ mod frontend;
 mod model;
 mod observability;
 mod server;
+mod service;
 mod sources;
 mod text;
 

@@ -41,6 +41,7 @@ pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use tls::crypto_provider;
 pub use trace::Trace;
+pub use txcoord_proto::packed::{List, QueryResponse as RowChunk, ResultRef, ResultSet, Value};
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
 pub use worker::{Death, Worker, WorkerId};
 

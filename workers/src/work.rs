@@ -7,7 +7,8 @@ use txcoord_proto::packed::{List, QueryResponse, ResultSet, Value};
 
 use crate::{Fault, Sql, Trace};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Weakest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Isolation {
     ReadUncommitted,
     ReadCommitted,
@@ -16,6 +17,16 @@ pub enum Isolation {
 }
 
 impl Isolation {
+    /// As the API spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ReadUncommitted => "READ_UNCOMMITTED",
+            Self::ReadCommitted => "READ_COMMITTED",
+            Self::RepeatableRead => "REPEATABLE_READ",
+            Self::Serializable => "SERIALIZABLE",
+        }
+    }
+
     pub(crate) fn sql(self) -> &'static str {
         match self {
             Self::ReadUncommitted => "READ UNCOMMITTED",
@@ -51,7 +62,7 @@ pub struct TransactionMode {
     pub read_only: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Statement {
     pub sql: Arc<Sql>,
     pub params: List<Value>,

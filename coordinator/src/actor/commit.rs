@@ -5,13 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
 
-use super::{Coordinator, Services, faults};
+use super::{Coordinator, Services, faults, messages::Progress};
 use crate::{
     durability::recovery::KEEP_DECISIONS_FOR,
     model::{Error, Isolation, Outcome, Reason, ScopeId, SourceId, TaskFailure, TransactionImpact},
@@ -40,12 +39,7 @@ pub(super) struct Commit {
 }
 
 impl Coordinator {
-    pub(super) fn commit(
-        &mut self,
-        queue: ScopeId,
-        isolation: Option<Isolation>,
-        context: &mut Context<Self>,
-    ) {
+    pub(super) fn commit(&mut self, queue: ScopeId, isolation: Option<Isolation>) {
         let started = Instant::now();
         let assigned = &*self.worker_pool.start_task(queue);
         let commit = Commit {
@@ -64,55 +58,45 @@ impl Coordinator {
                 .across_sources(assigned, isolation, self.tracer.place_in_ending(queue))
                 .boxed_local(),
         };
-        context.spawn(
-            wrap_future(committing).map(move |conclusion, actor: &mut Self, context| {
-                actor
-                    .services
-                    .metrics
-                    .commit_durations
-                    .observe(started.elapsed().as_secs_f64());
-                actor.conclude(queue, conclusion, context)
-            }),
-        );
+        let (services, address) = (Arc::clone(&self.services), Arc::clone(&self.address));
+        let done = move |result: Result<(), Error>| {
+            let impact = TransactionImpact::Fatal;
+            Progress::TaskDone(queue, result.map_err(|error| TaskFailure { error, impact }))
+        };
+        self.spawn(async move {
+            let conclusion = committing.await;
+            let seconds = started.elapsed().as_secs_f64();
+            services.metrics.commit_durations.observe(seconds);
+            match conclusion {
+                Conclusion::Reached(result) => done(result),
+                Conclusion::Open(unknown, later) => {
+                    let id = services.node.transaction_id(queue);
+                    services.recovery.note_unanswered(id);
+                    address.do_send(done(Err(unknown.clone())));
+                    let result = timeout(KEEP_ASKING_FOR, later).await.unwrap_or_else(|_| {
+                        Err(unknown.noting("the database did not say within 24 hours"))
+                    });
+                    Progress::OutcomeLearned(queue, result)
+                }
+            }
+        });
     }
 
-    fn conclude(&mut self, queue: ScopeId, conclusion: Conclusion, context: &mut Context<Self>) {
-        let result = match conclusion {
-            Conclusion::Reached(result) => result,
-            Conclusion::Open(unknown, later) => {
-                let id = self.services.node.transaction_id(queue);
-                self.services.recovery.note_unanswered(id.clone());
-                let for_good = unknown
-                    .clone()
-                    .noting("the database did not say within 24 hours");
-                let settling = wrap_future(timeout(KEEP_ASKING_FOR, later));
-                context.spawn(settling.map(move |settled, actor: &mut Self, _| {
-                    actor.services.recovery.note_answered(&id);
-                    let result = settled.unwrap_or(Err(for_good));
-                    let outcome = match &result {
-                        Ok(()) => Outcome::Committed,
-                        Err(error) if error.reason() == Reason::OutcomeUnknown => Outcome::Unknown,
-                        Err(_) => Outcome::RolledBack,
-                    };
-                    tracing::warn!(
-                        transaction_id = id,
-                        outcome = outcome.name(),
-                        cause = result.as_ref().err().map(|error| error.cause().public()),
-                        "a commit in doubt has its final answer"
-                    );
-                    actor.registry.learn_outcome(queue, result);
-                }));
-                Err(unknown)
-            }
+    pub(super) fn learn_outcome(&mut self, queue: ScopeId, result: Result<(), Error>) {
+        let id = self.services.node.transaction_id(queue);
+        self.services.recovery.note_answered(&id);
+        let outcome = match &result {
+            Ok(()) => Outcome::Committed,
+            Err(error) if error.reason() == Reason::OutcomeUnknown => Outcome::Unknown,
+            Err(_) => Outcome::RolledBack,
         };
-        self.finish(
-            queue,
-            result.map_err(|error| TaskFailure {
-                error,
-                impact: TransactionImpact::Fatal,
-            }),
-            context,
+        tracing::warn!(
+            transaction_id = id,
+            outcome = outcome.name(),
+            cause = result.as_ref().err().map(|error| error.cause().public()),
+            "a commit in doubt has its final answer"
         );
+        self.registry.learn_outcome(queue, result);
     }
 }
 

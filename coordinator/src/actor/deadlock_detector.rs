@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
+use actix::{AsyncContext, Context};
 use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 use txcoord_workers::{self as workers, WorkerId};
 
-use super::Coordinator;
+use super::{Coordinator, messages::Progress};
 use crate::{
     cluster::RemoteWait,
     model::{LockWait, Party, ScopeId, SourceId},
@@ -18,8 +18,8 @@ const INTERVAL: Duration = Duration::from_millis(100);
 /// By then the other nodes have reported their slow tasks, and withdrawn those that are over.
 const ASK_OTHER_NODES_AFTER: Duration = Duration::from_secs(1);
 
-/// Who had a database session when the question was put.
-struct Tenant {
+/// The work queue that held a database session when the round began.
+struct SessionOwner {
     queue: ScopeId,
     source: SourceId,
     worker: WorkerId,
@@ -27,7 +27,14 @@ struct Tenant {
 }
 
 /// By database server and session number.
-type Tenants = FxHashMap<(SourceId, u64), Tenant>;
+type SessionOwners = FxHashMap<(SourceId, u64), SessionOwner>;
+
+/// What the databases and the other nodes said in one round.
+pub(super) struct Round {
+    owners: SessionOwners,
+    waits: Vec<(SourceId, Vec<workers::LockWait>)>,
+    remote_waits: Vec<RemoteWait>,
+}
 
 impl Coordinator {
     /// Keeps one round scheduled for as long as any work queue holds a worker.
@@ -65,37 +72,36 @@ impl Coordinator {
         }
         sources.sort_unstable();
         sources.dedup();
-        let tenants = self.tenants();
+        let owners = self.owners();
         let asking = join_all(sources.into_iter().map(|source| {
             let monitor = self.services.sources.get(source).monitor();
             async move { (source, monitor.lock_waits().await.unwrap_or_default()) }
         }));
-        let asking = async move {
+        self.spawn(async move {
             let remote_waits = match cluster {
                 Some(cluster) => cluster.remote_waits().await,
                 None => Vec::new(),
             };
-            (asking.await, remote_waits)
-        };
-        context.spawn(wrap_future(asking).map(
-            move |(answers, remote_waits), actor: &mut Self, context| {
-                actor.is_detecting = false;
-                actor.update(context, |actor| {
-                    let waits = answers
-                        .iter()
-                        .flat_map(|(source, waits)| waits.iter().map(move |wait| (*source, *wait)));
-                    let waits: Vec<LockWait> = waits
-                        .filter_map(|(source, wait)| actor.identify(source, wait, &tenants))
-                        .chain(
-                            remote_waits
-                                .iter()
-                                .filter_map(|remote_wait| actor.wait_on_another_node(remote_wait)),
-                        )
-                        .collect();
-                    actor.registry.break_deadlocks(&waits);
-                });
-            },
-        ));
+            Progress::LockWaitsRead(Round {
+                owners,
+                waits: asking.await,
+                remote_waits,
+            })
+        });
+    }
+
+    pub(super) fn break_deadlocks(&mut self, round: Round) {
+        self.is_detecting = false;
+        let local = round.waits.iter().flat_map(|(source, waits)| {
+            waits
+                .iter()
+                .filter_map(|wait| self.identify(*source, *wait, &round.owners))
+        });
+        let remote = round.remote_waits.iter();
+        let waits: Vec<LockWait> = local
+            .chain(remote.filter_map(|wait| self.wait_on_another_node(wait)))
+            .collect();
+        self.registry.break_deadlocks(&waits);
     }
 
     fn wait_on_another_node(&self, remote_wait: &RemoteWait) -> Option<LockWait> {
@@ -112,14 +118,14 @@ impl Coordinator {
         })
     }
 
-    fn tenants(&self) -> Tenants {
-        let mut tenants = Tenants::default();
+    fn owners(&self) -> SessionOwners {
+        let mut owners = SessionOwners::default();
         for (queue, assigned) in self.worker_pool.assignments() {
             for (source, worker) in &assigned.workers {
                 if let Some(backend) = worker.backend() {
-                    tenants.insert(
+                    owners.insert(
                         (self.services.sources.server_of(*source), backend.id),
-                        Tenant {
+                        SessionOwner {
                             queue,
                             source: *source,
                             worker: worker.id(),
@@ -129,28 +135,28 @@ impl Coordinator {
                 }
             }
         }
-        tenants
+        owners
     }
 
-    /// Drops a wait whose parties have moved on since the question was put.
+    /// Drops a wait whose parties have moved on since the round began.
     fn identify(
         &self,
         source: SourceId,
         wait: workers::LockWait,
-        tenants: &Tenants,
+        owners: &SessionOwners,
     ) -> Option<LockWait> {
         let server = self.services.sources.server_of(source);
         let party = |session: u64, is_waiter: bool| {
-            let Some(tenant) = tenants.get(&(server, session)) else {
+            let Some(owner) = owners.get(&(server, session)) else {
                 return Some((Party::ExternalSession(server, session), server));
             };
-            let assigned = self.worker_pool.assigned(tenant.queue)?;
+            let assigned = self.worker_pool.assigned(owner.queue)?;
             let unchanged = assigned
                 .workers
                 .iter()
-                .any(|(_, worker)| worker.id() == tenant.worker)
-                && (!is_waiter || assigned.task == tenant.task);
-            unchanged.then_some((Party::WorkQueue(tenant.queue), tenant.source))
+                .any(|(_, worker)| worker.id() == owner.worker)
+                && (!is_waiter || assigned.task == owner.task);
+            unchanged.then_some((Party::WorkQueue(owner.queue), owner.source))
         };
         let ((waiter, waits_on), (blocker, held_on)) =
             (party(wait.waiter, true)?, party(wait.blocker, false)?);

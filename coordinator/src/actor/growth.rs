@@ -2,16 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
+use actix::{AsyncContext, Context};
+use txcoord_workers::ConnectError;
 
-use super::Coordinator;
+use super::{Coordinator, messages::Progress};
 use crate::model::{ScopeId, SourceId};
 
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
 impl Coordinator {
     /// The limit rises only after a connection has opened, so that the headroom is always real.
-    pub(super) fn keep_growing(&mut self, context: &mut Context<Self>) {
+    pub(super) fn keep_growing(&mut self) {
         let short = self.registry.sources_short_of_connections();
         let short: Vec<_> = short
             .filter(|source| !self.growing.contains(source))
@@ -19,37 +20,33 @@ impl Coordinator {
         for source in short {
             self.growing.push(source);
             let sources = Arc::clone(&self.services.sources);
-            let adding = async move { sources.get(source).add_connection().await };
-            context.spawn(
-                wrap_future(adding).map(move |added, actor: &mut Self, context| {
-                    let connections = actor.services.sources.get(source).connections();
-                    let (limit, pause) = match added {
-                        Ok(()) => (
-                            connections.max(actor.registry.pool_limit(source)),
-                            Duration::ZERO,
-                        ),
-                        Err(error) if error.is_full() => (connections, PAUSE_AFTER_REFUSAL),
-                        // Those who wait should get this error too, and not a timeout.
-                        Err(_) => (usize::MAX, PAUSE_AFTER_REFUSAL),
-                    };
-                    actor.update(context, |actor| actor.registry.limit_pool(source, limit));
-                    context.run_later(pause, move |actor, context| {
-                        actor.update(context, |actor| {
-                            actor.growing.retain(|other| *other != source)
-                        });
-                    });
-                }),
-            );
+            self.spawn(async move {
+                Progress::ConnectionTried(source, sources.get(source).add_connection().await)
+            });
         }
     }
 
-    /// For a task that did not start, because the database refused its worker a connection.
-    pub(super) fn requeue(
+    pub(super) fn resize(
         &mut self,
-        queue: ScopeId,
         source: SourceId,
+        added: Result<(), ConnectError>,
         context: &mut Context<Self>,
     ) {
+        let connections = self.services.sources.get(source).connections();
+        let (limit, pause) = match added {
+            Ok(()) => (
+                connections.max(self.registry.pool_limit(source)),
+                Duration::ZERO,
+            ),
+            Err(error) if error.is_full() => (connections, PAUSE_AFTER_REFUSAL),
+            // Those who wait should get this error too, and not a timeout.
+            Err(_) => (usize::MAX, PAUSE_AFTER_REFUSAL),
+        };
+        self.registry.limit_pool(source, limit);
+        context.notify_later(Progress::MayGrowAgain(source), pause);
+    }
+
+    pub(super) fn requeue(&mut self, queue: ScopeId, source: SourceId) {
         let sources = &self.services.sources;
         let connections = sources.get(source).connections();
         if connections.max(1) < self.registry.pool_limit(source) {
@@ -59,8 +56,6 @@ impl Coordinator {
             );
         }
         self.worker_pool.finish_task(queue);
-        self.update(context, |actor| {
-            actor.registry.requeue(queue, source, connections)
-        });
+        self.registry.requeue(queue, source, connections);
     }
 }

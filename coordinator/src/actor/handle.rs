@@ -1,105 +1,51 @@
-//! The coordinator as the edge sees it: async calls that are safe to drop.
+//! The coordinator as the layers above see it: async calls that are safe to drop.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::Instant,
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
 };
 
-use actix::{Addr, Message};
+use actix::Addr;
 use futures_util::FutureExt;
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
-use txcoord_proto::packed::ResultSet;
-use txcoord_workers::{Delivery, Statement, WorkerId};
+use txcoord_workers::Delivery;
 
 use super::{
-    Coordinator,
-    guards::{AbandonOnDrop, OpenScope, UnderWay},
+    Batch, Coordinator, Notice, Results,
+    inspect::{Ask, Query},
+    messages::{ReplyTo, Submit},
 };
-use crate::model::{
-    CallId, Cause, Definition, Ending, Error, Isolation, Outcome, Reason, Registry, Request,
-    ScopeId, SessionId, SourceId,
-};
-
-pub(super) enum Command {
-    Submit(Box<Submission>),
-    Abandon(CallId),
-    WorkerStopped(SourceId, WorkerId),
-    /// Anything that is not a call on a scope.
-    Visit(Box<dyn FnOnce(&mut Coordinator) + Send>),
-    Stop,
-}
-
-impl Message for Command {
-    type Result = ();
-}
-
-pub(super) struct Submission {
-    pub call: CallId,
-    pub request: Request,
-    pub batch: Option<Batch>,
-    pub caller_span: Option<SpanContext>,
-    pub answer: oneshot::Sender<Answer>,
-}
-
-pub(super) enum Answer {
-    Opened(OpenScope),
-    Ended(Outcome),
-    Done(Results),
-    Failed(Error, Results),
-}
-
-/// Statements for one data source, which keep their turn until all have run.
-pub struct Batch {
-    pub source: SourceId,
-    pub statements: Vec<Statement>,
-    pub delivery: Delivery,
-    pub undone_on_failure: bool,
-    pub max_result_bytes: usize,
-}
-
-/// The results of a batch's statements, up to one that failed.
-#[derive(Clone, Default)]
-pub struct Results {
-    pub sets: Vec<ResultSet>,
-    /// For `Delivery::Batch`, which has one set for all: each statement's count.
-    pub rows_affected: Vec<u64>,
-    pub bytes: usize,
-}
+use crate::model::{CallId, Ending, Error, Opened, Outcome, Reason, Request, ScopeId};
 
 #[derive(Clone)]
 pub struct CoordinatorHandle {
-    address: Addr<Coordinator>,
-    liveness: watch::Receiver<()>,
+    pub(super) address: Arc<Addr<Coordinator>>,
+    pub(super) liveness: watch::Receiver<()>,
+}
+
+/// Sends its notice when dropped, unless it is disarmed.
+pub struct DropNotice {
+    address: Arc<Addr<Coordinator>>,
+    notice: Option<Notice>,
+}
+
+/// A scope that rolls back when dropped, until its guard is disarmed.
+pub struct OpenScope {
+    pub opened: Opened,
+    pub trace_id: String,
+    pub guard: DropNotice,
 }
 
 impl CoordinatorHandle {
-    pub(super) fn new(address: Addr<Coordinator>, liveness: watch::Receiver<()>) -> Self {
-        Self { address, liveness }
-    }
-
+    /// `request` is a `Request::Begin`.
     pub fn begin(
         &self,
-        parent: Option<ScopeId>,
-        definition: Arc<Definition>,
-        source: SourceId,
-        session: Option<SessionId>,
+        request: Request,
         caller_span: Option<SpanContext>,
     ) -> impl Future<Output = Result<OpenScope, Error>> {
-        let request = Request::Begin {
-            parent,
-            definition,
-            source,
-            session,
-        };
-        self.call(request, None, caller_span)
-            .map(|answer| match answer {
-                Answer::Opened(scope) => Ok(scope),
-                other => Err(other.into_error()),
-            })
+        self.call(request, None, caller_span, ReplyTo::Begin)
+            .map(Result::flatten)
     }
 
     pub fn work(
@@ -107,19 +53,14 @@ impl CoordinatorHandle {
         scope: ScopeId,
         batch: Batch,
         caller_span: Option<SpanContext>,
-    ) -> impl Future<Output = (Results, Option<Error>)> {
-        let streams = matches!(batch.delivery, Delivery::Stream(_));
+    ) -> impl Future<Output = (Results, Option<Error>)> + use<> {
         let request = Request::Work {
             scope,
             source: batch.source,
-            streams,
+            streams: matches!(batch.delivery, Delivery::Stream(_)),
         };
-        self.call(request, Some(batch), caller_span)
-            .map(|answer| match answer {
-                Answer::Done(results) => (results, None),
-                Answer::Failed(error, results) => (results, Some(error)),
-                other => (Results::default(), Some(other.into_error())),
-            })
+        self.call(request, Some(batch), caller_span, ReplyTo::Work)
+            .map(|reply| reply.unwrap_or_else(|error| (Results::default(), Some(error))))
     }
 
     pub fn end(
@@ -128,112 +69,62 @@ impl CoordinatorHandle {
         how: Ending,
         caller_span: Option<SpanContext>,
     ) -> impl Future<Output = Result<Outcome, Error>> {
-        self.call(Request::End { scope, how }, None, caller_span)
-            .map(|answer| match answer {
-                Answer::Ended(outcome) => Ok(outcome),
-                other => Err(other.into_error()),
-            })
+        self.call(Request::End { scope, how }, None, caller_span, ReplyTo::End)
+            .map(Result::flatten)
     }
 
     /// For a request whose reply says only that it is done.
-    pub fn ask(
+    pub fn request(
         &self,
         request: Request,
         caller_span: Option<SpanContext>,
     ) -> impl Future<Output = Result<(), Error>> {
-        self.call(request, None, caller_span)
-            .map(|answer| match answer {
-                Answer::Done(_) => Ok(()),
-                other => Err(other.into_error()),
-            })
+        self.call(request, None, caller_span, ReplyTo::Other)
+            .map(Result::flatten)
     }
 
-    /// Sends a request and waits for nothing.
-    pub fn tell(&self, request: Request) {
-        submit(&self.address, request, None, None);
+    pub async fn ask<Q: Query>(&self, query: Q) -> Result<Q::Reply, Error> {
+        let (sender, reply) = oneshot::channel();
+        self.address.do_send(Ask(query, sender));
+        reply.await.map_err(|_| stopped())
     }
 
-    pub async fn outcome_of(&self, transaction: ScopeId) -> Option<(Outcome, Option<Cause>)> {
-        let outcome = move |actor: &mut Coordinator| {
-            actor
-                .registry
-                .outcome_of(transaction)
-                .map(|(outcome, cause)| (outcome, cause.cloned()))
-        };
-        self.visit(outcome).await.ok().flatten()
+    pub fn tell(&self, notice: Notice) {
+        self.address.do_send(notice);
     }
 
-    pub async fn has_open_attempt(&self, idempotency_key: String) -> Result<bool, Error> {
-        self.visit(move |actor| actor.registry.has_open_attempt(&idempotency_key))
-            .await
+    fn tell_on_drop(&self, notice: Notice) -> DropNotice {
+        DropNotice::new(&self.address, notice)
     }
 
     /// Until the result is dropped, the scope's commit and savepoints wait.
-    pub fn track_request(&self, scope: ScopeId) -> UnderWay {
-        UnderWay::new(self.address.clone(), scope)
+    pub fn track_request(&self, scope: ScopeId) -> DropNotice {
+        self.tell(Notice::RequestStarted(scope));
+        self.tell_on_drop(Notice::RequestEnded(scope))
     }
 
-    pub fn vouch_for_replica(&self, replica: SourceId, until: Option<Instant>) {
-        notify(&self.address, move |actor| {
-            actor.registry.vouch_for_replica(replica, until)
-        });
-    }
-
-    pub fn set_default_isolation(&self, source: SourceId, level: Isolation) {
-        notify(&self.address, move |actor| {
-            actor.registry.set_default_isolation(source, level)
-        });
-    }
-
-    pub fn limit_pool(&self, source: SourceId, connections: usize) {
-        notify(&self.address, move |actor| {
-            actor.registry.limit_pool(source, connections)
-        });
-    }
-
-    pub fn extend_lease(&self, end: Instant) {
-        notify(&self.address, move |actor| actor.registry.extend_lease(end));
-    }
-
-    pub fn end_session(&self, session: SessionId) {
-        notify(&self.address, move |actor| {
-            actor.registry.end_session(session)
-        });
+    /// Until the result is dropped, these idempotency keys count as open.
+    pub fn hold_keys(&self, keys: Vec<Arc<str>>) -> DropNotice {
+        self.tell(Notice::HoldKeys(keys.clone()));
+        self.tell_on_drop(Notice::ReleaseKeys(keys))
     }
 
     /// Refuses root scopes from now on, and returns once nothing is open.
     pub async fn drain(&self) {
-        self.until_empty(Registry::drain).await;
+        let (watcher, emptied) = oneshot::channel();
+        self.tell(Notice::Drain(watcher));
+        let _ = emptied.await;
     }
 
     /// Rolls back everything, and returns when that is done.
     pub async fn abort_all(&self, error: Error) {
-        self.until_empty(move |registry| registry.abort_all(&error))
-            .await;
-    }
-
-    async fn until_empty(&self, change: impl FnOnce(&mut Registry) + Send + 'static) {
         let (watcher, emptied) = oneshot::channel();
-        let _ = self
-            .visit(|actor| {
-                actor.drain_watchers.push(watcher);
-                change(&mut actor.registry);
-            })
-            .await;
+        self.tell(Notice::AbortAll(error, watcher));
         let _ = emptied.await;
     }
 
-    pub(super) async fn visit<T: Send + 'static>(
-        &self,
-        look: impl FnOnce(&mut Coordinator) -> T + Send + 'static,
-    ) -> Result<T, Error> {
-        let (answer, receiver) = oneshot::channel();
-        notify(&self.address, |actor| _ = answer.send(look(actor)));
-        receiver.await.map_err(|_| no_answer())
-    }
-
     pub async fn stop(&self) {
-        self.address.do_send(Command::Stop);
+        self.tell(Notice::Stop);
         self.stopped().await;
     }
 
@@ -242,60 +133,63 @@ impl CoordinatorHandle {
     }
 
     /// Sends at once, so that the future holds only the wait, and stays small.
-    fn call(
+    fn call<T>(
         &self,
         request: Request,
         batch: Option<Batch>,
         caller_span: Option<SpanContext>,
-    ) -> impl Future<Output = Answer> {
-        let (call, receiver) = submit(&self.address, request, batch, caller_span);
-        let guard = AbandonOnDrop {
-            address: &self.address,
-            call: Some(call),
+        reply_to: fn(oneshot::Sender<T>) -> ReplyTo,
+    ) -> impl Future<Output = Result<T, Error>> + use<T> {
+        let (sender, reply) = oneshot::channel();
+        let message = Submit {
+            batch,
+            caller_span,
+            ..Submit::new(request, reply_to(sender))
         };
-        receiver.map(|answer| {
+        let mut guard = self.tell_on_drop(Notice::Abandon(message.call));
+        self.address.do_send(message);
+        reply.map(move |reply| {
             guard.disarm();
-            answer.unwrap_or_else(|_| Answer::Failed(no_answer(), Results::default()))
+            reply.map_err(|_| stopped())
         })
     }
 }
 
-pub(super) fn notify(
-    address: &Addr<Coordinator>,
-    change: impl FnOnce(&mut Coordinator) + Send + 'static,
-) {
-    address.do_send(Command::Visit(Box::new(change)));
-}
-
-pub(super) fn submit(
-    address: &Addr<Coordinator>,
-    request: Request,
-    batch: Option<Batch>,
-    caller_span: Option<SpanContext>,
-) -> (CallId, oneshot::Receiver<Answer>) {
-    static CALLS_ISSUED: AtomicU64 = AtomicU64::new(0);
-    let call = CallId(CALLS_ISSUED.fetch_add(1, Ordering::Relaxed));
-    let (answer, receiver) = oneshot::channel();
-    address.do_send(Command::Submit(Box::new(Submission {
-        call,
-        request,
-        batch,
-        caller_span,
-        answer,
-    })));
-    (call, receiver)
-}
-
-impl Answer {
-    fn into_error(self) -> Error {
-        match self {
-            Self::Failed(error, _) => error,
-            Self::Opened(_) | Self::Ended(_) | Self::Done(_) => no_answer(),
+impl Submit {
+    pub fn new(request: Request, reply_to: ReplyTo) -> Self {
+        static CALLS_ISSUED: AtomicU64 = AtomicU64::new(0);
+        Self {
+            call: CallId(CALLS_ISSUED.fetch_add(1, Ordering::Relaxed)),
+            request,
+            batch: None,
+            caller_span: None,
+            reply_to,
         }
     }
 }
 
-fn no_answer() -> Error {
+impl DropNotice {
+    pub(super) fn new(address: &Arc<Addr<Coordinator>>, notice: Notice) -> Self {
+        Self {
+            address: Arc::clone(address),
+            notice: Some(notice),
+        }
+    }
+
+    pub fn disarm(&mut self) {
+        self.notice = None;
+    }
+}
+
+impl Drop for DropNotice {
+    fn drop(&mut self) {
+        if let Some(notice) = self.notice.take() {
+            self.address.do_send(notice);
+        }
+    }
+}
+
+fn stopped() -> Error {
     Error::new(
         Reason::OutcomeUnknown,
         "the server stopped before it could answer; ask GetOutcome",

@@ -1,13 +1,15 @@
-//! What operators and other nodes can ask of the coordinator.
+//! The queries that the coordinator answers at once.
 
 use std::{sync::Arc, time::Duration};
 
+use actix::{Context, Handler, Message};
+use tokio::sync::oneshot;
 use txcoord_workers::Worker;
 
-use super::{Coordinator, CoordinatorHandle, worker_pool::AssignedWorkers};
+use super::{Coordinator, worker_pool::AssignedWorkers};
 use crate::{
     cluster::{RemoteWait, Report},
-    model::{Activity, Census, Error, ScopeId, ScopeView, SourceId},
+    model::{Activity, Cause, Census, Outcome, ScopeId, ScopeView, SourceId},
 };
 
 const MAX_SQL_CHARS: usize = 500;
@@ -29,52 +31,64 @@ pub struct ScopeInfo {
     pub trace_id: String,
 }
 
-impl CoordinatorHandle {
-    pub async fn worker_infos(&self) -> Result<Vec<WorkerInfo>, Error> {
-        self.visit(|actor| actor.worker_infos()).await
-    }
+/// A question for the coordinator, and the type of its reply.
+pub trait Query: Send + 'static {
+    type Reply: Send;
 
+    fn answer(self, actor: &mut Coordinator) -> Self::Reply;
+}
+
+pub(super) struct Ask<Q: Query>(pub Q, pub oneshot::Sender<Q::Reply>);
+
+impl<Q: Query> Message for Ask<Q> {
+    type Result = ();
+}
+
+impl<Q: Query> Handler<Ask<Q>> for Coordinator {
+    type Result = ();
+
+    fn handle(&mut self, Ask(query, sender): Ask<Q>, context: &mut Context<Self>) {
+        self.update(context, |actor, _| _ = sender.send(query.answer(actor)));
+    }
+}
+
+macro_rules! queries {
+    ($($(#[$doc:meta])* $name:ident $(($field:ident: $type:ty))? -> $reply:ty = |$actor:ident| $answer:expr;)*) => {$(
+        $(#[$doc])*
+        pub struct $name $((pub $type))?;
+
+        impl Query for $name {
+            type Reply = $reply;
+
+            fn answer(self, $actor: &mut Coordinator) -> $reply {
+                let Self $(($field))? = self;
+                $answer
+            }
+        }
+    )*};
+}
+
+queries! {
+    OutcomeOf(transaction: ScopeId) -> Option<(Outcome, Option<Cause>)> = |actor| {
+        let (outcome, cause) = actor.registry.outcome_of(transaction)?;
+        Some((outcome, cause.cloned()))
+    };
+    HasOpenAttempt(key: String) -> bool = |actor| actor.registry.has_open_attempt(&key);
+    HasLease -> bool = |actor| !actor.registry.has_lost_lease();
+    GetCensus -> Census = |actor| actor.registry.census();
+    GetReport -> Report = |actor| actor.report();
+    ListWorkers -> Vec<WorkerInfo> = |actor| actor.worker_infos();
     /// Up to `limit` scopes, how many are open, and the workers, all as of one moment.
-    pub async fn snapshot(
-        &self,
-        limit: usize,
-    ) -> Result<(Vec<ScopeInfo>, usize, Vec<WorkerInfo>), Error> {
-        self.visit(move |actor| {
-            let (scopes, total) = actor.registry.snapshot(limit);
-            (
-                scopes
-                    .into_iter()
-                    .map(|scope| actor.scope_info(scope))
-                    .collect(),
-                total,
-                actor.worker_infos(),
-            )
-        })
-        .await
-    }
-
-    pub async fn census(&self) -> Result<Census, Error> {
-        self.visit(|actor| actor.registry.census()).await
-    }
-
-    pub async fn has_lease(&self) -> bool {
-        self.visit(|actor| !actor.registry.has_lost_lease())
-            .await
-            .unwrap_or(false)
-    }
-
-    /// Returns the work queue that it is rolling back and whether that is a transaction, if the scope is open.
-    pub async fn kill(&self, scope: ScopeId) -> Result<Option<(ScopeId, bool)>, Error> {
-        self.visit(move |actor| {
-            let is_transaction = actor.registry.is_in_transaction(scope);
-            Some((actor.registry.kill(scope)?, is_transaction))
-        })
-        .await
-    }
-
-    pub async fn report(&self) -> Result<Report, Error> {
-        self.visit(|actor| actor.report()).await
-    }
+    Snapshot(limit: usize) -> (Vec<ScopeInfo>, usize, Vec<WorkerInfo>) = |actor| {
+        let (scopes, total) = actor.registry.snapshot(limit);
+        let scopes = scopes.into_iter().map(|scope| actor.scope_info(scope));
+        (scopes.collect(), total, actor.worker_infos())
+    };
+    /// Rolls an open scope back. Gives its work queue, and whether that is a transaction.
+    Kill(scope: ScopeId) -> Option<(ScopeId, bool)> = |actor| {
+        let is_transaction = actor.registry.is_in_transaction(scope);
+        Some((actor.registry.kill(scope)?, is_transaction))
+    };
 }
 
 impl Coordinator {

@@ -1,23 +1,22 @@
 //! The coordinator actor: it owns the registry, and carries out the registry's effects.
 //!
-//! It never waits for a database. Each task is a future of its own, so a blocked statement delays
-//! no other transaction.
+//! It never waits for a database. Each task runs by itself and reports back by a message, so a
+//! blocked statement delays no other transaction.
 //!
-//! - `handle`, `guards`: how the edge talks to the actor.
+//! - `messages`: what it takes. `inspect`: its queries. `handle`: how other layers send them.
 //! - `worker_pool`: which workers are idle, and which each work queue holds. `growth`: pools on a full database.
 //! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
 //! - `commit`, `two_phase`: commits on one source and on several. `deadlock_detector`: looking for deadlocks.
 //! - `tracer`, `trace_hints`: the registry's events as spans. `measures`: as metrics and logs.
-//! - `inspect`: listings.
 
 mod commit;
 mod deadlock_detector;
 mod faults;
 mod growth;
-mod guards;
 mod handle;
-mod inspect;
+pub mod inspect;
 mod measures;
+mod messages;
 mod tasks;
 mod trace_hints;
 mod tracer;
@@ -25,11 +24,13 @@ mod two_phase;
 mod worker_pool;
 
 use std::{
+    panic::AssertUnwindSafe,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use actix::{Actor, ActorContext, AsyncContext, Context, Handler, SpawnHandle};
+use actix::{Actor, Addr, AsyncContext, Context, SpawnHandle};
+use futures_util::FutureExt;
 use opentelemetry::trace::SpanContext;
 use opentelemetry_sdk::trace::SdkTracer;
 use rustc_hash::FxHashMap;
@@ -37,12 +38,11 @@ use tokio::sync::{oneshot, watch};
 use txcoord_workers::WorkerId;
 
 pub use self::{
-    guards::OpenScope,
-    handle::{Batch, CoordinatorHandle, Results},
-    inspect::{ScopeInfo, WorkerInfo},
+    handle::{CoordinatorHandle, DropNotice, OpenScope},
+    messages::{Batch, Notice, Results},
 };
 use self::{
-    handle::{Answer, Command, Submission},
+    messages::{Progress, ReplyTo, Submit},
     tracer::Tracer,
     worker_pool::WorkerPool,
 };
@@ -51,12 +51,15 @@ use crate::{
     durability::ledger::Ledger,
     durability::recovery::Recovery,
     model::NodeId,
-    model::{CallId, Effect, Error, Policy, Registry, Reply, ScopeId, SourceId},
+    model::{
+        CallId, Cause, Effect, Ending, Error, Opened, Policy, Reason, Registry, Reply, Request,
+        ScopeId, SourceId,
+    },
     observability::metrics::Metrics,
     sources::Sources,
 };
 
-/// What the actor's futures share with it.
+/// What the actor's background tasks share with it.
 pub struct Services {
     pub node: NodeId,
     pub sources: Arc<Sources>,
@@ -68,6 +71,7 @@ pub struct Services {
 }
 
 pub struct Coordinator {
+    address: Arc<Addr<Self>>,
     services: Arc<Services>,
     is_detecting: bool,
     /// The sources that are being asked for another connection.
@@ -88,7 +92,7 @@ struct PendingCall {
     caller_span: Option<SpanContext>,
     batch: Option<Batch>,
     results: Results,
-    answer: oneshot::Sender<Answer>,
+    reply_to: ReplyTo,
 }
 
 impl Coordinator {
@@ -98,7 +102,10 @@ impl Coordinator {
         tracer: Option<SdkTracer>,
     ) -> CoordinatorHandle {
         let (alive, liveness) = watch::channel(());
+        let context = Context::new();
+        let address = Arc::new(context.address());
         let coordinator = Self {
+            address: Arc::clone(&address),
             registry: Registry::new(policy, Instant::now()),
             worker_pool: WorkerPool::new(Arc::clone(&services.sources)),
             tracer: Tracer::new(services.node, tracer),
@@ -110,31 +117,48 @@ impl Coordinator {
             drain_watchers: Vec::new(),
             _alive: alive,
         };
-        CoordinatorHandle::new(coordinator.start(), liveness)
+        context.run(coordinator);
+        CoordinatorHandle { address, liveness }
     }
 
     /// Every change to the registry goes through here.
-    fn update(&mut self, context: &mut Context<Self>, change: impl FnOnce(&mut Self)) {
+    fn update(
+        &mut self,
+        context: &mut Context<Self>,
+        change: impl FnOnce(&mut Self, &mut Context<Self>),
+    ) {
         self.registry.advance_to(Instant::now());
-        change(self);
+        change(self, context);
         while let Some(effect) = self.registry.next_effect() {
-            self.carry_out(effect, context);
+            self.carry_out(effect);
         }
         self.set_alarm(context);
         self.keep_detecting(context);
-        self.keep_growing(context);
+        self.keep_growing();
         if self.registry.is_empty() {
             self.drain_watchers.clear();
         }
     }
 
-    fn carry_out(&mut self, effect: Effect, context: &mut Context<Self>) {
+    /// Runs `task` beside the actor, since actix polls all of an actor's own futures at each wake.
+    fn spawn(&self, task: impl Future<Output = Progress> + 'static) {
+        let address = Arc::clone(&self.address);
+        actix::spawn(
+            AssertUnwindSafe(task)
+                .catch_unwind()
+                .map(move |ended| match ended {
+                    Ok(progress) => address.do_send(progress),
+                    // Its transaction would wait for good. Recovery settles it after a restart.
+                    Err(_) => address.do_send(Notice::Stop),
+                }),
+        );
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
         match effect {
-            Effect::Reply(call, reply) => self.answer(call, reply, context),
+            Effect::Reply(call, reply) => self.answer(call, reply),
             Effect::Grant { queue, source } => {
-                let worker = self
-                    .worker_pool
-                    .assign(queue, source, context.address().downgrade());
+                let worker = self.worker_pool.assign(queue, source, &self.address);
                 self.tracer.granted(
                     queue,
                     worker,
@@ -142,7 +166,7 @@ impl Coordinator {
                 );
             }
             Effect::Release { queue, source } => self.worker_pool.release(queue, source),
-            Effect::Dispatch { queue, task } => self.dispatch(queue, task, context),
+            Effect::Dispatch { queue, task } => self.dispatch(queue, task),
             Effect::Cancel { queue } => self.worker_pool.cancel(queue),
             Effect::Measure(measure) => self.record(measure),
             Effect::Event(event) => {
@@ -156,22 +180,41 @@ impl Coordinator {
         }
     }
 
-    fn answer(&mut self, id: CallId, reply: Result<Reply, Error>, context: &mut Context<Self>) {
+    fn answer(&mut self, id: CallId, reply: Result<Reply, Error>) {
         let Some(call) = self.calls.remove(&id) else {
             return;
         };
         self.tracer.answered(id, call.scope, reply.as_ref().err());
-        let answer = match reply {
-            Ok(Reply::Opened(opened)) => {
-                let trace_id = self.tracer.trace_id(opened.scope);
-                Answer::Opened(OpenScope::new(opened, trace_id, context.address()))
+        match call.reply_to {
+            // A scope that nobody receives rolls back as it is dropped.
+            ReplyTo::Begin(sender) => {
+                _ = sender.send(reply.and_then(|reply| match reply {
+                    Reply::Opened(opened) => Ok(self.guarded(opened)),
+                    other => Err(unfitting(&other)),
+                }))
             }
-            Ok(Reply::Ended(outcome)) => Answer::Ended(outcome),
-            Ok(Reply::Done) => Answer::Done(call.results),
-            Err(error) => Answer::Failed(error, call.results),
+            ReplyTo::End(sender) => {
+                _ = sender.send(reply.and_then(|reply| match reply {
+                    Reply::Ended(outcome) => Ok(outcome),
+                    other => Err(unfitting(&other)),
+                }))
+            }
+            ReplyTo::Work(sender) => _ = sender.send((call.results, reply.err())),
+            ReplyTo::Other(sender) => _ = sender.send(reply.map(drop)),
+            ReplyTo::Nobody => {}
+        }
+    }
+
+    fn guarded(&self, opened: Opened) -> OpenScope {
+        let rollback = Request::End {
+            scope: opened.scope,
+            how: Ending::Rollback(Cause::new("its caller hung up or its deadline passed")),
         };
-        // A scope that nobody receives rolls back as it is dropped.
-        let _ = call.answer.send(answer);
+        OpenScope {
+            trace_id: self.tracer.trace_id(opened.scope),
+            guard: DropNotice::new(&self.address, Notice::Request(Box::new(rollback))),
+            opened,
+        }
     }
 
     /// An alarm that is too early does no harm, so it moves only to become earlier.
@@ -187,19 +230,19 @@ impl Coordinator {
         }
         let delay = deadline.saturating_duration_since(Instant::now());
         let handle = context.run_later(delay, |actor, context| {
-            actor.update(context, |actor| actor.alarm = None)
+            actor.update(context, |actor, _| actor.alarm = None)
         });
         self.alarm = Some((deadline, handle));
     }
 
-    fn submit(&mut self, submission: Submission) {
-        let Submission {
+    fn submit(&mut self, message: Submit) {
+        let Submit {
             call,
             request,
             batch,
             caller_span,
-            answer,
-        } = submission;
+            reply_to,
+        } = message;
         let scope = request.scope();
         self.calls.insert(
             call,
@@ -208,7 +251,7 @@ impl Coordinator {
                 caller_span,
                 batch,
                 results: Results::default(),
-                answer,
+                reply_to,
             },
         );
         self.registry.submit(call, request);
@@ -236,19 +279,8 @@ impl Actor for Coordinator {
     type Context = Context<Self>;
 }
 
-impl Handler<Command> for Coordinator {
-    type Result = ();
-
-    fn handle(&mut self, command: Command, context: &mut Context<Self>) {
-        if matches!(command, Command::Stop) {
-            return context.terminate();
-        }
-        self.update(context, |actor| match command {
-            Command::Submit(submission) => actor.submit(*submission),
-            Command::Abandon(call) => actor.registry.abandon(call),
-            Command::WorkerStopped(source, worker) => actor.worker_stopped(source, worker),
-            Command::Visit(visit) => visit(actor),
-            Command::Stop => {}
-        });
-    }
+fn unfitting(reply: &Reply) -> Error {
+    let message = format!("txcoord has a bug: {reply:?} does not answer this request");
+    tracing::error!("{message}");
+    Error::new(Reason::OutcomeUnknown, message)
 }

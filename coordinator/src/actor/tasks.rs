@@ -2,11 +2,12 @@
 
 use std::{sync::Arc, time::Instant};
 
-use actix::{ActorFutureExt, AsyncContext, Context, fut::wrap_future};
 use futures_util::future::join_all;
-use txcoord_workers::{self as workers, Delivery, Family, Fault, Trace, Work};
+use txcoord_workers::{self as workers, Delivery, Family, Fault, Report, Trace, Work};
 
-use super::{Batch, Coordinator, Results, Services, faults, worker_pool::AssignedWorkers};
+use super::{
+    Batch, Coordinator, Results, Services, faults, messages::Progress, worker_pool::AssignedWorkers,
+};
 use crate::{
     durability::ledger::LedgerError,
     durability::recovery::branch_name,
@@ -18,8 +19,19 @@ use crate::{
 
 const STATEMENTS_SHOWN: usize = 8;
 
+/// A worker's report on a batch of statements.
+pub(super) struct WorkDone {
+    queue: ScopeId,
+    call: CallId,
+    source: SourceId,
+    is_batch: bool,
+    in_transaction: bool,
+    started: Instant,
+    report: Report,
+}
+
 impl Coordinator {
-    pub(super) fn dispatch(&mut self, queue: ScopeId, task: Task, context: &mut Context<Self>) {
+    pub(super) fn dispatch(&mut self, queue: ScopeId, task: Task) {
         self.tracer.note_gap(queue, || {
             self.worker_pool
                 .assigned(queue)
@@ -38,16 +50,16 @@ impl Coordinator {
                 let mode = (isolation.is_some() || is_wrapped)
                     .then(|| self.mode_of(queue, source, &definition, isolation));
                 let work = self.work_for(call, source, mode, savepoints);
-                self.run(queue, call, source, work, is_wrapped, context);
+                self.run(queue, call, source, work, is_wrapped);
             }
             Task::Claim {
                 definition,
                 isolation,
-            } => self.claim(queue, &definition, isolation, context),
+            } => self.claim(queue, &definition, isolation),
             Task::Connect(replica) => {
                 let assigned = self.worker_pool.start_task(queue);
                 let connecting = assigned.member(replica).connect(assigned.cancel.clone());
-                Self::finish_with(queue, context, async {
+                self.finish_with(queue, async {
                     connecting
                         .await
                         .map_err(|fault| faults::of_statement(fault, true))
@@ -60,12 +72,12 @@ impl Coordinator {
                         .members()
                         .map(|worker| worker.rollback_to(savepoint)),
                 );
-                Self::finish_with(queue, context, async {
+                self.finish_with(queue, async {
                     let failure = undoing.await.into_iter().find_map(Result::err);
                     failure.map_or(Ok(()), |fault| Err(faults::of_statement(fault, true)))
                 });
             }
-            Task::Commit { isolation } => self.commit(queue, isolation, context),
+            Task::Commit { isolation } => self.commit(queue, isolation),
             Task::Rollback => {
                 let undoing = join_all(
                     self.worker_pool
@@ -73,7 +85,7 @@ impl Coordinator {
                         .members()
                         .map(workers::Worker::rollback),
                 );
-                Self::finish_with(queue, context, async {
+                self.finish_with(queue, async {
                     undoing.await;
                     Ok(())
                 });
@@ -81,25 +93,17 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn finish(
-        &mut self,
-        queue: ScopeId,
-        result: Result<(), TaskFailure>,
-        context: &mut Context<Self>,
-    ) {
+    pub(super) fn finish(&mut self, queue: ScopeId, result: Result<(), TaskFailure>) {
         self.worker_pool.finish_task(queue);
-        self.update(context, |actor| actor.registry.finish(queue, result));
+        self.registry.finish(queue, result);
     }
 
     fn finish_with(
+        &self,
         queue: ScopeId,
-        context: &mut Context<Self>,
         task: impl Future<Output = Result<(), TaskFailure>> + 'static,
     ) {
-        context.spawn(
-            wrap_future(task)
-                .map(move |result, actor: &mut Self, context| actor.finish(queue, result, context)),
-        );
+        self.spawn(async move { Progress::TaskDone(queue, task.await) });
     }
 
     /// Every branch asks for the transaction's isolation, since a database's default can differ or change.
@@ -134,7 +138,7 @@ impl Coordinator {
             branch,
             can_prepare: ledger.is_ready(),
             may_span_sources: sources.are_several(),
-            isolation: isolation.map(worker_isolation),
+            isolation,
             read_only: definition.forbids_writes(),
         }
     }
@@ -180,7 +184,6 @@ impl Coordinator {
         source: SourceId,
         work: Work,
         is_wrapped: bool,
-        context: &mut Context<Self>,
     ) {
         let (is_batch, in_transaction) = (
             matches!(work.delivery, Delivery::Batch),
@@ -198,7 +201,7 @@ impl Coordinator {
         let worker = assigned.member(source);
         let running = worker.run(work, assigned.cancel.clone());
         let wrapper = is_wrapped.then(|| (worker.clone(), assigned.cancel.clone()));
-        let running = async {
+        self.spawn(async move {
             let mut report = running.await;
             match wrapper.filter(|_| report.unstarted.is_none()) {
                 Some((worker, cancel)) if report.fault.is_none() => {
@@ -207,58 +210,58 @@ impl Coordinator {
                 Some((worker, _)) => worker.rollback().await,
                 None => {}
             }
-            report
-        };
-        context.spawn(
-            wrap_future(running).map(move |report, actor: &mut Self, context| {
-                if let Some(work) = report.unstarted {
-                    if let Some(call) = actor.calls.get_mut(&call) {
-                        call.batch = Some(Batch {
-                            source,
-                            statements: work.statements,
-                            delivery: work.delivery,
-                            undone_on_failure: work.undone_on_failure,
-                            max_result_bytes: work.max_result_bytes,
-                        });
-                    }
-                    return actor.requeue(queue, source, context);
-                }
-                let metrics = &actor.services.metrics;
-                metrics
-                    .of(source)
-                    .statement_durations
-                    .observe(started.elapsed().as_secs_f64());
-                let result = report.fault.map_or(Ok(()), |fault| {
-                    if matches!(&fault, Fault::Sql(error) if error.is_deadlock()) {
-                        metrics.count_deadlock(Reason::SqlError);
-                    }
-                    let failure = faults::of_statement(fault, in_transaction);
-                    Err(if is_batch && !report.results.is_empty() {
-                        faults::spoiling(failure)
-                    } else {
-                        failure
-                    })
+            Progress::WorkDone(Box::new(WorkDone {
+                queue,
+                call,
+                source,
+                is_batch,
+                in_transaction,
+                started,
+                report,
+            }))
+        });
+    }
+
+    pub(super) fn finish_work(&mut self, done: WorkDone) {
+        let (report, call) = (done.report, self.calls.get_mut(&done.call));
+        if let Some(work) = report.unstarted {
+            if let Some(call) = call {
+                call.batch = Some(Batch {
+                    source: done.source,
+                    statements: work.statements,
+                    delivery: work.delivery,
+                    undone_on_failure: work.undone_on_failure,
+                    max_result_bytes: work.max_result_bytes,
                 });
-                if let Some(call) = actor.calls.get_mut(&call) {
-                    call.results = Results {
-                        sets: report.results,
-                        rows_affected: report.rows_affected,
-                        bytes: report.result_bytes,
-                    };
-                }
-                actor.finish(queue, result, context);
-            }),
-        );
+            }
+            return self.requeue(done.queue, done.source);
+        }
+        let metrics = &self.services.metrics;
+        let seconds = done.started.elapsed().as_secs_f64();
+        metrics.of(done.source).statement_durations.observe(seconds);
+        let result = report.fault.map_or(Ok(()), |fault| {
+            if matches!(&fault, Fault::Sql(error) if error.is_deadlock()) {
+                metrics.count_deadlock(Reason::SqlError);
+            }
+            let failure = faults::of_statement(fault, done.in_transaction);
+            Err(if done.is_batch && !report.results.is_empty() {
+                faults::spoiling(failure)
+            } else {
+                failure
+            })
+        });
+        if let Some(call) = call {
+            call.results = Results {
+                sets: report.results,
+                rows_affected: report.rows_affected,
+                bytes: report.result_bytes,
+            };
+        }
+        self.finish(done.queue, result);
     }
 
     /// A concurrent attempt under the same key waits here, until the first one ends.
-    fn claim(
-        &mut self,
-        queue: ScopeId,
-        definition: &Definition,
-        isolation: Option<Isolation>,
-        context: &mut Context<Self>,
-    ) {
+    fn claim(&mut self, queue: ScopeId, definition: &Definition, isolation: Option<Isolation>) {
         let key = definition.idempotency_key.clone().unwrap_or_default();
         let work = Work {
             statements: vec![
@@ -278,10 +281,12 @@ impl Coordinator {
             .member(SourceId::PRIMARY)
             .run(work, assigned.cancel.clone());
         let ledger = Arc::clone(&self.services.ledger);
-        let claiming = async move {
+        self.spawn(async move {
             let error = match claiming.await.fault {
-                None => return Some(Ok(())),
-                Some(Fault::DatabaseFull) => return None,
+                None => return Progress::TaskDone(queue, Ok(())),
+                Some(Fault::DatabaseFull) => {
+                    return Progress::DatabaseFull(queue, SourceId::PRIMARY);
+                }
                 Some(Fault::Sql(refusal)) if refusal.is_duplicate() => {
                     already_committed(ledger.winner_of(&key).await)
                 }
@@ -289,17 +294,9 @@ impl Coordinator {
                     .error
                     .noting("it was recording the idempotency key"),
             };
-            Some(Err(TaskFailure {
-                error,
-                impact: TransactionImpact::Fatal,
-            }))
-        };
-        context.spawn(
-            wrap_future(claiming).map(move |result, actor: &mut Self, context| match result {
-                Some(result) => actor.finish(queue, result, context),
-                None => actor.requeue(queue, SourceId::PRIMARY, context),
-            }),
-        );
+            let impact = TransactionImpact::Fatal;
+            Progress::TaskDone(queue, Err(TaskFailure { error, impact }))
+        });
     }
 }
 
@@ -317,13 +314,4 @@ fn already_committed(winner: Result<Option<String>, LedgerError>) -> Error {
     let message =
         "a transaction has already committed under this idempotency key; this attempt did nothing";
     Error::new(Reason::AlreadyCommitted, message).with("transaction_id", winner)
-}
-
-fn worker_isolation(level: Isolation) -> workers::Isolation {
-    match level {
-        Isolation::ReadUncommitted => workers::Isolation::ReadUncommitted,
-        Isolation::ReadCommitted => workers::Isolation::ReadCommitted,
-        Isolation::RepeatableRead => workers::Isolation::RepeatableRead,
-        Isolation::Serializable => workers::Isolation::Serializable,
-    }
 }

@@ -6,12 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use actix::WeakAddr;
+use actix::Addr;
 use rustc_hash::FxHashMap;
 use tokio_util::sync::CancellationToken;
 use txcoord_workers::{Loss, Sql, Worker, WorkerId};
 
-use super::{Coordinator, handle::Command};
+use super::{Coordinator, messages::Progress};
 use crate::{
     model::{ScopeId, SourceId},
     sources::Sources,
@@ -86,7 +86,7 @@ impl WorkerPool {
         &mut self,
         queue: ScopeId,
         source: SourceId,
-        coordinator: WeakAddr<Coordinator>,
+        coordinator: &Addr<Coordinator>,
     ) -> WorkerId {
         let idle = &mut self.idle[source.0];
         // One with no connection would open another, which the database may refuse.
@@ -96,10 +96,10 @@ impl WorkerPool {
         let worker = std::iter::from_fn(|| idle.pop()).find(|worker| worker.loss().is_none());
         let worker = worker.unwrap_or_else(|| {
             self.started += 1;
-            let id = WorkerId(self.started);
+            let (id, coordinator) = (WorkerId(self.started), coordinator.downgrade());
             self.sources.get(source).start_worker(id, move || {
                 if let Some(coordinator) = coordinator.upgrade() {
-                    coordinator.do_send(Command::WorkerStopped(source, id));
+                    coordinator.do_send(Progress::WorkerStopped(source, id));
                 }
             })
         });

@@ -8,6 +8,7 @@ use tokio::net::TcpListener;
 use tonic::transport::Server;
 
 use super::accept;
+use crate::actor::inspect::GetCensus;
 use crate::actor::{CoordinatorHandle, Services};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -33,7 +34,7 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>, coordinator: 
 
 async fn metrics(State((services, coordinator)): Shared) -> Result<impl IntoResponse, StatusCode> {
     let census = coordinator
-        .census()
+        .ask(GetCensus)
         .await
         .map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
     let in_doubt: BTreeSet<String> = services

@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+pub use txcoord_workers::Isolation;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Propagation {
     #[default]
@@ -64,26 +66,6 @@ impl Kind {
             Self::Joined => "joined",
             Self::Savepoint => "savepoint",
             Self::None => "none",
-        }
-    }
-}
-
-/// Weakest first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Isolation {
-    ReadUncommitted,
-    ReadCommitted,
-    RepeatableRead,
-    Serializable,
-}
-
-impl Isolation {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ReadUncommitted => "READ_UNCOMMITTED",
-            Self::ReadCommitted => "READ_COMMITTED",
-            Self::RepeatableRead => "REPEATABLE_READ",
-            Self::Serializable => "SERIALIZABLE",
         }
     }
 }

@@ -14,6 +14,7 @@ use tokio::time::sleep;
 
 use crate::{
     actor::CoordinatorHandle,
+    actor::{Notice, inspect::GetReport},
     cluster::{Cluster, Member, Report},
     durability::ledger::LedgerError,
     sources::Sources,
@@ -123,7 +124,7 @@ impl Lease {
         let report = Report {
             version: env!("CARGO_PKG_VERSION").into(),
             draining: is_draining.load(Ordering::Relaxed),
-            ..self.coordinator.report().await.unwrap_or_default()
+            ..self.coordinator.ask(GetReport).await.unwrap_or_default()
         };
         let asked = Instant::now();
         let is_due = |(_, end)| asked + settings.lease >= end + settings.lease / RENEWALS_PER_LEASE;
@@ -139,7 +140,7 @@ impl Lease {
             let start = self.term.get().map_or(asked, |(start, _)| start);
             self.term.set(Some((start, end)));
             self.published.replace(report);
-            self.coordinator.extend_lease(end);
+            self.coordinator.tell(Notice::ExtendLease(end));
         }
         Ok(())
     }

@@ -33,10 +33,11 @@ use crate::{
     frontend::{
         accept,
         auth::{Callers, Certificates},
-        grpc::{Edge, Gate, Handshakes, Limits, port},
+        grpc::{Gate, Grpc, Handshakes, port},
         http,
     },
     model::{Error, Reason, Retry},
+    service::Service,
     sources::DatabaseUrl,
 };
 
@@ -60,7 +61,7 @@ pub struct Settings {
 /// Runs on one thread, so a request changes threads nowhere on its way to the database.
 pub struct Server {
     coordinator: CoordinatorHandle,
-    edge: Arc<Edge>,
+    service: Arc<Service>,
     handshakes: Handshakes,
     gate: Gate,
     readiness: Readiness,
@@ -105,19 +106,20 @@ impl Server {
         );
         startup::examine_sources(&services, &coordinator, flags).await;
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
-        let edge = Arc::new(Edge::new(
+        let service = Arc::new(Service::new(
             coordinator.clone(),
             Arc::clone(&services),
+            flags.idle_timeout,
+            flags.max_message_size,
+        ));
+        let grpc = Arc::new(Grpc::new(
+            Arc::clone(&service),
             callers,
-            Limits {
-                max_message_size: flags.max_message_size,
-                max_sessions: flags.max_sessions,
-                idle_timeout: flags.idle_timeout,
-                enable_kill_worker: flags.enable_kill_worker,
-            },
+            flags.max_sessions,
+            flags.enable_kill_worker,
         ));
         let readiness = Readiness::start(Arc::clone(&services), &coordinator).await;
-        let gate = Gate::new(port::routes(&edge, &readiness.health)?.prepare(), &edge);
+        let gate = Gate::new(port::routes(&grpc, &readiness.health)?.prepare(), &grpc);
         let mut lease = None;
         if let Some(cluster) = &services.cluster {
             let joining = Lease::take(
@@ -133,7 +135,7 @@ impl Server {
         }
         Ok(Self {
             coordinator,
-            edge,
+            service,
             handshakes,
             gate,
             readiness,
@@ -165,7 +167,7 @@ impl Server {
     ) -> anyhow::Result<()> {
         let Self {
             coordinator,
-            edge,
+            service,
             handshakes,
             gate,
             readiness,
@@ -185,7 +187,7 @@ impl Server {
             readiness.follow(&coordinator, &stopping).await;
             sleep(flags.drain_delay.unwrap_or_default()).await;
             let deadline = tokio::time::Instant::now() + flags.drain_timeout;
-            if tokio::time::timeout_at(deadline, edge.drain())
+            if tokio::time::timeout_at(deadline, service.drain())
                 .await
                 .is_err()
             {
@@ -202,7 +204,7 @@ impl Server {
             stop_listening.cancel();
             // Calls that were already on their way may still have to be passed on.
             sleep(HANG_UP_TIMEOUT).await;
-            let _ = tokio::time::timeout_at(deadline, edge.until_idle()).await;
+            let _ = tokio::time::timeout_at(deadline, service.busy.wait()).await;
         };
         tokio::select! {
             result = &mut serving => result.context("the gRPC server failed")?,

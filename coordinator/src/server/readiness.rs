@@ -9,9 +9,8 @@ use tokio_util::sync::CancellationToken;
 use tonic_health::{ServingStatus, server::HealthReporter};
 use txcoord_proto::v1::transaction_service_server::SERVICE_NAME;
 
-use super::startup::model_isolation;
 use crate::{
-    actor::{CoordinatorHandle, Services},
+    actor::{CoordinatorHandle, Notice, Services, inspect::HasLease},
     model::SourceId,
 };
 
@@ -55,8 +54,8 @@ impl Readiness {
             .is_some()
         {
             let metrics = &self.services.metrics;
-            let is_ready =
-                metrics.of(SourceId::PRIMARY).up.get() == 1 && coordinator.has_lease().await;
+            let is_ready = metrics.of(SourceId::PRIMARY).up.get() == 1
+                && coordinator.ask(HasLease).await.unwrap_or(false);
             if i64::from(is_ready) != metrics.ready.get() {
                 match is_ready {
                     true => tracing::info!("this node is ready again"),
@@ -93,7 +92,7 @@ async fn keep_probing(services: Arc<Services>, source: SourceId, coordinator: Co
         services.metrics.of(source).up.set(is_up.into());
         let Some(health) = health else { continue };
         if std::mem::replace(&mut isolation, health.default_isolation) != isolation {
-            coordinator.set_default_isolation(source, model_isolation(isolation));
+            coordinator.tell(Notice::SetDefaultIsolation(source, isolation));
         }
         match (
             std::mem::replace(&mut was_demoted, health.is_demoted),

@@ -11,7 +11,7 @@ use std::{
 
 use txcoord_workers::Monitor;
 
-use crate::{actor::CoordinatorHandle, model::SourceId, sources::Sources};
+use crate::{actor::CoordinatorHandle, actor::Notice, model::SourceId, sources::Sources};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_INTERVAL: Duration = Duration::from_millis(250);
@@ -47,10 +47,10 @@ impl LagGauge {
         let mut was_usable = None;
         loop {
             let measured = self.complete_as_of().await;
-            coordinator.vouch_for_replica(
+            coordinator.tell(Notice::VouchForReplica(
                 replica,
                 measured.as_ref().ok().map(|moment| *moment + self.max_lag),
-            );
+            ));
             if was_usable.replace(measured.is_ok()) != Some(measured.is_ok()) {
                 match measured {
                     Ok(_) => tracing::info!("{} is in use", self.title),

@@ -3,17 +3,18 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::ensure;
-use txcoord_workers::{self as workers, Finding, SourceSettings};
+use txcoord_workers::{Finding, SourceSettings};
 
 use super::{ServerFlags, Settings, checkup};
 use crate::{
+    actor::Notice,
     actor::{CoordinatorHandle, Services},
     cluster::{Cluster, ClusterSettings, CurrentTls},
     durability::ledger::Ledger,
     durability::recovery::Recovery,
     frontend::auth::Certificates,
     model::NodeId,
-    model::{Isolation, Policy, SourceId, SourcePolicy},
+    model::{Policy, SourceId, SourcePolicy},
     observability::metrics::Metrics,
     sources::{Source, Sources},
 };
@@ -106,20 +107,11 @@ pub(super) async fn examine_sources(
             }
         }
         if let Some(free) = findings.free_connections {
-            coordinator.limit_pool(
+            coordinator.tell(Notice::LimitPool(
                 id,
                 free.saturating_sub(usize::from(has_ledger && flags.cluster)),
-            );
+            ));
         }
-    }
-}
-
-pub(super) fn model_isolation(level: workers::Isolation) -> Isolation {
-    match level {
-        workers::Isolation::ReadUncommitted => Isolation::ReadUncommitted,
-        workers::Isolation::ReadCommitted => Isolation::ReadCommitted,
-        workers::Isolation::RepeatableRead => Isolation::RepeatableRead,
-        workers::Isolation::Serializable => Isolation::Serializable,
     }
 }
 
@@ -170,7 +162,7 @@ pub(super) fn policy(flags: &ServerFlags, sources: &Sources, tracing: bool) -> P
         replica_of: source.replica_of,
         pool_size: flags.pool_size,
         headroom: flags.pool_headroom,
-        default_isolation: model_isolation(source.default_isolation),
+        default_isolation: source.default_isolation,
     };
     Policy {
         busy_timeout: flags.busy_timeout,

@@ -8,7 +8,7 @@ use prost::{
     encoding::{self, DecodeContext, WireType, message},
 };
 
-use super::{Column, Value, value::Kind};
+use super::{Column, ResultRef, Value, value::Kind};
 
 /// The field that holds the items of a `Row` or an `Array`.
 const ITEMS: u32 = 1;
@@ -131,6 +131,37 @@ impl List<Value> {
             })
         }
         search(&self.bytes)
+    }
+
+    /// A copy with another value in place of each `ResultRef`.
+    pub fn replace_references<E>(
+        &self,
+        replacement: &mut impl FnMut(ResultRef) -> Result<Value, E>,
+    ) -> Result<Self, E> {
+        self.elements().replace_references(replacement)
+    }
+}
+
+impl Elements<'_> {
+    fn replace_references<E>(
+        self,
+        replacement: &mut impl FnMut(ResultRef) -> Result<Value, E>,
+    ) -> Result<List<Value>, E> {
+        let replace = |element| match element {
+            Element::Scalar(Some(Kind::ResultRef(reference))) => replacement(reference),
+            Element::Scalar(kind) => Ok(Value { kind }),
+            Element::Array(inner) => Ok(Value {
+                kind: Some(Kind::ArrayValue(inner.replace_references(replacement)?)),
+            }),
+        };
+        self.map(replace).collect()
+    }
+}
+
+impl Value {
+    /// In bytes, as it is held in a list.
+    pub fn size(&self) -> usize {
+        self.encoded_len()
     }
 }
 

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::bail;
 
-use super::{AuthFiles, Principal, TokenTable};
-use crate::{lock, model::Error};
+use super::{AuthFiles, TokenTable};
+use crate::{lock, model::Error, service::Principal};
 
 pub enum Callers {
     Anyone(Arc<Principal>),

@@ -6,7 +6,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use ring::digest::{SHA256, digest};
 use toml::{Table, Value};
 
-use super::Principal;
+use crate::service::Principal;
 use crate::{
     model::{Error, Reason, SourceId},
     text::{is_plain_word, read_toml},

@@ -1,68 +1,55 @@
 //! Between protobuf messages and the model's types.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use txcoord_proto::v1;
+use txcoord_proto::{packed, v1};
 
-use super::{Call, limits};
-use crate::model::{
-    Cause, Definition, Ending, Error, Failure, Isolation, Kind, Outcome, Propagation, SourceId,
+use crate::{
+    model::{Definition, Error, Failure, Isolation, Kind, Outcome, Propagation},
+    service::{ScopeRequest, StatementRequest, limits, scopes::Begun},
 };
 
-/// A checked `Definition`, with the data source that its statements go to.
-#[derive(Clone)]
-pub(super) struct ScopePlan {
-    pub definition: Arc<Definition>,
-    pub source: SourceId,
+pub(super) fn scope_request(message: Option<v1::Definition>) -> Result<ScopeRequest, Error> {
+    let message = message.unwrap_or_default();
+    let (key, timeout_ms) = (message.idempotency_key, message.timeout_ms);
+    let definition = Definition {
+        idempotency_key: (!key.is_empty()).then(|| key.into()),
+        propagation: propagation(message.propagation)?,
+        isolation: isolation(message.isolation)?,
+        timeout: (timeout_ms > 0).then(|| Duration::from_millis(timeout_ms.into())),
+        name: message.name,
+        read_only: message.read_only,
+        require_primary: message.require_primary,
+        rollback_for: message.rollback_for,
+        no_rollback_for: message.no_rollback_for,
+        labels: message.labels,
+        ..Definition::default()
+    };
+    Ok(ScopeRequest {
+        definition,
+        data_source: message.data_source,
+    })
 }
 
-impl ScopePlan {
-    pub fn new(
-        message: Option<v1::Definition>,
-        inherited: SourceId,
-        call: &Call,
-    ) -> Result<Self, Error> {
-        let message = message.unwrap_or_default();
-        limits::check_definition(&message)?;
-        let idempotency_key =
-            (!message.idempotency_key.is_empty()).then(|| Arc::from(message.idempotency_key));
-        if let Some(key) = &idempotency_key {
-            limits::check_key(key)?;
-            call.caller.require(!call.caller.read_only, || {
-                "is read-only, and an idempotency key is a write".into()
-            })?;
-            if message.read_only {
-                return Err(Error::invalid(
-                    "idempotency_key",
-                    "a read-only transaction cannot record one",
-                ));
-            }
-        }
-        // An inherited source is checked when a statement goes to it.
-        let source = if message.data_source.is_empty() {
-            inherited
-        } else {
-            call.source(&message.data_source, inherited)?
-        };
-        let definition = Definition {
-            idempotency_key,
-            caller_is_read_only: call.caller.read_only,
-            origin: call.origin(),
-            propagation: propagation(message.propagation)?,
-            isolation: isolation(message.isolation)?,
-            timeout: (message.timeout_ms > 0)
-                .then(|| Duration::from_millis(message.timeout_ms.into())),
-            name: message.name,
-            read_only: message.read_only,
-            require_primary: message.require_primary,
-            rollback_for: message.rollback_for,
-            no_rollback_for: message.no_rollback_for,
-            labels: message.labels,
-        };
-        Ok(Self {
-            definition: Arc::new(definition),
-            source,
-        })
+pub(super) fn statement(message: packed::Statement) -> StatementRequest {
+    StatementRequest {
+        sql: message.sql,
+        params: message.params,
+        expect_rows: message.expect_rows,
+        name: message.name,
+        data_source: message.data_source,
+        native_results: message.native_results,
+    }
+}
+
+pub(super) fn scope(begun: Begun) -> v1::Scope {
+    v1::Scope {
+        handle: begun.handle,
+        context: begun.context,
+        transaction_id: begun.transaction_id,
+        kind: kind(begun.kind),
+        warnings: begun.warnings,
+        trace_id: begun.trace_id,
     }
 }
 
@@ -106,13 +93,6 @@ pub(super) fn failure(message: v1::Failure) -> Result<Failure, Error> {
         message: message.message,
         checked: message.checked,
     })
-}
-
-impl From<Failure> for Ending {
-    fn from(failure: Failure) -> Self {
-        let cause = Cause::new(failure.summary());
-        Self::Fail(failure, cause)
-    }
 }
 
 pub(super) fn outcome(outcome: Outcome) -> i32 {

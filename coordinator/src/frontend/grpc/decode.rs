@@ -11,8 +11,8 @@ use prost::{
 use prost_reflect::{DescriptorPool, Kind, MessageDescriptor};
 use txcoord_proto::packed::Encoded;
 
-use super::limits::{self, Limit};
 use crate::model::Error;
+use crate::service::limits::{self, Limit};
 
 /// An element takes two bytes or more, so a smaller request cannot have too many steps.
 const UNCOUNTED_BYTES: usize = 200_000;

@@ -15,13 +15,14 @@ use tonic::{Code, Status, body::Body, service::Routes};
 use tower::Service;
 
 use super::{
-    Edge,
+    Grpc,
     budget::{Budget, Reservation},
-    decode, lock,
+    decode,
 };
 use crate::{
-    frontend::auth::Principal,
+    lock,
     model::{Error, Reason},
+    service::Principal,
 };
 
 /// A flag and a 32-bit length come before each gRPC message.
@@ -30,19 +31,19 @@ const PREFIX_BYTES: usize = 5;
 #[derive(Clone)]
 pub struct Gate {
     routes: Routes,
-    edge: Arc<Edge>,
+    grpc: Arc<Grpc>,
 }
 
 impl Gate {
-    pub fn new(routes: Routes, edge: &Arc<Edge>) -> Self {
+    pub fn new(routes: Routes, grpc: &Arc<Grpc>) -> Self {
         Self {
             routes,
-            edge: Arc::clone(edge),
+            grpc: Arc::clone(grpc),
         }
     }
 
     fn authenticate(&self, request: &Request<Body>) -> Result<Arc<Principal>, Error> {
-        self.edge.callers.authenticate(|| {
+        self.grpc.callers.authenticate(|| {
             let header = request.headers().get(http::header::AUTHORIZATION)?;
             header.to_str().ok()
         })
@@ -82,13 +83,13 @@ impl Service<Request<Body>> for Gate {
         match self.authenticate(&request) {
             Ok(caller) => request.extensions_mut().insert(caller),
             Err(error) => {
-                return std::future::ready(Ok(Status::from(self.edge.counted(error)).into_http()))
+                return std::future::ready(Ok(Status::from(self.grpc.counted(error)).into_http()))
                     .boxed();
             }
         };
         let held = Arc::new(Mutex::new(None));
         let meter = Meter {
-            budget: Arc::clone(&self.edge.budget),
+            budget: Arc::clone(&self.grpc.budget),
             prefix: Vec::new(),
             remaining: 0,
             arriving: None,

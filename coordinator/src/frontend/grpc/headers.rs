@@ -10,8 +10,11 @@ use opentelemetry::{
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use tonic::Request;
 
-use super::{Call, Edge, gate::caller_of};
-use crate::{model::Error, model::NodeId};
+use super::{Call, Grpc, gate::caller_of};
+use crate::{
+    model::{Error, NodeId},
+    service::Caller,
+};
 
 /// The node that a forwarded call is meant for. It grants nothing, so it needs no proof.
 const FORWARDED_TO: &str = "txcoord-forwarded-to";
@@ -22,25 +25,30 @@ const FORWARDED_FOR: &str = "txcoord-forwarded-for";
 /// The metadata key of the error that tells a node that another now has its peer's address.
 pub(super) const MISADDRESSED: &str = "answered_by";
 
-impl Edge {
+impl Grpc {
     pub(super) fn accept<T>(self: &Arc<Self>, request: Request<T>) -> Result<(Call, T), Error> {
         let metadata = request.metadata();
         let header = |name| metadata.get(name).and_then(|value| value.to_str().ok());
+        let here = self.service.shared.node;
         let forwarded_to = header(FORWARDED_TO);
-        if forwarded_to.is_some_and(|node| NodeId::parse(node) != Some(self.node)) {
-            return Err(Error::unknown_scope().with(MISADDRESSED, self.node));
+        if forwarded_to.is_some_and(|node| NodeId::parse(node) != Some(here)) {
+            return Err(Error::unknown_scope().with(MISADDRESSED, here));
         }
-        let call = Call {
-            edge: Arc::clone(self),
-            caller: caller_of(&request)?,
+        let caller = Caller {
+            service: Arc::clone(&self.service),
+            principal: caller_of(&request)?,
             address: forwarded_to
                 .and_then(|_| header(FORWARDED_FOR)?.parse().ok())
                 .or_else(|| request.remote_addr()),
-            authorization: metadata.get("authorization").cloned(),
-            is_forwarded: forwarded_to.is_some(),
             span: header("traceparent")
                 .and_then(|parent| parse_traceparent(parent, header("tracestate"))),
             session: None,
+        };
+        let call = Call {
+            grpc: Arc::clone(self),
+            caller,
+            authorization: metadata.get("authorization").cloned(),
+            is_forwarded: forwarded_to.is_some(),
         };
         Ok((call, request.into_inner()))
     }
@@ -52,12 +60,15 @@ pub(super) fn forwarded<T>(call: &Call, node: NodeId, message: T) -> Request<T> 
         (FORWARDED_TO, Some(node.to_string())),
         (
             FORWARDED_FOR,
-            call.address.map(|address| address.to_string()),
+            call.caller.address.map(|address| address.to_string()),
         ),
-        ("traceparent", call.span.as_ref().map(traceparent)),
+        ("traceparent", call.caller.span.as_ref().map(traceparent)),
         (
             "tracestate",
-            call.span.as_ref().map(|span| span.trace_state().header()),
+            call.caller
+                .span
+                .as_ref()
+                .map(|span| span.trace_state().header()),
         ),
     ];
     let values = texts.map(|(name, text)| {

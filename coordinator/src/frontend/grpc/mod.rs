@@ -1,170 +1,84 @@
-//! The gRPC edge. It checks requests and drives the coordinator.
+//! The gRPC front end.
 //!
-//! - `gate`, `budget`, `limits`, `decode`: who and what gets in.
-//! - `service`, `session`, `admin`: the tonic services. `status`: errors as gRPC statuses.
-//! - `outbox`: a Session's unread responses.
+//! - `port`, `handshake`, `gate`, `budget`, `decode`: who and what gets in.
+//! - `transactions`, `session`, `admin`: the tonic services. `outbox`: a Session's unread responses.
+//! - `rpc`, `convert`, `status`: messages as calls of the service, and its errors as statuses.
 //! - `headers`: a call's metadata. `forward`: calls that belong on another node.
-//! - `convert`, `tokens`: requests as the model's types; handles and contexts.
-//! - `scopes`, `execute`, `query`, `program`, `outcome`: the RPCs. `sequence`: resends.
-//! - `statements`: running a list of statements, with references between them.
 
 mod admin;
 mod budget;
 mod convert;
 mod decode;
-mod execute;
 mod forward;
 mod gate;
 mod handshake;
 mod headers;
-mod limits;
 mod outbox;
-mod outcome;
 pub mod port;
-mod program;
-mod query;
-mod scopes;
-mod sequence;
-mod service;
+mod rpc;
 mod session;
-mod statements;
 mod status;
-mod tokens;
+mod transactions;
 
-use std::{
-    net::SocketAddr,
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::sync::Arc;
 
-use opentelemetry::trace::SpanContext;
 use tokio::sync::Semaphore;
-use tokio_util::task::TaskTracker;
 use tonic::metadata::AsciiMetadataValue;
 
-pub use self::{admin::AdminApi, gate::Gate, handshake::Handshakes, service::TransactionApi};
-use self::{budget::Budget, outcome::KeysInPlay, sequence::Replies, tokens::Tokens};
+use self::budget::Budget;
+pub use self::{admin::AdminApi, gate::Gate, handshake::Handshakes, transactions::TransactionApi};
 use crate::{
-    actor::{CoordinatorHandle, Services},
-    durability::ledger::Ledger,
-    frontend::auth::{Callers, Principal},
-    lock,
-    model::NodeId,
-    model::{Error, Origin, SessionId, SourceId},
-    sources::Sources,
+    actor::Services,
+    frontend::auth::Callers,
+    model::Error,
+    service::{Caller, Service},
 };
 
-#[derive(Clone, Copy)]
-pub struct Limits {
-    pub max_message_size: usize,
-    pub max_sessions: usize,
-    pub idle_timeout: Duration,
-    pub enable_kill_worker: bool,
-}
-
-/// What every call shares.
-pub struct Edge {
-    node: NodeId,
-    services: Arc<Services>,
-    coordinator: CoordinatorHandle,
-    sources: Arc<Sources>,
-    ledger: Arc<Ledger>,
+/// What every gRPC call shares.
+pub struct Grpc {
+    service: Arc<Service>,
     callers: Arc<Callers>,
-    tokens: Tokens,
-    replies: Replies,
-    keys_in_play: KeysInPlay,
     budget: Arc<Budget>,
     /// A permit for each Session that may still open.
     sessions: Arc<Semaphore>,
-    idle_timeout: Duration,
-    /// For a request, and for the results of one.
-    max_message_bytes: usize,
     may_kill_workers: bool,
-    /// Work that the registry cannot see: Runs between attempts, and calls passed to other nodes.
-    busy: TaskTracker,
 }
 
-impl Edge {
+impl Grpc {
     pub fn new(
-        coordinator: CoordinatorHandle,
-        services: Arc<Services>,
+        service: Arc<Service>,
         callers: Arc<Callers>,
-        flags: Limits,
+        max_sessions: usize,
+        may_kill_workers: bool,
     ) -> Self {
         Self {
-            node: services.node,
-            coordinator,
-            sources: Arc::clone(&services.sources),
-            ledger: Arc::clone(&services.ledger),
+            budget: Arc::new(Budget::new(service.max_message_bytes)),
+            sessions: Arc::new(Semaphore::new(max_sessions)),
+            service,
             callers,
-            tokens: Tokens::new(services.node),
-            replies: Replies::new(flags.max_message_size),
-            keys_in_play: KeysInPlay::default(),
-            budget: Arc::new(Budget::new(flags.max_message_size)),
-            sessions: Arc::new(Semaphore::new(flags.max_sessions)),
-            idle_timeout: flags.idle_timeout,
-            max_message_bytes: flags.max_message_size,
-            may_kill_workers: flags.enable_kill_worker,
-            busy: TaskTracker::new(),
-            services,
+            may_kill_workers,
         }
-    }
-
-    /// Begins no more root scopes here, and returns once nothing is left that needs this node.
-    pub async fn drain(&self) {
-        self.busy.close();
-        if let Some(cluster) = &self.services.cluster {
-            cluster.is_draining.store(true, Ordering::Relaxed);
-        }
-        self.until_idle().await;
-        self.coordinator.drain().await;
-        self.until_idle().await;
-    }
-
-    /// During a drain, waits for the calls in `busy`.
-    pub async fn until_idle(&self) {
-        self.busy.wait().await;
-    }
-
-    fn is_draining(&self) -> bool {
-        self.busy.is_closed()
     }
 
     /// For an error on its way to a caller.
     fn counted(&self, error: Error) -> Error {
-        self.services.metrics.count_error(error.reason());
+        self.service.shared.metrics.count_error(error.reason());
         error
     }
 }
 
-/// One call: the RPCs are its methods.
+/// One gRPC call: its caller, and what it takes to pass the call to another node.
 #[derive(Clone)]
 struct Call {
-    edge: Arc<Edge>,
-    caller: Arc<Principal>,
-    address: Option<SocketAddr>,
+    grpc: Arc<Grpc>,
+    caller: Caller,
     authorization: Option<AsciiMetadataValue>,
     /// Another node has passed it on.
     is_forwarded: bool,
-    /// From the call's `traceparent`.
-    span: Option<SpanContext>,
-    session: Option<SessionId>,
 }
 
 impl Call {
-    fn origin(&self) -> Origin {
-        Origin {
-            caller: Arc::clone(&self.caller.name),
-            address: self.address,
-            trace_id: self.span.as_ref().map(|span| span.trace_id().to_bytes()),
-        }
-    }
-
-    /// The data source that `name` means, if the caller may use it. An empty name means `default`.
-    fn source(&self, name: &str, default: SourceId) -> Result<SourceId, Error> {
-        let source = self.edge.sources.resolve(name, default)?;
-        self.caller
-            .check_source(source, self.edge.sources.name(source))?;
-        Ok(source)
+    fn shared(&self) -> &Services {
+        &self.caller.service.shared
     }
 }

@@ -11,7 +11,7 @@ use txcoord_proto::{
 
 use crate::{
     cluster::CONNECTION_WINDOW,
-    frontend::grpc::{AdminApi, Edge, TransactionApi},
+    frontend::grpc::{AdminApi, Grpc, TransactionApi},
 };
 
 /// A peer that answers no ping is dropped, which rolls back its sessions and cancels its calls.
@@ -32,7 +32,7 @@ pub fn transport() -> Server {
         .http2_keepalive_timeout(Some(PING_INTERVAL * 2))
 }
 
-pub fn routes(edge: &Arc<Edge>, health: &HealthReporter) -> anyhow::Result<Routes> {
+pub fn routes(grpc: &Arc<Grpc>, health: &HealthReporter) -> anyhow::Result<Routes> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(txcoord_proto::FILE_DESCRIPTOR_SET)
@@ -40,10 +40,10 @@ pub fn routes(edge: &Arc<Edge>, health: &HealthReporter) -> anyhow::Result<Route
             .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
     };
     // The gate enforces the size limit, with a better error than tonic's.
-    let transactions = TransactionServiceServer::new(TransactionApi(Arc::clone(edge)))
+    let transactions = TransactionServiceServer::new(TransactionApi(Arc::clone(grpc)))
         .max_decoding_message_size(usize::MAX);
     Ok(Routes::new(transactions)
-        .add_service(AdminServiceServer::new(AdminApi(Arc::clone(edge))))
+        .add_service(AdminServiceServer::new(AdminApi(Arc::clone(grpc))))
         .add_service(
             tonic_health::pb::health_server::HealthServer::new(
                 tonic_health::server::HealthService::from_health_reporter(health.clone()),

@@ -30,12 +30,14 @@ use super::{
     decode,
     forward::{Destination, Relay},
     headers::parse_traceparent,
-    limits,
     outbox::{Outbox, Responses},
+    rpc,
 };
 use crate::{
+    actor::Notice,
     model::NodeId,
     model::{Error, Reason, Retry, SessionId},
+    service::limits,
 };
 
 pub(super) struct Session {
@@ -92,15 +94,15 @@ impl Session {
         static SESSIONS_OPENED: AtomicU64 = AtomicU64::new(0);
         // Another node may open one for a Session that is older than the token's removal.
         if !call.is_forwarded {
-            call.caller.check_not_revoked()?;
+            call.caller.principal.check_not_revoked()?;
         }
-        let permit = Arc::clone(&call.edge.sessions).try_acquire_owned().map_err(|_| {
+        let permit = Arc::clone(&call.grpc.sessions).try_acquire_owned().map_err(|_| {
             let message = "the server has as many Sessions as --max-sessions allows; close some, or try again later";
             Error::limit("sessions", message).retry(Retry::Yes)
         })?;
-        call.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
+        call.caller.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
         Ok(Outbox::spawn(
-            call.edge.max_message_bytes,
+            call.grpc.service.max_message_bytes,
             permit,
             |outbox| {
                 let session = Self {
@@ -177,12 +179,15 @@ impl Session {
             None => return Err(Error::invalid("operation", "it is missing")),
         };
         limits::SESSION_OPERATIONS.check(self.running.len() + 1)?;
-        let mut reservation = self.call.edge.budget.reserve(bytes)?;
-        self.call.edge.callers.refresh(&mut self.call.caller);
-        self.call.caller.check_transacts()?;
+        let mut reservation = self.call.grpc.budget.reserve(bytes)?;
+        self.call
+            .grpc
+            .callers
+            .refresh(&mut self.call.caller.principal);
+        self.call.caller.principal.check_transacts()?;
         let mut call = self.call.clone();
         if !traceparent.is_empty() {
-            call.span = parse_traceparent(&traceparent, None);
+            call.caller.span = parse_traceparent(&traceparent, None);
         }
 
         let answers = match call.destination_of(&operation) {
@@ -195,7 +200,7 @@ impl Session {
                 Answers::Many(relay.perform(&call, stake, operation, reservation.take())?)
             }
             // A Session cannot outlive its node, so its caller is told to go elsewhere.
-            Destination::Anywhere => return Err(call.edge.counted(Error::shutting_down())),
+            Destination::Anywhere => return Err(call.grpc.counted(Error::shutting_down())),
             Destination::Here => perform(call, operation),
         };
         self.await_answer(id, answers, None, reservation);
@@ -233,7 +238,7 @@ impl Session {
                 taken
             });
             if let Some(answer) = answer {
-                let answer = answer.map_err(|error| self.call.edge.counted(error));
+                let answer = answer.map_err(|error| self.call.grpc.counted(error));
                 self.outbox.push(respond(id, answer), taken)?;
             }
         }
@@ -256,8 +261,12 @@ impl Drop for Session {
     fn drop(&mut self) {
         // First, so that no waiting Commit goes ahead as the scopes under it end.
         self.answers.clear();
-        if let Some(session) = self.call.session {
-            self.call.edge.coordinator.end_session(session);
+        if let Some(session) = self.call.caller.session {
+            self.call
+                .caller
+                .service
+                .coordinator
+                .tell(Notice::EndSession(session));
         }
     }
 }
@@ -277,8 +286,8 @@ fn perform(call: Call, operation: Operation) -> Answers {
     macro_rules! dispatch {
         ($($variant:ident => $method:ident,)*) => {
             match operation {
-                $(Operation::$variant(request) => Answers::One(Box::pin(async move { call.$method(request).await.map(Answer::$variant) })),)*
-                Operation::Query(request) => Answers::Many(match call.query(request) {
+                $(Operation::$variant(request) => Answers::One(Box::pin(async move { rpc::$method(&call, request).await.map(Answer::$variant) })),)*
+                Operation::Query(request) => Answers::Many(match rpc::query(&call, request) {
                     Ok(chunks) => chunks.map(|chunk| chunk.map(Answer::Query)).boxed(),
                     Err(error) => stream::iter([Err(error)]).boxed(),
                 }),

@@ -2,20 +2,26 @@
 
 use txcoord_proto::v1;
 
-use super::admin;
-use crate::{frontend::grpc::Call, model::Error};
+use super::{Admin, admin};
+use crate::model::Error;
 
-impl Call {
+impl Admin {
     pub(super) async fn list_in_doubt(
         &self,
         request: v1::ListInDoubtRequest,
     ) -> Result<v1::ListInDoubtResponse, Error> {
         let mut transactions = Vec::new();
         let mut ledger_answers = true;
-        for doubt in self.edge.services.recovery.doubts() {
+        for doubt in self.0.shared().recovery.doubts() {
             let mut decision = v1::Outcome::Unknown;
             if ledger_answers {
-                match self.edge.ledger.decision_of(&doubt.transaction_id).await {
+                match self
+                    .0
+                    .shared()
+                    .ledger
+                    .decision_of(&doubt.transaction_id)
+                    .await
+                {
                     Ok(Some(true)) => decision = v1::Outcome::Committed,
                     Ok(Some(false)) => decision = v1::Outcome::RolledBack,
                     undecided => ledger_answers = undecided.is_ok(),
@@ -25,7 +31,7 @@ impl Call {
             transactions.push(v1::InDoubt {
                 transaction_id: doubt.transaction_id,
                 data_source: source
-                    .map(|source| self.edge.sources.name(source).to_owned())
+                    .map(|source| self.0.shared().sources.name(source).to_owned())
                     .unwrap_or_default(),
                 branch: branch.unwrap_or_default(),
                 decision: decision.into(),

@@ -1,27 +1,22 @@
 //! KillTransaction and KillWorker.
 
-use std::time::Duration;
-
-use tokio::time::{Instant, sleep};
 use tonic::Status;
 use txcoord_proto::v1::{self, kill_worker_request::Target};
 use txcoord_workers::Death;
 
-use super::admin;
+use super::{Admin, admin};
 use crate::{
+    actor::inspect::ListWorkers,
     frontend::grpc::{
-        Call, convert,
+        convert,
         forward::{Failure, Silence},
     },
     model::NodeId,
-    model::{Error, Outcome, Reason},
+    model::{Error, Reason},
+    service::outcome,
 };
 
-/// Longer than a worker takes to cancel a statement and roll back.
-const ENDING_TIMEOUT: Duration = Duration::from_secs(10);
-const ENDING_POLL: Duration = Duration::from_millis(5);
-
-impl Call {
+impl Admin {
     pub(super) async fn kill_transaction(
         &self,
         request: v1::KillTransactionRequest,
@@ -32,37 +27,15 @@ impl Call {
                 "it is not the id of a transaction or a scope; `txcoord ps` lists them",
             )
         })?;
-        if node != self.edge.node {
-            let asking = self.ask_node(node, request, |channel, request| async {
+        if node != self.0.shared().node {
+            let asking = self.0.ask_node(node, request, |channel, request| async {
                 admin(channel).kill_transaction(request).await
             });
             return asking.await.map_err(|failure| unanswered(node, failure));
         }
-        let coordinator = &self.edge.coordinator;
-        let killed = coordinator.kill(scope).await?;
-        if let Some((queue, _)) = killed {
-            tracing::info!(
-                transaction_id = node.transaction_id(queue),
-                by = &*self.caller.name,
-                "an administrator is rolling a transaction back"
-            );
-        }
-        let deadline = Instant::now() + ENDING_TIMEOUT;
-        let outcome = loop {
-            let queue = killed.map_or(scope, |(queue, _)| queue);
-            match coordinator.outcome_of(queue).await {
-                Some((Outcome::Pending, _)) if Instant::now() < deadline => {
-                    sleep(ENDING_POLL).await
-                }
-                Some((outcome, _)) => break outcome,
-                None => match killed {
-                    // It has ended and been forgotten already, and may have been committing.
-                    Some((_, true)) => break Outcome::Unknown,
-                    Some((_, false)) => break Outcome::NoTransaction,
-                    None => return Err(not_open().into()),
-                },
-            }
-        };
+        let outcome = outcome::kill(&self.0.caller, scope)
+            .await?
+            .ok_or_else(not_open)?;
         Ok(v1::KillTransactionResponse {
             outcome: convert::outcome(outcome),
         })
@@ -72,7 +45,7 @@ impl Call {
         &self,
         request: v1::KillWorkerRequest,
     ) -> Result<v1::KillWorkerResponse, Status> {
-        if !self.edge.may_kill_workers {
+        if !self.0.grpc.may_kill_workers {
             return Err(Error::new(
                 Reason::PermissionDenied,
                 "KillWorker is off; start the server with --enable-kill-worker",
@@ -104,8 +77,9 @@ impl Call {
                     .ok_or_else(|| Error::invalid("node", "it is not the id of a node"))?,
             ),
         };
-        if let Some(node) = node.filter(|node| *node != self.edge.node) {
+        if let Some(node) = node.filter(|node| *node != self.0.shared().node) {
             return match self
+                .0
                 .ask_node(node, request, |channel, request| async {
                     admin(channel).kill_worker(request).await
                 })
@@ -116,7 +90,7 @@ impl Call {
             };
         }
         let mut worker_ids = Vec::new();
-        for info in self.edge.coordinator.worker_infos().await? {
+        for info in self.0.caller.service.coordinator.ask(ListWorkers).await? {
             let v1::Worker {
                 id, transaction_id, ..
             } = self.describe_worker(&info);

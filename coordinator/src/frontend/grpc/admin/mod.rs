@@ -12,8 +12,11 @@ use txcoord_proto::v1::{
     self, admin_service_client::AdminServiceClient, admin_service_server::AdminService,
 };
 
-use super::{Call, Edge};
-use crate::{actor::WorkerInfo, model::Error};
+use super::{Call, Grpc};
+use crate::{
+    actor::inspect::{ListWorkers, WorkerInfo},
+    model::Error,
+};
 
 /// Stands for all other nodes when the ledger cannot say which there are.
 const UNKNOWN_NODES: &str = "(the ledger cannot be reached)";
@@ -21,7 +24,10 @@ const UNKNOWN_NODES: &str = "(the ledger cannot be reached)";
 /// A listing is wanted most when a node hangs, so it does not wait for that node's lease to end.
 const PART_TIMEOUT: Duration = Duration::from_secs(4);
 
-pub struct AdminApi(pub Arc<Edge>);
+pub struct AdminApi(pub Arc<Grpc>);
+
+/// A call from an administrator.
+struct Admin(Call);
 
 macro_rules! implement_service {
     ($($method:ident($request:ident) -> $response:ident;)*) => {
@@ -29,8 +35,8 @@ macro_rules! implement_service {
         impl AdminService for AdminApi {
             $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
                 let (call, request) = self.0.accept(request)?;
-                call.caller.check_admin().map_err(|error| self.0.counted(error))?;
-                Ok(Response::new(call.$method(request).await?))
+                call.caller.principal.check_admin().map_err(|error| self.0.counted(error))?;
+                Ok(Response::new(Admin(call).$method(request).await?))
             })*
         }
     };
@@ -49,12 +55,12 @@ fn admin(channel: Channel) -> AdminServiceClient<Channel> {
     AdminServiceClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
-impl Call {
+impl Admin {
     async fn list_workers(
         &self,
         request: v1::ListWorkersRequest,
     ) -> Result<v1::ListWorkersResponse, Error> {
-        let mut worker_infos = self.edge.coordinator.worker_infos().await?;
+        let mut worker_infos = self.0.caller.service.coordinator.ask(ListWorkers).await?;
         worker_infos.sort_by_key(|info| info.worker.id());
         let mut workers: Vec<_> = worker_infos
             .iter()
@@ -79,12 +85,12 @@ impl Call {
             (true, true) => v1::NodeState::Draining,
             (true, false) => v1::NodeState::Serving,
         };
-        let Some(cluster) = &self.edge.services.cluster else {
+        let Some(cluster) = &self.0.shared().cluster else {
             let only = v1::Node {
-                id: self.edge.node.to_string(),
+                id: self.0.shared().node.to_string(),
                 address: String::new(),
                 version: env!("CARGO_PKG_VERSION").into(),
-                state: state(true, self.edge.is_draining()).into(),
+                state: state(true, self.0.caller.service.is_draining()).into(),
             };
             return Ok(v1::ListNodesResponse { nodes: vec![only] });
         };
@@ -118,7 +124,7 @@ impl Call {
                     .map_err(|_| Status::deadline_exceeded("no answer"))?
             }
         };
-        let Some(answers) = self.ask_others(request, rpc).await else {
+        let Some(answers) = self.0.ask_others(request, rpc).await else {
             return (Vec::new(), vec![UNKNOWN_NODES.into()]);
         };
         let silent = answers
@@ -136,17 +142,17 @@ impl Call {
     }
 
     fn describe_worker(&self, info: &WorkerInfo) -> v1::Worker {
-        let source = self.edge.sources.describe(info.source);
+        let source = self.0.shared().sources.describe(info.source);
         v1::Worker {
             id: info.worker.id().to_string(),
             data_source: source.name.to_string(),
             transaction_id: info
                 .transaction
-                .map(|id| self.edge.node.transaction_id(id))
+                .map(|id| self.0.shared().node.transaction_id(id))
                 .unwrap_or_default(),
             busy: info.queue.is_some(),
             session_id: info.worker.backend().map_or(0, |backend| backend.id),
-            node: self.edge.node.to_string(),
+            node: self.0.shared().node.to_string(),
             replica: source.replica_of.is_some(),
         }
     }

@@ -8,10 +8,10 @@ use tokio::time::timeout;
 use txcoord_proto::v1::{self, ScopeState};
 use txcoord_workers::LockWait;
 
-use super::admin;
+use super::{Admin, admin};
 use crate::{
-    actor::{ScopeInfo, WorkerInfo},
-    frontend::grpc::{Call, convert},
+    actor::inspect::{ScopeInfo, Snapshot, WorkerInfo},
+    frontend::grpc::convert,
     model::{Activity, Error, Kind, ScopeId, SourceId},
 };
 
@@ -20,7 +20,7 @@ const MAX_LIMIT: usize = 10_000;
 /// Short enough that a stalled database does not cost the listing this node's whole part.
 const LOCKS_TIMEOUT: Duration = Duration::from_secs(2);
 
-impl Call {
+impl Admin {
     pub(super) async fn list_scopes(
         &self,
         request: v1::ListScopesRequest,
@@ -46,33 +46,41 @@ impl Call {
     }
 
     async fn local_scopes(&self, limit: usize) -> Result<v1::ListScopesResponse, Error> {
-        let (scopes_info, total, worker_infos) = self.edge.coordinator.snapshot(limit).await?;
+        let (scope_infos, total, worker_infos) = self
+            .0
+            .caller
+            .service
+            .coordinator
+            .ask(Snapshot(limit))
+            .await?;
         let mut assignments: FxHashMap<ScopeId, Vec<&WorkerInfo>> = FxHashMap::default();
         for info in &worker_infos {
             if let Some(queue) = info.queue {
                 assignments.entry(queue).or_default().push(info);
             }
         }
-        let team_of = |scope_info: &ScopeInfo| {
+        let workers_of = |scope_info: &ScopeInfo| {
             assignments
                 .get(&scope_info.scope.queue)
                 .map_or(&[][..], Vec::as_slice)
         };
-        let at_work = scopes_info
+        let at_work = scope_infos
             .iter()
             .filter(|scope_info| may_wait_for_a_lock(scope_info.scope.activity));
-        let sources: FxHashSet<SourceId> =
-            at_work.flat_map(team_of).map(|info| info.source).collect();
+        let sources: FxHashSet<SourceId> = at_work
+            .flat_map(workers_of)
+            .map(|info| info.source)
+            .collect();
         let asking = sources.into_iter().map(|source| async move {
-            let monitor = self.edge.sources.get(source).monitor();
+            let monitor = self.0.shared().sources.get(source).monitor();
             let waits = timeout(LOCKS_TIMEOUT, monitor.lock_waits()).await;
             (source, waits.ok().and_then(Result::ok).unwrap_or_default())
         });
         let locks = join_all(asking).await.into_iter().collect();
         Ok(v1::ListScopesResponse {
-            scopes: scopes_info
+            scopes: scope_infos
                 .iter()
-                .map(|scope_info| self.describe_scope(scope_info, team_of(scope_info), &locks))
+                .map(|scope_info| self.describe_scope(scope_info, workers_of(scope_info), &locks))
                 .collect(),
             total: total as u64,
             unreachable_nodes: Vec::new(),
@@ -90,7 +98,9 @@ impl Call {
             sql,
             trace_id,
         } = scope_info;
-        let (definition, id_of) = (&scope.definition, |id| self.edge.node.transaction_id(id));
+        let (definition, id_of) = (&scope.definition, |id| {
+            self.0.shared().node.transaction_id(id)
+        });
         let mut blocked_by = Vec::new();
         for info in assigned
             .iter()
@@ -104,7 +114,7 @@ impl Call {
                 .filter(|wait| Some(wait.waiter) == session);
             blocked_by.extend(waits.map(|wait| v1::Blocker {
                 scope_id: String::new(),
-                data_source: self.edge.sources.name(info.source).into(),
+                data_source: self.0.shared().sources.name(info.source).into(),
                 session_id: wait.blocker,
             }));
         }
@@ -133,7 +143,7 @@ impl Call {
             } else {
                 id_of(scope.queue)
             },
-            node: self.edge.node.to_string(),
+            node: self.0.shared().node.to_string(),
             name: definition.name.clone(),
             caller: definition.origin.caller.to_string(),
             caller_address: definition

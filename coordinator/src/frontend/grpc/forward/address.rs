@@ -5,9 +5,9 @@ use txcoord_proto::packed::{
 };
 
 use crate::{
-    frontend::grpc::tokens::peek,
     model::NodeId,
     model::{Error, Kind, Reason, Retry, ScopeId},
+    service::tokens::peek,
 };
 
 pub(in crate::frontend::grpc) enum Destination {

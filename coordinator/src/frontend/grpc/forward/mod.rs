@@ -1,8 +1,10 @@
 //! Passes a call to the node that holds its scope, as its caller sent it. A call is passed on once at most.
 //!
 //! - `address`: which node that is. `relay`: the same for a Session's operations.
+//! - `peers`: questions about outcomes.
 
 mod address;
+mod peers;
 mod relay;
 
 use std::{error::Error as _, sync::Arc};
@@ -15,16 +17,15 @@ use futures_util::{
 use rand::seq::SliceRandom;
 use tonic::{Code, ConnectError, Request, Response, Status, Streaming, transport::Channel};
 use tonic_types::StatusExt;
-use txcoord_proto::{
-    packed::{self, Encoded, transaction_service_client::TransactionServiceClient as Forwarder},
-    v1::transaction_service_client::TransactionServiceClient,
+use txcoord_proto::packed::{
+    self, Encoded, transaction_service_client::TransactionServiceClient as Forwarder,
 };
 
 pub(super) use self::{
     address::{Addressed, Destination, Silence, Stake},
     relay::Relay,
 };
-use super::{Call, Edge, headers};
+use super::{Call, Grpc, headers};
 use crate::{
     cluster::{Cluster, Member, Peer},
     model::Error,
@@ -64,10 +65,10 @@ impl Failure {
         })
     }
 
-    pub fn into_status(self, stake: Stake, edge: &Edge) -> Status {
+    pub fn into_status(self, stake: Stake, grpc: &Grpc) -> Status {
         match self {
             Self::Refused(status) => status,
-            Self::Silent(silence) => edge.counted(stake.error(&silence)).into(),
+            Self::Silent(silence) => grpc.counted(stake.error(&silence)).into(),
         }
     }
 
@@ -77,10 +78,6 @@ impl Failure {
             Self::Silent(silence) => !matches!(silence, Silence::MaybeSent(_)),
         }
     }
-}
-
-pub(super) fn transactions(channel: Channel) -> TransactionServiceClient<Channel> {
-    TransactionServiceClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
 /// Passes on requests as they came.
@@ -102,8 +99,7 @@ async fn while_live<T>(
 impl Call {
     /// `None` unless this call may be passed on.
     pub(super) fn cluster(&self) -> Option<&Cluster> {
-        self.edge
-            .services
+        self.shared()
             .cluster
             .as_deref()
             .filter(|_| !self.is_forwarded)
@@ -111,14 +107,16 @@ impl Call {
 
     /// `Anywhere` means anywhere but here.
     pub(super) fn destination_of(&self, request: &impl Addressed) -> Destination {
-        let cluster = self.edge.services.cluster.as_ref();
+        let cluster = self.shared().cluster.as_ref();
         match cluster.map(|_| request.destination()) {
             Some(Destination::Owner(stake))
-                if stake.node != self.edge.node && !self.is_forwarded =>
+                if stake.node != self.shared().node && !self.is_forwarded =>
             {
                 Destination::Owner(stake)
             }
-            Some(Destination::Anywhere) if self.edge.is_draining() => Destination::Anywhere,
+            Some(Destination::Anywhere) if self.caller.service.is_draining() => {
+                Destination::Anywhere
+            }
             _ => Destination::Here,
         }
     }
@@ -142,18 +140,18 @@ impl Call {
                 let asking = Box::pin(self.ask_node(stake.node, encoded, rpc));
                 return asking
                     .await
-                    .map_err(|failure| failure.into_status(stake, &self.edge));
+                    .map_err(|failure| failure.into_status(stake, &self.grpc));
             }
             Destination::Anywhere => {
                 drop(request);
                 let answer = Box::pin(self.hand_off(&encoded, rpc)).await;
                 return answer
-                    .unwrap_or_else(|| Err(self.edge.counted(Error::shutting_down()).into()));
+                    .unwrap_or_else(|| Err(self.grpc.counted(Error::shutting_down()).into()));
             }
         }
         locally(request)
             .await
-            .map_err(|error| self.edge.counted(error).into())
+            .map_err(|error| self.grpc.counted(error).into())
     }
 
     /// Has any other node open a root scope, while this one drains.
@@ -165,7 +163,7 @@ impl Call {
     where
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
-        let _busy = self.edge.busy.token();
+        let _busy = self.caller.service.busy.token();
         let mut members = self.cluster()?.others().await.ok()?;
         members.retain(|member| !member.report.draining);
         members.shuffle(&mut rand::rng());
@@ -175,7 +173,7 @@ impl Call {
                 answer => {
                     return Some(
                         answer.map_err(|failure| {
-                            failure.into_status(Stake::of_root(node), &self.edge)
+                            failure.into_status(Stake::of_root(node), &self.grpc)
                         }),
                     );
                 }
@@ -236,15 +234,20 @@ impl Call {
         });
         let (peer, chunks) = opening
             .await
-            .map_err(|failure| failure.into_status(stake, &self.edge))?;
-        let next = move |(peer, mut chunks, edge, busy): (Peer, Streaming<_>, Arc<Edge>, _)| async move {
+            .map_err(|failure| failure.into_status(stake, &self.grpc))?;
+        let next = move |(peer, mut chunks, grpc, busy): (Peer, Streaming<_>, Arc<Grpc>, _)| async move {
             let chunk = while_live(&peer, chunks.message())
                 .await
-                .map_err(|failure| failure.into_status(stake, &edge))?;
-            Ok(chunk.map(|chunk| (chunk, (peer, chunks, edge, busy))))
+                .map_err(|failure| failure.into_status(stake, &grpc))?;
+            Ok(chunk.map(|chunk| (chunk, (peer, chunks, grpc, busy))))
         };
         Ok(stream::try_unfold(
-            (peer, chunks, Arc::clone(&self.edge), self.edge.busy.token()),
+            (
+                peer,
+                chunks,
+                Arc::clone(&self.grpc),
+                self.caller.service.busy.token(),
+            ),
             next,
         )
         .boxed())
@@ -259,7 +262,7 @@ impl Call {
     where
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
-        let _busy = self.edge.busy.token();
+        let _busy = self.caller.service.busy.token();
         let found = match self.cluster() {
             Some(cluster) => cluster.peer(node).await,
             None => Ok(None),
@@ -273,7 +276,7 @@ impl Call {
             Ok(None) => Err(Failure::Silent(Silence::Gone)),
             Err(why) => Err(Failure::Silent(Silence::NotSent(why))),
         };
-        self.edge.services.metrics.forwarded_calls.inc();
+        self.shared().metrics.forwarded_calls.inc();
         answer
     }
 }

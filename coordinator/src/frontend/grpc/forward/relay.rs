@@ -103,7 +103,7 @@ impl Relay {
             answers,
             cancel,
             shared: Arc::clone(&self.shared),
-            _busy: call.edge.busy.token(),
+            _busy: call.caller.service.busy.token(),
         };
         let mut shared = lock(&self.shared);
         if shared.broken.is_none() {
@@ -113,10 +113,11 @@ impl Relay {
             shared.opened.remove(handle);
         }
         drop(shared);
-        call.edge.services.metrics.forwarded_calls.inc();
+        call.shared().metrics.forwarded_calls.inc();
         let request = SessionRequest {
             id: relayed.id,
             traceparent: call
+                .caller
                 .span
                 .as_ref()
                 .map(headers::traceparent)
@@ -193,7 +194,7 @@ async fn deliver_answers(
             {
                 shared
                     .opened
-                    .insert(scope.handle.clone(), call.edge.busy.token());
+                    .insert(scope.handle.clone(), call.caller.service.busy.token());
             }
             match is_last(&answer) {
                 true => shared.waiting.remove(&response.id),

@@ -4,11 +4,8 @@
 
 use ring::hmac;
 
-use crate::{
-    frontend::auth::Principal,
-    model::NodeId,
-    model::{Error, Kind, Reason, ScopeId, SourceId},
-};
+use super::Principal;
+use crate::model::{Error, Kind, NodeId, Reason, ScopeId, SourceId};
 
 const BODY_BYTES: usize = 28;
 const SIGNATURE_BYTES: usize = 16;
@@ -22,7 +19,7 @@ pub(super) enum Role {
 
 /// What a token says of its scope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct ScopeRef {
+pub struct ScopeRef {
     pub id: ScopeId,
     pub kind: Kind,
     /// Where its statements go unless they say otherwise.
@@ -103,7 +100,7 @@ impl Tokens {
 }
 
 /// What a handle or a context claims. Only the node that it names can check it.
-pub(super) fn peek(text: &str) -> Option<(NodeId, ScopeRef)> {
+pub fn peek(text: &str) -> Option<(NodeId, ScopeRef)> {
     let token = decode(text)?;
     Some((
         NodeId(u64::from_be_bytes(token[4..12].try_into().ok()?)),

@@ -9,12 +9,11 @@ use std::{
 };
 
 use lru::LruCache;
-use prost::Message;
 use tokio::sync::watch;
 
-use super::{Call, lock};
 use crate::{
-    actor::Results,
+    actor::{CoordinatorHandle, Results},
+    lock,
     model::{Error, Reason, Request, ScopeId},
 };
 
@@ -29,19 +28,20 @@ const MIN_ROOM_BYTES: usize = 16 * 1024 * 1024;
 
 type Reply = Result<Results, Error>;
 
-/// A request's number and the gist of its content.
+/// A request's number and a hash of its content.
 #[derive(Clone, Copy)]
-pub(super) struct Ticket {
+pub struct Ticket {
     number: u64,
     content: u64,
 }
 
 impl Ticket {
-    pub fn new(number: u64, request: &impl Message) -> Option<Self> {
+    /// `None` for the number 0, which asks for no protection.
+    pub fn new(number: u64, content: impl FnOnce() -> Vec<u8>) -> Option<Self> {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         (number > 0).then(|| Self {
             number,
-            content: HASHER.hash_one(request.encode_to_vec()),
+            content: HASHER.hash_one(content()),
         })
     }
 }
@@ -56,13 +56,15 @@ struct Entry {
 pub(super) struct Replies {
     kept: Mutex<(LruCache<ScopeId, Entry>, usize)>,
     room: usize,
+    coordinator: CoordinatorHandle,
 }
 
 impl Replies {
-    pub fn new(max_message_bytes: usize) -> Self {
+    pub fn new(coordinator: CoordinatorHandle, max_result_bytes: usize) -> Self {
         Self {
             kept: Mutex::new((LruCache::unbounded(), 0)),
-            room: (max_message_bytes / 4).max(MIN_ROOM_BYTES),
+            room: (max_result_bytes / 4).max(MIN_ROOM_BYTES),
+            coordinator,
         }
     }
 
@@ -97,25 +99,23 @@ impl Replies {
             *bytes -= entries.pop_lru().map_or(0, |(_, oldest)| oldest.bytes);
         }
     }
-}
 
-impl Call {
-    /// With a ticket, `run` goes on if the caller hangs up, and a repeat gets its reply.
-    pub(super) async fn at_most_once<F>(
-        &self,
+    /// With a ticket, `running` goes on if the caller hangs up, and a repeat gets its reply.
+    pub async fn at_most_once(
+        self: &Arc<Self>,
         scope: ScopeId,
         ticket: Option<Ticket>,
-        run: impl FnOnce(Self) -> F,
-    ) -> Reply
-    where
-        F: Future<Output = Reply> + Send + 'static,
-    {
+        running: impl Future<Output = Reply> + Send + 'static,
+    ) -> Reply {
         let Some(ticket) = ticket else {
-            return run(self.clone()).await;
+            return running.await;
         };
-        let mut reply = match self.edge.replies.find(scope, ticket)? {
-            Some(reply) => reply,
-            None => self.detach(scope, ticket, run(self.clone())),
+        let mut reply = match self.find(scope, ticket)? {
+            Some(reply) => {
+                drop(running);
+                reply
+            }
+            None => Arc::clone(self).detach(scope, ticket, running),
         };
         let ready = reply
             .wait_for(Option::is_some)
@@ -131,47 +131,30 @@ impl Call {
     }
 
     fn detach(
-        &self,
+        self: Arc<Self>,
         scope: ScopeId,
         ticket: Ticket,
         running: impl Future<Output = Reply> + Send + 'static,
     ) -> watch::Receiver<Option<Reply>> {
         let (sender, reply) = watch::channel(None);
-        let edge = Arc::clone(&self.edge);
-        edge.replies.keep(
-            scope,
-            Entry {
-                ticket,
-                reply: reply.clone(),
-                bytes: ENTRY_BYTES,
-            },
-        );
-        let under_way = edge.coordinator.track_request(scope);
+        let entry = move |reply, bytes| Entry {
+            ticket,
+            reply,
+            bytes,
+        };
+        self.keep(scope, entry(reply.clone(), ENTRY_BYTES));
+        let under_way = self.coordinator.track_request(scope);
         tokio::spawn(async move {
-            let _under_way = under_way;
-            let result = match edge
+            let (_under_way, number) = (under_way, ticket.number);
+            let using = self
                 .coordinator
-                .ask(
-                    Request::Sequence {
-                        scope,
-                        number: ticket.number,
-                    },
-                    None,
-                )
-                .await
-            {
+                .request(Request::Sequence { scope, number }, None);
+            let result = match using.await {
                 Ok(()) => running.await,
                 Err(refusal) => Err(refusal),
             };
             let bytes = ENTRY_BYTES + result.as_ref().map_or(ERROR_BYTES, memory_of);
-            edge.replies.keep(
-                scope,
-                Entry {
-                    ticket,
-                    reply: sender.subscribe(),
-                    bytes,
-                },
-            );
+            self.keep(scope, entry(sender.subscribe(), bytes));
             sender.send_replace(Some(result));
         });
         reply
@@ -179,7 +162,11 @@ impl Call {
 }
 
 fn memory_of(results: &Results) -> usize {
-    let encoded: usize = results.sets.iter().map(Message::encoded_len).sum();
+    let encoded: usize = results
+        .sets
+        .iter()
+        .map(|set| set.columns.size() + set.rows.size())
+        .sum();
     // A list that grew by doubling may have twice the room that it needs.
     2 * encoded + size_of_val(&*results.sets) + size_of_val(&*results.rows_affected)
 }

@@ -1,63 +1,61 @@
 //! The fixed limits on one request. Each is far above real use.
 
-use txcoord_proto::v1;
+use crate::model::{Definition, Error};
 
-use crate::model::Error;
-
-pub(super) struct Limit {
+pub struct Limit {
     name: &'static str,
     most: usize,
     unit: &'static str,
 }
 
-pub(super) const STEPS: Limit = Limit {
+pub const STEPS: Limit = Limit {
     name: "steps",
     most: 100_000,
     unit: "statements and steps in one request",
 };
-pub(super) const PARAM_ROWS: Limit = Limit {
+pub const PARAM_ROWS: Limit = Limit {
     name: "param_rows",
     most: 1_000_000,
     unit: "rows of parameters in one batch",
 };
-pub(super) const RETRY_ATTEMPTS: Limit = Limit {
+pub const RETRY_ATTEMPTS: Limit = Limit {
     name: "retry_attempts",
     most: 1_000,
     unit: "attempts",
 };
-pub(super) const BACKOFF_MS: Limit = Limit {
+pub const BACKOFF_MS: Limit = Limit {
     name: "backoff_ms",
     most: 60_000,
     unit: "ms of backoff",
 };
-pub(super) const FAILURE_TYPES: Limit = Limit {
+pub const FAILURE_TYPES: Limit = Limit {
     name: "failure_types",
     most: 1_000,
     unit: "types in a Failure",
 };
-pub(super) const NAME_SIZE: Limit = Limit {
+pub const NAME_SIZE: Limit = Limit {
     name: "name_size",
     most: 512,
     unit: "bytes in a key or a savepoint's name",
 };
-pub(super) const SESSION_OPERATIONS: Limit = Limit {
+pub const SESSION_OPERATIONS: Limit = Limit {
     name: "waiters",
     most: 1_000,
     unit: "operations running on one Session",
 };
-pub(super) const LIST_ENTRIES: Limit = Limit {
+pub const LIST_ENTRIES: Limit = Limit {
     name: "list_entries",
     most: 1_000_000,
     unit: "labels, rules and failure types in one request",
 };
-pub(super) const DEFINITION_SIZE: Limit = Limit {
+pub const DEFINITION_SIZE: Limit = Limit {
     name: "definition_size",
     most: 16 * 1024,
     unit: "bytes of name, labels and rules in a Definition",
 };
 
 /// What an entry of a Definition's lists counts for at least, since even an empty one takes memory.
-pub(super) const MIN_ENTRY_BYTES: usize = 8;
+pub const MIN_ENTRY_BYTES: usize = 8;
 
 impl Limit {
     /// For when counting has stopped at the limit.
@@ -81,7 +79,7 @@ impl Limit {
     }
 }
 
-pub(super) fn check_definition(definition: &v1::Definition) -> Result<(), Error> {
+pub fn check_definition(definition: &Definition) -> Result<(), Error> {
     let lists = [
         &definition.labels,
         &definition.rollback_for,
@@ -95,7 +93,7 @@ pub(super) fn check_definition(definition: &v1::Definition) -> Result<(), Error>
     DEFINITION_SIZE.check(definition.name.len() + listed)
 }
 
-pub(super) fn check_key(key: &str) -> Result<(), Error> {
+pub fn check_key(key: &str) -> Result<(), Error> {
     if key.is_empty() || key.contains('\0') {
         return Err(Error::invalid(
             "idempotency_key",
@@ -105,7 +103,7 @@ pub(super) fn check_key(key: &str) -> Result<(), Error> {
     NAME_SIZE.check(key.len())
 }
 
-pub(super) fn too_deep() -> Error {
+pub fn too_deep() -> Error {
     Error::limit(
         "nesting_depth",
         "the request nests more than 100 messages deep, which is about 32 programs; nothing was run",

@@ -1,4 +1,4 @@
-//! `TransactionService` for tonic: each RPC is a method of `Call`, here or on another node.
+//! `TransactionService` for tonic: each call is served by `rpc`, here or on another node.
 
 use std::sync::Arc;
 
@@ -8,20 +8,22 @@ use tonic::{Request, Response, Status, Streaming};
 use txcoord_proto::packed::{self, Encoded, transaction_service_server::TransactionService};
 
 use super::{
-    Call, Edge,
+    Call, Grpc,
     decode::decode,
     forward::{Destination, forwarder},
     outbox::Responses,
+    rpc,
     session::Session,
 };
 use crate::model::Error;
 
-pub struct TransactionApi(pub Arc<Edge>);
+pub struct TransactionApi(pub Arc<Grpc>);
 
 impl TransactionApi {
     fn accept<T>(&self, request: Request<T>) -> Result<(Call, T), Error> {
         let (call, message) = self.0.accept(request)?;
         call.caller
+            .principal
             .check_transacts()
             .map_err(|error| self.0.counted(error))?;
         Ok((call, message))
@@ -39,8 +41,8 @@ macro_rules! implement_service {
             $(async fn $method(&self, request: Request<Encoded>) -> Result<Response<packed::$response>, Status> {
                 let (call, encoded) = self.accept(request)?;
                 let request: packed::$request = self.decode(stringify!($request), &encoded)?;
-                let rpc = |channel, request| async { forwarder(channel).$method(request).await };
-                call.route(request, encoded, |request| call.$method(request), rpc).await.map(Response::new)
+                let remote = |channel, request| async { forwarder(channel).$method(request).await };
+                call.route(request, encoded, |request| rpc::$method(&call, request), remote).await.map(Response::new)
             })*
 
             type SessionStream = Responses;
@@ -59,9 +61,9 @@ macro_rules! implement_service {
                 if let Destination::Owner(stake) = call.destination_of(&request) {
                     return call.forward_query(stake, encoded).await.map(Response::new);
                 }
-                let edge = Arc::clone(&self.0);
-                let refusal = move |error| Status::from(edge.counted(error));
-                Ok(Response::new(call.query(request).map_err(&refusal)?.map_err(refusal).boxed()))
+                let grpc = Arc::clone(&self.0);
+                let refusal = move |error| Status::from(grpc.counted(error));
+                Ok(Response::new(rpc::query(&call, request).map_err(&refusal)?.map_err(refusal).boxed()))
             }
         }
     };

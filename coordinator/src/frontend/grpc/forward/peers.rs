@@ -1,0 +1,56 @@
+//! Asks the other nodes how a transaction ended.
+
+use tonic::{Request, Response, Status, transport::Channel};
+use txcoord_proto::v1::{
+    GetOutcomeRequest, GetOutcomeResponse, get_outcome_request::Subject,
+    transaction_service_client::TransactionServiceClient,
+};
+
+use super::{Failure, Silence};
+use crate::{
+    frontend::grpc::{Call, convert},
+    model::{NodeId, Outcome},
+    service::outcome::{NoAnswer, Peers, Verdict},
+};
+
+impl Peers for Call {
+    fn is_asked_by_peer(&self) -> bool {
+        self.is_forwarded
+    }
+
+    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<Verdict, NoAnswer> {
+        let subject = Some(Subject::TransactionId(id.into()));
+        match self
+            .ask_node(node, GetOutcomeRequest { subject }, ask)
+            .await
+        {
+            Ok(reply) => Ok(Verdict::new(
+                convert::outcome_from(reply.outcome()),
+                reply.reason,
+            )),
+            Err(Failure::Silent(Silence::Gone)) => Err(NoAnswer::Stopped),
+            Err(_) => Err(NoAnswer::Unreachable),
+        }
+    }
+
+    async fn attempts_of(&self, key: &str) -> Option<Vec<Option<Outcome>>> {
+        let subject = Some(Subject::IdempotencyKey(key.into()));
+        let replies = self.ask_others(&GetOutcomeRequest { subject }, ask).await?;
+        let outcome = |reply: GetOutcomeResponse| convert::outcome_from(reply.outcome());
+        Some(
+            replies
+                .into_iter()
+                .map(|(_, reply)| reply.map(outcome))
+                .collect(),
+        )
+    }
+}
+
+async fn ask(
+    channel: Channel,
+    request: Request<GetOutcomeRequest>,
+) -> Result<Response<GetOutcomeResponse>, Status> {
+    TransactionServiceClient::new(channel)
+        .get_outcome(request)
+        .await
+}

@@ -1,0 +1,182 @@
+//! The checks on statements that need no database.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+use txcoord_workers::{Family, List, Refusal, ResultRef, Sql, Statement, Value};
+
+use super::{Caller, execute::BatchRequest, limits};
+use crate::model::{Error, Reason, SourceId, excerpt};
+
+/// A statement as a caller describes it.
+pub struct StatementRequest {
+    pub sql: String,
+    pub params: List<Value>,
+    pub expect_rows: Option<u64>,
+    /// What later statements' references call it.
+    pub name: String,
+    /// Empty for the scope's.
+    pub data_source: String,
+    pub native_results: bool,
+}
+
+#[derive(Clone)]
+pub struct Checked {
+    /// What `statement_index` calls it.
+    pub(super) index: usize,
+    pub(super) name: String,
+    pub(super) source: SourceId,
+    pub(super) statement: Statement,
+    /// The statements that its parameters refer to.
+    pub(super) needs: Vec<String>,
+}
+
+/// Checks the statements of one request, in the order in which they would run.
+pub struct Checker<'a> {
+    pub caller: &'a Caller,
+    steps: usize,
+    earlier_names: FxHashSet<String>,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(caller: &'a Caller) -> Self {
+        Self {
+            caller,
+            steps: 0,
+            earlier_names: FxHashSet::default(),
+        }
+    }
+
+    pub fn count_steps(&mut self, more: usize) -> Result<(), Error> {
+        self.steps += more;
+        limits::STEPS.check(self.steps)
+    }
+
+    pub fn check(
+        &mut self,
+        index: usize,
+        request: StatementRequest,
+        default: SourceId,
+    ) -> Result<Checked, Error> {
+        let at = |error: Error| error.with("statement_index", index);
+        let source = self
+            .caller
+            .source(&request.data_source, default)
+            .map_err(at)?;
+        let sql = self
+            .inspect(source, request.sql, request.native_results)
+            .map_err(at)?;
+        let needs = self.check_params(&sql, &request.params).map_err(at)?;
+        if !request.name.is_empty() {
+            self.earlier_names.insert(request.name.clone());
+        }
+        let statement = Statement {
+            sql,
+            params: request.params,
+            expect_rows: request.expect_rows,
+            native_results: request.native_results,
+        };
+        Ok(Checked {
+            index,
+            name: request.name,
+            source,
+            statement,
+            needs,
+        })
+    }
+
+    pub(super) fn check_all(
+        mut self,
+        requests: impl ExactSizeIterator<Item = StatementRequest>,
+        default: SourceId,
+    ) -> Result<Vec<Checked>, Error> {
+        self.count_steps(requests.len())?;
+        let mut checked = Vec::with_capacity(requests.len());
+        for (index, request) in requests.enumerate() {
+            checked.push(self.check(index, request, default)?);
+        }
+        Ok(checked)
+    }
+
+    pub(super) fn check_batch(
+        self,
+        request: BatchRequest,
+        source: SourceId,
+    ) -> Result<Vec<Statement>, Error> {
+        let rows = request.param_rows.count();
+        limits::PARAM_ROWS.check(rows)?;
+        let sql = self.inspect(source, request.sql, request.native_results)?;
+        let mut width = None;
+        let mut statements = Vec::with_capacity(rows);
+        for (index, params) in request.param_rows.iter().enumerate() {
+            let length = params.count();
+            let checked = match *width.get_or_insert(length) {
+                width if width == length => self.check_params(&sql, &params),
+                width => Err(Error::invalid(
+                    "param_rows",
+                    format_args!("row {index} has {length} values, and the first has {width}"),
+                )),
+            };
+            checked.map_err(|error| error.with("statement_index", index))?;
+            statements.push(Statement {
+                sql: Arc::clone(&sql),
+                params,
+                expect_rows: request.expect_rows,
+                native_results: request.native_results,
+            });
+        }
+        Ok(statements)
+    }
+
+    fn inspect(
+        &self,
+        source: SourceId,
+        sql: String,
+        native_results: bool,
+    ) -> Result<Arc<Sql>, Error> {
+        let database = self.caller.service.shared.sources.get(source);
+        if native_results && database.family() != Family::Postgres {
+            return Err(Error::invalid(
+                "native_results",
+                "only PostgreSQL can give them",
+            ));
+        }
+        match database.inspect(sql) {
+            Ok(sql) => Ok(Arc::new(sql)),
+            Err(Refusal::Forbidden(why)) => Err(Error::new(Reason::ForbiddenStatement, why)),
+            Err(Refusal::Invalid(why)) => Err(Error::invalid("sql", why)),
+        }
+    }
+
+    /// Returns the names of the statements that they refer to.
+    fn check_params(&self, sql: &Sql, params: &List<Value>) -> Result<Vec<String>, Error> {
+        sql.check_param_count(params.count())
+            .map_err(|why| Error::invalid("params", why))?;
+        if !params.has_references() {
+            return Ok(Vec::new());
+        }
+        let mut needs = FxHashSet::default();
+        params.replace_references(&mut |reference| {
+            if !self.earlier_names.contains(&reference.statement) {
+                return Err(bad_reference(
+                    &reference,
+                    "no earlier statement of this request has that name",
+                ));
+            }
+            needs.insert(reference.statement);
+            Ok(Value::default())
+        })?;
+        Ok(needs.into_iter().collect())
+    }
+}
+
+pub(super) fn bad_reference(reference: &ResultRef, problem: &str) -> Error {
+    Error::invalid(
+        "result_ref",
+        format_args!(
+            "cannot read {:?} of {:?}: {problem}",
+            excerpt(&reference.column),
+            excerpt(&reference.statement)
+        ),
+    )
+}

@@ -1,0 +1,188 @@
+//! Says how a transaction ended, from memory, the other nodes and the ledger.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::{Caller, Service, limits};
+use crate::{
+    actor::inspect::{HasOpenAttempt, Kill, OutcomeOf},
+    durability::ledger::KeyState,
+    model::{Error, NodeId, Outcome, Reason, ScopeId},
+};
+
+/// Longer than a worker takes to cancel a statement and roll back.
+const ENDING_TIMEOUT: Duration = Duration::from_secs(10);
+const ENDING_POLL: Duration = Duration::from_millis(5);
+
+pub struct Verdict {
+    pub outcome: Outcome,
+    pub reason: String,
+    /// The transaction that committed under the key that was asked about.
+    pub winner: String,
+}
+
+/// The other nodes of the cluster, which a front end knows how to reach.
+pub trait Peers {
+    /// The question came from another node, and is not to be passed on.
+    fn is_asked_by_peer(&self) -> bool;
+
+    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<Verdict, NoAnswer>;
+
+    /// What each other live node says of its attempts under `key`. `None` if they cannot be listed.
+    async fn attempts_of(&self, key: &str) -> Option<Vec<Option<Outcome>>>;
+}
+
+pub enum NoAnswer {
+    Stopped,
+    Unreachable,
+}
+
+impl Verdict {
+    pub fn new(outcome: Outcome, reason: impl Into<String>) -> Self {
+        Self {
+            outcome,
+            reason: reason.into(),
+            winner: String::new(),
+        }
+    }
+}
+
+pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<Verdict, Error> {
+    if id.is_empty() {
+        return Err(Error::invalid("transaction_id", "it is empty"));
+    }
+    let parsed = NodeId::parse_transaction_id(id);
+    let unknown = |why: String| Verdict::new(Outcome::Unknown, why);
+    let mut verdict = unknown(
+        "this server never began that transaction, or has restarted or forgotten it since".into(),
+    );
+    match parsed {
+        Some((node, transaction)) if node == service.shared.node => {
+            let asking = service.coordinator.ask(OutcomeOf(transaction));
+            if let Ok(Some((outcome, cause))) = asking.await {
+                verdict = Verdict::new(outcome, cause.map(|cause| cause.text).unwrap_or_default());
+            }
+        }
+        Some((node, _)) if service.shared.cluster.is_some() && !peers.is_asked_by_peer() => {
+            let what = match peers.outcome_on(node, id).await {
+                Ok(owners) => return Ok(owners),
+                Err(NoAnswer::Stopped) => "has stopped, and the ledger has no record of it",
+                Err(NoAnswer::Unreachable) => "does not answer",
+            };
+            verdict = unknown(format!("node {node}, which began it, {what}"));
+        }
+        _ => {}
+    }
+    let ledger = &service.shared.ledger;
+    if verdict.outcome != Outcome::Unknown || parsed.is_none() || !ledger.is_ready() {
+        return Ok(verdict);
+    }
+    Ok(match ledger.decision_of(id).await {
+        Ok(Some(true)) => Verdict::new(Outcome::Committed, ""),
+        Ok(Some(false)) => Verdict::new(Outcome::RolledBack, "its two-phase commit was cut short"),
+        Ok(None) if ledger.has_key_of(id).await.unwrap_or(false) => {
+            Verdict::new(Outcome::Committed, "")
+        }
+        Ok(None) | Err(_) => verdict,
+    })
+}
+
+pub async fn by_key(service: &Service, key: String, peers: &impl Peers) -> Result<Verdict, Error> {
+    limits::check_key(&key)?;
+    match service.check_ledger().await {
+        Err(error) if error.reason() == Reason::InvalidRequest => return Err(error),
+        Err(error) => return Ok(Verdict::new(Outcome::Unknown, &error.cause().text)),
+        Ok(()) => {}
+    }
+    // Asked before the ledger, which has the result of every attempt that has ended by now.
+    let open_here = service.coordinator.ask(HasOpenAttempt(key.clone())).await?;
+    if peers.is_asked_by_peer() {
+        // The node that asks needs to know only this. Any caller can claim to be a node, so the
+        // answer must not pass for the key's outcome.
+        let outcome = if open_here {
+            Outcome::Pending
+        } else {
+            Outcome::NoTransaction
+        };
+        return Ok(Verdict::new(
+            outcome,
+            "this speaks only of the attempts open on one node",
+        ));
+    }
+    let is_open = match open_here {
+        true => Some(true),
+        false => is_open_elsewhere(&key, peers).await,
+    };
+    let ledger = &service.shared.ledger;
+    let state = if is_open == Some(false) {
+        ledger.state_of(&key).await
+    } else {
+        let winner = ledger.winner_of(&key).await;
+        winner.map(|winner| winner.map_or(KeyState::Held, KeyState::Committed))
+    };
+    Ok(match state {
+        Ok(KeyState::Committed(winner)) => Verdict {
+            outcome: Outcome::Committed,
+            reason: format!("by transaction {winner}"),
+            winner,
+        },
+        Ok(KeyState::Held) if is_open.is_none() => Verdict::new(
+            Outcome::Unknown,
+            "a node that may have an attempt open does not answer",
+        ),
+        Ok(KeyState::Held) => Verdict::new(Outcome::Pending, "an attempt is still open"),
+        Ok(KeyState::Free) => Verdict::new(
+            Outcome::RolledBack,
+            "no attempt has committed within the ledger's retention, and none is open",
+        ),
+        Err(error) => Verdict::new(Outcome::Unknown, format!("the ledger cannot say: {error}")),
+    })
+}
+
+/// `None` if some node cannot be asked.
+async fn is_open_elsewhere(key: &str, peers: &impl Peers) -> Option<bool> {
+    let replies = peers.attempts_of(key).await?;
+    if replies.contains(&Some(Outcome::Pending)) {
+        return Some(true);
+    }
+    let is_closed = |reply: &Option<Outcome>| *reply == Some(Outcome::NoTransaction);
+    replies.iter().all(is_closed).then_some(false)
+}
+
+/// Rolls back a scope of this node's, and says how it ended. `None` if there is no such scope.
+pub async fn kill(caller: &Caller, scope: ScopeId) -> Result<Option<Outcome>, Error> {
+    let Service {
+        coordinator,
+        shared,
+        ..
+    } = &*caller.service;
+    let killed = coordinator.ask(Kill(scope)).await?;
+    let queue = killed.map_or(scope, |(queue, _)| queue);
+    if killed.is_some() {
+        tracing::info!(
+            transaction_id = shared.node.transaction_id(queue),
+            by = &*caller.principal.name,
+            "an administrator is rolling a transaction back"
+        );
+    }
+    let deadline = Instant::now() + ENDING_TIMEOUT;
+    loop {
+        return Ok(
+            match (
+                coordinator.ask(OutcomeOf(queue)).await.ok().flatten(),
+                killed,
+            ) {
+                (Some((Outcome::Pending, _)), _) if Instant::now() < deadline => {
+                    sleep(ENDING_POLL).await;
+                    continue;
+                }
+                (Some((outcome, _)), _) => Some(outcome),
+                // It has ended and been forgotten already, and may have been committing.
+                (None, Some((_, true))) => Some(Outcome::Unknown),
+                (None, Some((_, false))) => Some(Outcome::NoTransaction),
+                (None, None) => None,
+            },
+        );
+    }
+}
