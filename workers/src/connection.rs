@@ -1,49 +1,58 @@
 //! The hooks through which a worker drives a database. All policy lives above them.
 
 use std::{
-    sync::{Arc, Mutex},
+    sync::Arc,
+    task::{Context, Poll},
     time::Duration,
 };
 
+use async_trait::async_trait;
+use tokio::sync::watch;
+
 use crate::{
     Backend, ConnectError, Doubt, Driver, Fault, Findings, Isolation, Monitor, Needs, Refusal,
-    ServerState, Sql, Work, lock, output::Output, trace::Site, url::Url,
+    ServerState, Sql, Work, connect::url::Url, output::Output, trace::Site,
 };
 
 /// A database server, as a place to get connections.
+#[async_trait]
 pub(crate) trait Database: Monitor {
-    type Connection: Connection;
+    type Connection: Connection
+    where
+        Self: Sized;
 
     fn site(&self) -> &Site;
 
     fn state(&self) -> &ServerState;
 
     /// Changes nothing in the database.
-    fn examine(&self, needs: Needs) -> impl Future<Output = Result<Findings, ConnectError>> + Send;
+    async fn examine(&self, needs: Needs) -> Result<Findings, ConnectError>;
 
     /// Uses the URL's password and certificates for new connections, if a login with them works.
-    fn reload(&self, url: Url) -> impl Future<Output = Result<(), ConnectError>> + Send;
+    async fn reload(&self, url: Url) -> Result<(), ConnectError>;
 
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
-    fn inspect(text: String) -> Result<Sql, Refusal>;
+    fn inspect(&self, text: String) -> Result<Sql, Refusal>;
 
     /// The limit on making one connection, where it is not the default.
     fn connect_timeout(&self) -> Option<Duration>;
 
-    /// Whether a transaction that wrote only here can need two phases all the same.
+    /// Whether a transaction that wrote to no other data source may still need two phases.
     fn may_prepare_alone(&self, _has_other_sources: bool) -> bool {
         false
     }
 
     /// A plain connection of the driver, for the ledger.
-    fn connect_driver(&self) -> impl Future<Output = Result<Driver, ConnectError>> + Send;
+    async fn connect_driver(&self) -> Result<Driver, ConnectError>;
 
     fn connect(
         self: Arc<Self>,
-    ) -> impl Future<Output = Result<Self::Connection, ConnectError>> + Send;
+    ) -> impl Future<Output = Result<Self::Connection, ConnectError>> + Send
+    where
+        Self: Sized;
 }
 
-/// One session. After `Fault::Lost` from any method it is never used again.
+/// One connection. After `Fault::Lost` from any method it is never used again.
 pub(crate) trait Connection: Send + 'static {
     type Remote: Remote;
 
@@ -64,14 +73,14 @@ pub(crate) trait Connection: Send + 'static {
         doubt: &DoubtCell,
     ) -> Result<(), Fault>;
 
-    /// Undoes the work since a savepoint, which stays. One never created here has none to undo.
+    /// Undoes the work since a savepoint, which stays. Does nothing if it was never created here.
     async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault>;
 
     /// Any fault but `Lost` means that nothing was committed. `reset` must follow.
     async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault>;
 
     /// Before a commit across databases: runs any deferred checks, so that nothing is left that
-    /// could wait for a lock, and says whether the transaction has written. It may overstate that.
+    /// could wait for a and says whether the transaction has written. It may overstate that.
     async fn vote(&mut self) -> Result<Vote, Fault>;
 
     /// Makes the transaction outlive its session, under `branch`. After any fault but `Lost` it is
@@ -86,8 +95,8 @@ pub(crate) trait Connection: Send + 'static {
 
     async fn ping(&mut self) -> Result<(), Fault>;
 
-    /// Waits for an idle connection to fail. Dropping this future loses nothing.
-    async fn failure(&mut self) -> Fault;
+    /// Ready once an idle connection has failed.
+    fn poll_failure(&mut self, task: &mut Context<'_>) -> Poll<Fault>;
 }
 
 /// What a branch needs in order to commit.
@@ -99,7 +108,7 @@ pub enum Vote {
     NeedsTwoPhases,
 }
 
-/// A connection from outside, while it is busy.
+/// What can be asked of a connection while a job is using it.
 pub(crate) trait Remote {
     fn backend(&self) -> &Arc<Backend>;
 
@@ -110,16 +119,19 @@ pub(crate) trait Remote {
     async fn cancel(&self) -> Result<(), ConnectError>;
 }
 
-/// Set while something that commits is unanswered. It outlives a worker that dies meanwhile.
-#[derive(Debug, Default)]
-pub(crate) struct DoubtCell(Mutex<Option<Doubt>>);
+/// Set while a commit is unanswered. The worker's handle can still read it if the worker dies.
+pub(crate) struct DoubtCell(pub watch::Sender<Option<Doubt>>);
 
 impl DoubtCell {
     pub fn set(&self, doubt: Option<Doubt>) {
-        *lock(&self.0) = doubt;
+        // Nobody waits for a change, so this skips the cost of announcing one.
+        self.0.send_if_modified(|published| {
+            *published = doubt;
+            false
+        });
     }
 
     pub fn get(&self) -> Option<Doubt> {
-        lock(&self.0).clone()
+        self.0.borrow().clone()
     }
 }

@@ -30,11 +30,7 @@ pub enum Fault {
 
 impl Fault {
     pub(crate) fn lost(why: impl fmt::Display) -> Self {
-        Self::Lost(Loss {
-            why: why.to_string(),
-            doubt: None,
-            announced: false,
-        })
+        Self::Lost(Loss::new(why, None))
     }
 
     /// A short label that quotes no data, for spans.
@@ -68,7 +64,17 @@ pub struct Loss {
     pub(crate) announced: bool,
 }
 
-/// Something that commits was sent and not answered.
+impl Loss {
+    pub(crate) fn new(why: impl fmt::Display, doubt: Option<Doubt>) -> Self {
+        Self {
+            why: why.to_string(),
+            doubt,
+            announced: false,
+        }
+    }
+}
+
+/// A commit, or a statement that commits by itself, was sent and not answered.
 #[derive(Clone, Debug)]
 pub enum Doubt {
     /// The database can be asked how it ended.
@@ -174,7 +180,7 @@ impl ConnectError {
         }
     }
 
-    /// The address leads to a pooler that shares sessions, which no retry will mend.
+    /// The address leads to a pooler that shares sessions, so a retry cannot help.
     pub fn is_shared_session(&self) -> bool {
         self.shared_session
     }

@@ -1,19 +1,20 @@
 //! The database side of the txcoord server. Internal: nothing here is a stable API.
 //!
 //! - `source`, `pool`: a database of any kind, and its bb8 pool.
-//! - `worker`: the actor that holds one connection and serves one transaction at a time.
+//! - `actor`: the worker, which owns one connection and serves one transaction at a time.
 //! - `work`, `fault`, `sql`: what a worker is asked to do, and how that can fail.
 //! - `connection`: the hooks that a database implements. `postgres` and `mysql` implement them.
 //! - `monitor`: a side connection that sees locks, stalled sessions and the fate of commits.
 //! - `server_state`: switchovers and connection lifetimes. `findings`: what `txcoord check` reports.
-//! - `output`, `interrupt`, `stall`, `trace`: results, cancels, dead links and spans, for any database.
-//! - `url`, `tls`, `encoding`: how to reach one, and how to read the files that say so.
+//! - `output`, `trace`: results and spans, for any database.
+//! - `connect`: URLs and TLS. `encoding`: reading the text files that configure them.
 
+mod actor;
+mod connect;
 mod connection;
 pub mod encoding;
 mod fault;
 mod findings;
-mod interrupt;
 mod monitor;
 mod mysql;
 mod output;
@@ -22,15 +23,13 @@ mod postgres;
 mod server_state;
 mod source;
 mod sql;
-mod stall;
-mod tls;
 mod trace;
-mod url;
 mod work;
-mod worker;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use actor::{Death, Worker, WorkerId};
+pub use connect::tls::crypto_provider;
 pub use connection::Vote;
 pub use fault::{Aftermath, ConnectError, Doubt, Fault, Loss, SqlError};
 pub use findings::{Finding, Findings, Needs};
@@ -39,10 +38,8 @@ pub use postgres::REPLICATION_BARRIER;
 pub use server_state::{Expiry, Health, ServerState, ServerStatus};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
-pub use tls::crypto_provider;
 pub use trace::Trace;
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
-pub use worker::{Death, Worker, WorkerId};
 
 /// Locks plain data, which a panic cannot leave half written.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -4,9 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::{
+    runtime::Handle,
+    sync::Mutex,
+    time::{Instant, sleep, timeout},
+};
 
-use crate::{ConnectError, ServerStatus};
+use crate::{ConnectError, ServerState, ServerStatus};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -97,17 +101,52 @@ pub trait Monitor: Send + Sync + 'static {
 
     async fn fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError>;
 
-    /// The names of the prepared transactions that this data source could finish, anybody's.
+    /// The names of all the prepared transactions that this data source could finish, ours or not.
     async fn prepared(&self) -> Result<Vec<String>, ConnectError>;
 
     /// Commits or rolls back a prepared transaction. Only `prepared` can show that it is finished:
-    /// a database also disowns one that is still tied to its session.
+    /// a database also reports one as unknown while it is still tied to its session.
     async fn finish_prepared(&self, branch: &str, commit: bool) -> Result<(), ConnectError>;
 
     /// `None` if the server cannot tell.
     async fn interrupted_commits(&self) -> Result<Option<InterruptedCommits>, ConnectError>;
 
     async fn log_position(&self) -> Result<LogPosition, ConnectError>;
+}
+
+/// The monitor's own connection, with the generation of the server that it leads to.
+pub(crate) struct SideConnection<S>(pub Mutex<Option<(S, u64)>>);
+
+impl<S> SideConnection<S> {
+    /// Asks on the kept connection, and again on a new one if that had gone stale. `question` owns
+    /// the connection, so a query cut short closes it, and gives it back only if it still works.
+    pub async fn ask<T, O, Q>(
+        &self,
+        state: &ServerState,
+        open: impl Fn() -> O,
+        question: impl Fn(S) -> Q,
+    ) -> Result<T, ConnectError>
+    where
+        O: Future<Output = Result<(S, u64), ConnectError>>,
+        Q: Future<Output = (Result<T, ConnectError>, Option<S>)>,
+    {
+        let mut slot = self.0.lock().await;
+        loop {
+            let kept = slot.take().filter(|kept| kept.1 == state.generation());
+            let is_new = kept.is_none();
+            let (side, generation) = match kept {
+                Some(kept) => kept,
+                None => open()
+                    .await
+                    .inspect_err(|error| state.note_refusal(error))?,
+            };
+            let (answer, side) = question(side).await;
+            *slot = side.map(|side| (side, generation));
+            if is_new || slot.is_some() {
+                return answer;
+            }
+        }
+    }
 }
 
 /// Bounds one of the monitor's questions, with any connecting that it needs.
@@ -121,11 +160,29 @@ pub(crate) async fn in_time<T>(
         .unwrap_or_else(|_| Err(ConnectError::silence(limit)))
 }
 
-/// Ends the session of a connection that we have closed. A session that is busy, or behind a
-/// broken link, would not notice, and would keep its locks.
-pub(crate) async fn reap(monitor: Arc<dyn Monitor>, backend: Arc<Backend>) {
-    let deadline = Instant::now() + REAP_FOR;
-    while monitor.terminate(&backend).await.is_err() && Instant::now() < deadline {
-        sleep(REAP_EVERY).await;
+/// When dropped, ends the session of a connection that we have closed. A session that is busy, or
+/// behind a broken link, would not notice, and would keep its locks for hours.
+pub(crate) struct Reaper(Option<(Arc<dyn Monitor>, Arc<Backend>)>);
+
+impl Reaper {
+    pub fn new(monitor: Arc<dyn Monitor>, backend: Arc<Backend>) -> Self {
+        Self(Some((monitor, backend)))
+    }
+
+    pub fn disarm(&mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Reaper {
+    fn drop(&mut self) {
+        if let (Some((monitor, backend)), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
+            runtime.spawn(async move {
+                let deadline = Instant::now() + REAP_FOR;
+                while monitor.terminate(&backend).await.is_err() && Instant::now() < deadline {
+                    sleep(REAP_EVERY).await;
+                }
+            });
+        }
     }
 }

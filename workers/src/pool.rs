@@ -2,17 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
+use async_trait::async_trait;
 use bb8::{ErrorSink, ManageConnection, PooledConnection};
 use tokio::{
-    runtime::Handle,
     sync::watch,
     time::{Instant, sleep, timeout},
 };
 
 use crate::{
-    Backend, ConnectError, Expiry, Monitor, SourceSettings,
+    ConnectError, Expiry, Isolation, SourceSettings,
     connection::{Connection, Database, Remote},
-    monitor::reap,
+    monitor::Reaper,
     trace::Site,
 };
 
@@ -24,44 +24,37 @@ pub(crate) const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a refusal, the attempts made beside it get this long to succeed.
 const FULL_PAUSE: Duration = Duration::from_millis(50);
 
-/// A pooled connection, which is closed on check-in unless it is known to be clean.
+/// A pooled connection. Once it has been checked out, it is closed on check-in.
 pub(crate) struct Slot<C> {
     pub connection: C,
-    pub reusable: bool,
-    /// Its session is idle and reset, so it ends by itself when the connection closes.
-    pub is_retired: bool,
     pub opened_at: Instant,
     pub expiry: Expiry,
-    monitor: Arc<dyn Monitor>,
-    backend: Arc<Backend>,
+    /// Set at check-out.
+    reaper: Option<Reaper>,
 }
 
-impl<C> Drop for Slot<C> {
-    fn drop(&mut self) {
-        if let (false, Ok(runtime)) = (self.reusable || self.is_retired, Handle::try_current()) {
-            runtime.spawn(reap(Arc::clone(&self.monitor), Arc::clone(&self.backend)));
-        }
+impl<C> Slot<C> {
+    /// For a session that is idle and reset, and so ends by itself when the connection closes.
+    pub fn retire(&mut self) {
+        self.reaper.iter_mut().for_each(Reaper::disarm);
     }
 }
 
-pub(crate) type Lease<D> = PooledConnection<'static, Manager<D>>;
+pub(crate) type CheckedOut<D> = PooledConnection<'static, Manager<D>>;
+
+/// A pool of any kind of database.
+#[async_trait]
+pub(crate) trait AnyPool: Send + Sync {
+    fn size(&self) -> usize;
+    async fn grow(&self) -> Result<(), ConnectError>;
+    async fn default_isolation(&self) -> Result<Isolation, ConnectError>;
+}
 
 pub(crate) struct Pool<D: Database> {
     pub database: Arc<D>,
     connections: bb8::Pool<Manager<D>>,
     errors: ErrorRelay,
     pub settings: SourceSettings,
-}
-
-impl<D: Database> Clone for Pool<D> {
-    fn clone(&self) -> Self {
-        Self {
-            database: Arc::clone(&self.database),
-            connections: self.connections.clone(),
-            errors: self.errors.clone(),
-            settings: self.settings,
-        }
-    }
 }
 
 impl<D: Database> Pool<D> {
@@ -86,26 +79,7 @@ impl<D: Database> Pool<D> {
         }
     }
 
-    pub fn site(&self) -> &Site {
-        self.database.site()
-    }
-
-    pub fn monitor(&self) -> &dyn Monitor {
-        &*self.database
-    }
-
-    pub fn size(&self) -> usize {
-        self.connections.state().connections as usize
-    }
-
-    pub async fn grow(&self) -> Result<(), ConnectError> {
-        let slot = Manager(Arc::clone(&self.database)).connect().await?;
-        // A pool that has filled up meanwhile needs no more.
-        let _ = self.connections.add(slot);
-        Ok(())
-    }
-
-    pub async fn check_out(&self) -> Result<Lease<D>, ConnectError> {
+    pub async fn check_out(&self) -> Result<CheckedOut<D>, ConnectError> {
         match self.try_check_out().await {
             // bb8 does not say whose attempt failed, so ours may yet succeed.
             Err(error) if error.is_full() => {
@@ -119,18 +93,39 @@ impl<D: Database> Pool<D> {
         }
     }
 
-    async fn try_check_out(&self) -> Result<Lease<D>, ConnectError> {
+    async fn try_check_out(&self) -> Result<CheckedOut<D>, ConnectError> {
         let mut errors = self.errors.0.subscribe();
         let no_connection = || ConnectError::new("no connection was made in time");
         tokio::select! {
             biased;
-            lease = self.connections.get_owned() => {
-                let mut lease = lease.map_err(|_| no_connection())?;
-                lease.reusable = false;
-                Ok(lease)
+            slot = self.connections.get_owned() => {
+                let mut slot = slot.map_err(|_| no_connection())?;
+                let backend = Arc::clone(slot.connection.remote().backend());
+                slot.reaper = Some(Reaper::new(self.database.clone(), backend));
+                Ok(slot)
             }
             _ = errors.changed() => Err(errors.borrow().clone().unwrap_or_else(no_connection)),
         }
+    }
+}
+
+#[async_trait]
+impl<D: Database> AnyPool for Pool<D> {
+    fn size(&self) -> usize {
+        self.connections.state().connections as usize
+    }
+
+    async fn grow(&self) -> Result<(), ConnectError> {
+        let slot = Manager(Arc::clone(&self.database)).connect().await?;
+        // A pool that has filled up meanwhile needs no more.
+        let _ = self.connections.add(slot);
+        Ok(())
+    }
+
+    async fn default_isolation(&self) -> Result<Isolation, ConnectError> {
+        // The connection is then closed. It looked for the ledger before that may have existed, and
+        // only a worker would notice if it died while idle.
+        Ok(self.check_out().await?.connection.default_isolation())
     }
 }
 
@@ -149,16 +144,13 @@ impl<D: Database> ManageConnection for Manager<D> {
         let backend = Arc::clone(connection.remote().backend());
         state.note_connection(&backend.server_life, connection.default_isolation());
         Ok(Slot {
-            is_retired: false,
             opened_at: Instant::now(),
             expiry: match connection.began_read_only() && state.was_ever_writable() {
                 true => state.early_expiry(),
                 false => state.expiry(),
             },
             connection,
-            reusable: true,
-            monitor: self.0.clone(),
-            backend,
+            reaper: None,
         })
     }
 
@@ -168,13 +160,13 @@ impl<D: Database> ManageConnection for Manager<D> {
     }
 
     fn has_broken(&self, slot: &mut Self::Connection) -> bool {
-        !slot.reusable
+        slot.reaper.is_some()
     }
 }
 
 /// Bounds an attempt to connect, and names the server in its error.
 pub(crate) async fn within_timeout<T>(
-    database: &impl Database,
+    database: &dyn Database,
     connecting: impl Future<Output = Result<T, ConnectError>>,
 ) -> Result<T, ConnectError> {
     let limit = database

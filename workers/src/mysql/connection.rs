@@ -1,6 +1,9 @@
 //! One MySQL session: its transaction, its savepoints, and the reset between transactions.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use lru::LruCache;
 use mysql_async::prelude::Queryable;
@@ -12,13 +15,14 @@ use super::{
     literal,
     marks::mark_after,
     quoted_name,
-    session::{Facts, MyRemote, Opening},
+    session::{Facts, MyRemote},
     values::Conventions,
 };
 use crate::{
     Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Vote,
     Work,
     connection::{Connection, Database, DoubtCell, Remote},
+    monitor::Reaper,
     output::Output,
 };
 
@@ -57,7 +61,7 @@ pub(super) struct Transaction {
     pub is_xa: bool,
     read_only: bool,
     savepoints: Vec<u64>,
-    /// False leaves it open: a SELECT can write too.
+    /// False means unknown, since a SELECT can write too.
     pub known_to_write: bool,
     /// The error at which the server rolled all of it back.
     pub ended_by: Option<Box<SqlError>>,
@@ -67,13 +71,14 @@ impl MyConnection {
     pub(super) async fn open(database: Arc<Mysql>) -> Result<Self, ConnectError> {
         let mut conn = database.endpoint().log_in().await?;
         let facts = Facts::read(&mut conn).await?;
-        let opening = Opening::of(&database, &facts.backend);
+        // For a connection that fails, or is given up, before the pool has it.
+        let mut reaper = Reaper::new(database.clone(), Arc::new(facts.backend.clone()));
         let zone = database.endpoint().zone.confirmed(&mut conn).await?;
         let has_marks = database.marks.set_up(&mut conn, facts.has_binlog).await?;
         database.look_for_procedures(&mut conn, &facts).await?;
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
-        opening.finish();
+        reaper.disarm();
         Ok(Self {
             link: Link::watched(conn),
             remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),
@@ -356,7 +361,7 @@ impl Connection for MyConnection {
     async fn reset(&mut self) -> Result<(), Fault> {
         self.transaction = None;
         if self.used {
-            // Nothing less will do: a trigger or a function can leave variables and locks behind.
+            // Only a full reset is enough: a trigger or a function can leave variables and locks behind.
             if !self.link.conn().await?.reset().await? {
                 return Err(Fault::lost("the server is too old to reset a session"));
             }
@@ -370,7 +375,7 @@ impl Connection for MyConnection {
         Ok(self.link.conn().await?.ping().await?)
     }
 
-    async fn failure(&mut self) -> Fault {
-        self.link.failure().await
+    fn poll_failure(&mut self, task: &mut Context<'_>) -> Poll<Fault> {
+        self.link.poll_failure(task)
     }
 }

@@ -7,9 +7,11 @@ use mysql_async::{ClientIdentity, Conn, DriverError, Error, Opts, OptsBuilder, S
 use super::time_zone::Zone;
 use crate::{
     ConnectError,
-    tls::{Roots, load_roots},
+    connect::{
+        tls::{Roots, load_roots},
+        url::Url,
+    },
     trace::Site,
-    url::Url,
 };
 
 const DEFAULT_PORT: u16 = 3306;

@@ -1,9 +1,18 @@
 //! The driver's connection: commands of our own on it, and a watch on it while it is idle.
 
-use std::{mem, time::Duration};
+use std::{
+    future::poll_fn,
+    mem,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use mysql_async::{Conn, Error, Value, prelude::Queryable};
-use tokio::{task::JoinHandle, time::sleep};
+use tokio::{
+    task::JoinHandle,
+    time::{Sleep, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::Fault;
@@ -15,7 +24,8 @@ const PING_EVERY: Duration = Duration::from_millis(500);
 pub(super) type Rows = Vec<Vec<String>>;
 
 pub(super) enum Link {
-    Held(Conn),
+    /// The timer runs while the connection is idle, and then starts the watch.
+    Held(Conn, Option<Pin<Box<Sleep>>>),
     Watched(Watch),
     Broken,
 }
@@ -43,35 +53,41 @@ impl Link {
     pub async fn conn(&mut self) -> Result<&mut Conn, Fault> {
         if let Self::Watched(watch) = self {
             watch.recall.cancel();
-            self.end_of_watch().await?;
+            poll_fn(|task| self.poll_end_of_watch(task)).await?;
         }
         match self {
-            Self::Held(conn) => Ok(conn),
+            Self::Held(conn, idle) => {
+                *idle = None;
+                Ok(conn)
+            }
             _ => Err(closed()),
         }
     }
 
-    /// Dropping this future loses nothing.
-    pub async fn failure(&mut self) -> Fault {
+    pub fn poll_failure(&mut self, task: &mut Context<'_>) -> Poll<Fault> {
         loop {
-            if let Err(fault) = self.end_of_watch().await {
-                return fault;
+            if let Err(fault) = ready!(self.poll_end_of_watch(task)) {
+                return Poll::Ready(fault);
             }
-            sleep(PING_EVERY).await;
+            if let Self::Held(_, idle) = self {
+                let timer = idle.get_or_insert_with(|| Box::pin(sleep(PING_EVERY)));
+                ready!(timer.as_mut().poll(task));
+            }
             match mem::replace(self, Self::Broken) {
-                Self::Held(conn) => *self = Self::watched(conn),
-                _ => return closed(),
+                Self::Held(conn, _) => *self = Self::watched(conn),
+                _ => return Poll::Ready(closed()),
             }
         }
     }
 
-    async fn end_of_watch(&mut self) -> Result<(), Fault> {
+    fn poll_end_of_watch(&mut self, task: &mut Context<'_>) -> Poll<Result<(), Fault>> {
         if let Self::Watched(watch) = self {
-            let ended = (&mut watch.task).await;
+            let ended = ready!(Pin::new(&mut watch.task).poll(task));
             *self = Self::Broken;
-            *self = Self::Held(ended.map_err(|_| closed())?.map_err(super::error::fatal)?);
+            let conn = ended.map_err(|_| closed())?.map_err(super::error::fatal)?;
+            *self = Self::Held(conn, None);
         }
-        Ok(())
+        Poll::Ready(Ok(()))
     }
 }
 

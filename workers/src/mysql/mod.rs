@@ -40,12 +40,14 @@ use std::{
     time::Duration,
 };
 
+use async_trait::async_trait;
 use tokio::{sync::Mutex, time::Instant};
 
 use self::{connection::MyConnection, endpoint::Endpoint, marks::Marks, monitor::Side};
 use crate::{
     ConnectError, Driver, Findings, Needs, Refusal, ServerState, SourceSettings, Sql,
-    connection::Database, lock, pool::within_timeout, trace::Site, url::Url,
+    connect::url::Url, connection::Database, lock, monitor::SideConnection, pool::within_timeout,
+    trace::Site,
 };
 
 pub(crate) struct Mysql {
@@ -57,8 +59,7 @@ pub(crate) struct Mysql {
     procedures_need_xa: AtomicBool,
     state: ServerState,
     statement_cache_size: usize,
-    /// The monitor's.
-    side_connection: Mutex<Option<Side>>,
+    side_connection: SideConnection<Side>,
     /// When InnoDB's lock tables may be read again.
     next_lock_reading: Mutex<Instant>,
 }
@@ -74,7 +75,7 @@ impl Mysql {
             site,
             endpoint: Arc::new(endpoint).into(),
             statement_cache_size: settings.statement_cache_size,
-            side_connection: Mutex::new(None),
+            side_connection: SideConnection(Mutex::new(None)),
             next_lock_reading: Mutex::new(Instant::now()),
         })
     }
@@ -84,6 +85,7 @@ impl Mysql {
     }
 }
 
+#[async_trait]
 impl Database for Mysql {
     type Connection = MyConnection;
 
@@ -110,12 +112,12 @@ impl Database for Mysql {
         has_other_sources || self.procedures_need_xa.load(Ordering::Relaxed)
     }
 
-    fn inspect(text: String) -> Result<Sql, Refusal> {
+    fn inspect(&self, text: String) -> Result<Sql, Refusal> {
         inspect::inspect(text)
     }
 
-    async fn connect(self: Arc<Self>) -> Result<MyConnection, ConnectError> {
-        MyConnection::open(self).await
+    fn connect(self: Arc<Self>) -> impl Future<Output = Result<MyConnection, ConnectError>> + Send {
+        MyConnection::open(self)
     }
 
     fn connect_timeout(&self) -> Option<Duration> {

@@ -47,7 +47,6 @@ const BRANCH_ROLLED_BACK: u16 = 1402;
 pub(super) struct Side {
     pub conn: Conn,
     pub facts: Facts,
-    generation: u64,
 }
 
 impl Side {
@@ -168,49 +167,33 @@ impl Side {
 }
 
 impl Mysql {
-    /// Puts a question on the side connection, and again on a new one if that had gone stale.
+    /// Asks a question on the side connection.
     pub(super) async fn consult<A: Sync + ?Sized, T>(
         &self,
         argument: &A,
         question: impl for<'a> Fn(&'a mut Side, &'a A) -> BoxFuture<'a, Result<T, Error>>,
     ) -> Result<T, ConnectError> {
-        let asking = async {
-            let mut slot = self.side_connection.lock().await;
-            loop {
-                // Taken out, so that a query cut short closes the connection.
-                let current = |side: &Side| side.generation == self.state.generation();
-                let (mut side, reused) = match slot.take().filter(current) {
-                    Some(side) => (side, true),
-                    None => (
-                        self.open_side()
-                            .await
-                            .inspect_err(|error| self.state.note_refusal(error))?,
-                        false,
-                    ),
-                };
-                let answer = question(&mut side, argument).await;
-                match &answer {
-                    Ok(_) => *slot = Some(side),
-                    Err(Error::Server(refusal)) if !ends_session(refusal) => *slot = Some(side),
-                    Err(_) if reused => continue,
-                    Err(_) => {}
-                }
-                return Ok(answer?);
-            }
+        let question = &question;
+        let ask = |mut side: Side| async move {
+            let answer = question(&mut side, argument).await;
+            let still_works = match &answer {
+                Err(Error::Server(refusal)) => !ends_session(refusal),
+                answer => answer.is_ok(),
+            };
+            (answer.map_err(Into::into), still_works.then_some(side))
         };
+        let asking = self
+            .side_connection
+            .ask(&self.state, || self.open_side(), ask);
         in_time(self.endpoint().connect_timeout, asking).await
     }
 
-    async fn open_side(&self) -> Result<Side, ConnectError> {
+    async fn open_side(&self) -> Result<(Side, u64), ConnectError> {
         let mut conn = self.endpoint().log_in().await?;
         script(&mut conn, SIDE_SETTINGS).await?;
         let facts = Facts::read(&mut conn).await?;
         let generation = self.state.note_monitor(&facts.backend.server_life);
-        Ok(Side {
-            conn,
-            facts,
-            generation,
-        })
+        Ok((Side { conn, facts }, generation))
     }
 
     pub(super) async fn ask(&self, sql: &str) -> Result<Rows, ConnectError> {
@@ -239,7 +222,7 @@ impl Monitor for Mysql {
 
     async fn reconnect(&self) -> Result<(), ConnectError> {
         let side = in_time(self.endpoint().connect_timeout, self.open_side()).await?;
-        *self.side_connection.lock().await = Some(side);
+        *self.side_connection.0.lock().await = Some(side);
         Ok(())
     }
 

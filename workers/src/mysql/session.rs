@@ -6,10 +6,10 @@ use std::sync::{
 };
 
 use mysql_async::Conn;
-use tokio::{runtime::Handle, sync::Mutex};
+use tokio::sync::Mutex;
 
 use super::{Mysql, link::script, quoted_name};
-use crate::{Backend, ConnectError, Isolation, connection::Remote, monitor::reap};
+use crate::{Backend, ConnectError, Isolation, connection::Remote};
 
 /// What a new connection learns of itself.
 pub(super) struct Facts {
@@ -101,7 +101,7 @@ impl Facts {
     }
 }
 
-/// No other session has had it, on any server. It has no dashes: see `Marks::uncommitted`.
+/// A name that no other session has had, on any server. It has no dashes: see `Marks::uncommitted`.
 pub(super) fn unique_name(backend: &Backend) -> &str {
     backend.started.split_once(' ').unwrap_or_default().0
 }
@@ -119,28 +119,6 @@ pub(super) fn server_id(backend: &Backend) -> &str {
 /// In seconds since 1970, by its own clock.
 pub(super) fn server_start(backend: &Backend) -> Option<i64> {
     backend.server_life.split_once('/')?.1.parse().ok()
-}
-
-/// Ends the session of a connection that fails, or is given up, before the pool has it. Behind a
-/// dead link the server would keep it for hours.
-pub(super) struct Opening(Option<(Arc<Mysql>, Arc<Backend>)>);
-
-impl Opening {
-    pub fn of(database: &Arc<Mysql>, backend: &Backend) -> Self {
-        Self(Some((Arc::clone(database), Arc::new(backend.clone()))))
-    }
-
-    pub fn finish(mut self) {
-        self.0 = None;
-    }
-}
-
-impl Drop for Opening {
-    fn drop(&mut self) {
-        if let (Some((database, backend)), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
-            runtime.spawn(reap(database, backend));
-        }
-    }
 }
 
 pub(crate) struct MyRemote {

@@ -2,10 +2,12 @@
 
 use std::{
     fmt::Write,
+    pin::pin,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
+    task::{Context, Poll},
 };
 
 use postgres_protocol::{
@@ -17,10 +19,9 @@ use super::{
     Claim, Postgres,
     cache::StatementCache,
     catalog::Catalog,
-    endpoint::CancelKey,
+    connect::{CancelKey, LoggedIn},
     fate::{TIMELINE, parse_timeline},
     id_mark,
-    login::LoggedIn,
     monitor::{AS_LOGIN, SERVER_LIFE},
     wire::{TransactionStatus, Wire},
 };
@@ -494,12 +495,9 @@ impl Connection for PgConnection {
         self.wire.query("").await.map(drop)
     }
 
-    async fn failure(&mut self) -> Fault {
-        self.wire
-            .next()
-            .await
-            .err()
-            .unwrap_or_else(super::wire::out_of_step)
+    fn poll_failure(&mut self, task: &mut Context<'_>) -> Poll<Fault> {
+        let message = pin!(self.wire.next()).poll(task);
+        message.map(|message| message.err().unwrap_or_else(super::wire::out_of_step))
     }
 }
 

@@ -5,12 +5,8 @@
 //! one behind a failed `BEGIN` would commit by itself), hides the transaction status and command
 //! tags, and cannot read a type that has no binary form.
 //!
-//! - `parameters`, `service_file`, `password_file`: what libpq's URLs can say.
-//! - `hosts`, `ranking`, `search`, `target`: which of a URL's servers to use.
-//! - `endpoint`, `login`, `require_auth`, `socket`, `tcp`, `tls`, `wire`: reaching it and exchanging messages.
-//! - `pooler`, `claim`: staying safe behind a pooler.
+//! - `connect`: logging in. `wire`: exchanging messages. `claim`: staying safe behind a pooler.
 //! - `monitor`: locks and sessions. `fate`, `id_mark`: lost commits. `examine`: `txcoord check`.
-//! - `driver`: the ledger's connections.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`, `reset`: transaction control, and the reset between transactions.
 //! - `pipeline`, `replies`, `prepare`, `cache`, `schema_check`, `internal_statements`: running statements in few round trips.
@@ -19,34 +15,20 @@
 mod cache;
 mod catalog;
 mod claim;
+mod connect;
 mod connection;
-mod driver;
-mod endpoint;
 mod examine;
 mod fate;
-mod hosts;
 mod id_mark;
 mod inspect;
 mod internal_statements;
 mod lexer;
-mod login;
 mod monitor;
-mod parameters;
-mod password_file;
 mod pipeline;
-mod pooler;
 mod prepare;
-mod ranking;
 mod replies;
-mod require_auth;
 mod reset;
 mod schema_check;
-mod search;
-mod service_file;
-mod socket;
-mod target;
-mod tcp;
-mod tls;
 mod values;
 mod wire;
 
@@ -58,14 +40,16 @@ use std::{
     time::Duration,
 };
 
+use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 pub(crate) use self::claim::Claim;
 pub use self::fate::REPLICATION_BARRIER;
-use self::{connection::PgConnection, endpoint::Endpoint, id_mark::SeenMarks, monitor::Side};
+use self::{connect::Endpoint, connection::PgConnection, id_mark::SeenMarks, monitor::Side};
 use crate::{
     ConnectError, Driver, Findings, Needs, Refusal, ServerState, SourceSettings, Sql,
-    connection::Database, lock, pool::within_timeout, trace::Site, url::Url,
+    connect::url::Url, connection::Database, lock, monitor::SideConnection, pool::within_timeout,
+    trace::Site,
 };
 
 /// Not "txcoord": it would come first in the search path of a user by that name.
@@ -80,8 +64,7 @@ pub(crate) struct Postgres {
     /// Counts the schema changes made through any of this pool's connections.
     schema_version: AtomicU64,
     seen_marks: SeenMarks,
-    /// The monitor's.
-    side_connection: Mutex<Option<Side>>,
+    side_connection: SideConnection<Side>,
     state: ServerState,
     /// As of the latest probe, commits wait for a synchronous standby.
     has_standby: AtomicBool,
@@ -99,7 +82,7 @@ impl Postgres {
             statement_cache_size: settings.statement_cache_size,
             schema_version: AtomicU64::new(0),
             seen_marks: SeenMarks::default(),
-            side_connection: Mutex::new(None),
+            side_connection: SideConnection(Mutex::new(None)),
             has_standby: AtomicBool::new(false),
             confirming: Mutex::new(()),
         })
@@ -110,6 +93,7 @@ impl Postgres {
     }
 }
 
+#[async_trait]
 impl Database for Postgres {
     type Connection = PgConnection;
 
@@ -132,12 +116,12 @@ impl Database for Postgres {
         Ok(())
     }
 
-    fn inspect(text: String) -> Result<Sql, Refusal> {
+    fn inspect(&self, text: String) -> Result<Sql, Refusal> {
         inspect::inspect(text)
     }
 
-    async fn connect(self: Arc<Self>) -> Result<PgConnection, ConnectError> {
-        PgConnection::open(self).await
+    fn connect(self: Arc<Self>) -> impl Future<Output = Result<PgConnection, ConnectError>> + Send {
+        PgConnection::open(self)
     }
 
     fn connect_timeout(&self) -> Option<Duration> {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
 
-use super::{Claim, Postgres, connection::finishing, login::LoggedIn, wire::Wire};
+use super::{Claim, Postgres, connect::LoggedIn, connection::finishing, wire::Wire};
 use crate::{
     Backend, ConnectError, Fate, Fault, InterruptedCommits, Isolation, LockWait, LogPosition,
     Monitor, Receipt, ServerStatus, SqlError, monitor::in_time,
@@ -30,17 +30,16 @@ const LOG_POSITION: &str = "SELECT system_identifier, \
 pub(super) type Rows = Vec<Vec<String>>;
 
 /// The error is the database's refusal of the query.
-pub(super) type Answer = Result<Rows, Box<SqlError>>;
+pub(super) type QueryResult = Result<Rows, Box<SqlError>>;
 
 /// The monitor's connection.
 pub(super) struct Side {
     wire: Wire,
     pid: String,
-    generation: u64,
 }
 
 impl Side {
-    async fn ask_each<const N: usize>(&mut self, queries: [&str; N]) -> Option<[Answer; N]> {
+    async fn ask_each<const N: usize>(&mut self, queries: [&str; N]) -> Option<[QueryResult; N]> {
         let mut answers = Vec::new();
         for sql in queries {
             answers.push(match self.wire.query(sql).await {
@@ -58,32 +57,17 @@ impl Postgres {
     pub(super) async fn ask_each<const N: usize>(
         &self,
         queries: [&str; N],
-    ) -> Result<[Answer; N], ConnectError> {
-        in_time(self.endpoint().connect_timeout(), async {
-            let mut slot = self.side_connection.lock().await;
-            loop {
-                // Taken out, so that a query cut short closes the connection.
-                let current = |side: &Side| side.generation == self.state.generation();
-                let (mut side, reused) = match slot.take().filter(current) {
-                    Some(side) => (side, true),
-                    None => (
-                        self.open_side()
-                            .await
-                            .inspect_err(|error| self.state.note_refusal(error))?,
-                        false,
-                    ),
-                };
-                match side.ask_each(queries).await {
-                    Some(answers) => {
-                        *slot = Some(side);
-                        return Ok(answers);
-                    }
-                    None if reused => {}
-                    None => return Err(connection_failed()),
-                }
+    ) -> Result<[QueryResult; N], ConnectError> {
+        let ask = |mut side: Side| async move {
+            match side.ask_each(queries).await {
+                Some(answers) => (Ok(answers), Some(side)),
+                None => (Err(connection_failed()), None),
             }
-        })
-        .await
+        };
+        let asking = self
+            .side_connection
+            .ask(&self.state, || self.open_side(), ask);
+        in_time(self.endpoint().connect_timeout(), asking).await
     }
 
     pub(super) async fn ask(&self, sql: &str) -> Result<Rows, ConnectError> {
@@ -91,17 +75,13 @@ impl Postgres {
         answer.map_err(|refusal| ConnectError::new(refusal.message))
     }
 
-    async fn open_side(&self) -> Result<Side, ConnectError> {
+    async fn open_side(&self) -> Result<(Side, u64), ConnectError> {
         let mut wire = Wire::new(self.endpoint().log_in("-monitor").await?.0);
         let row = wire
             .row(&format!("SELECT {SERVER_LIFE}, pg_backend_pid()"))
             .await?;
         let [life, pid] = row.try_into().map_err(|_| connection_failed())?;
-        Ok(Side {
-            wire,
-            pid,
-            generation: self.state.note_monitor(&life),
-        })
+        Ok((Side { wire, pid }, self.state.note_monitor(&life)))
     }
 }
 
@@ -129,13 +109,9 @@ impl Monitor for Postgres {
         let [read_only, isolation, has_standby, pid] =
             row.try_into().map_err(|_| connection_failed())?;
         // A pooler has begun to share sessions. Each new connection is tested for that, and refused.
-        if self
-            .side_connection
-            .lock()
-            .await
-            .take_if(|side| side.pid != pid)
-            .is_some()
-        {
+        let is_shared = |(side, _): &mut (Side, u64)| side.pid != pid;
+        let shared = self.side_connection.0.lock().await.take_if(is_shared);
+        if shared.is_some() {
             self.state.expire_all();
         }
         self.has_standby
@@ -148,7 +124,7 @@ impl Monitor for Postgres {
 
     async fn reconnect(&self) -> Result<(), ConnectError> {
         let side = in_time(self.endpoint().connect_timeout(), self.open_side()).await?;
-        *self.side_connection.lock().await = Some(side);
+        *self.side_connection.0.lock().await = Some(side);
         Ok(())
     }
 

@@ -22,7 +22,7 @@ use postgres_protocol::{
 };
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use super::socket::Socket;
+use super::connect::Socket;
 use crate::{Fault, Loss, SqlError};
 
 const READ_BYTES: usize = 32 * 1024;

@@ -9,15 +9,14 @@ use tokio_util::sync::DropGuard;
 use super::{
     search::Failure,
     socket::{Route, Settled, Socket},
-    wire::Wire,
 };
-use crate::{ConnectError, Fault};
+use crate::{ConnectError, Fault, postgres::wire::Wire};
 
 /// A server that is starting, stopping or recovering.
 const NOT_SERVING: [&str; 3] = ["57P01", "57P02", "57P03"];
 
 /// A connection that has logged in, in either of the forms that we use.
-pub(super) trait LoggedIn: Send {
+pub(in crate::postgres) trait LoggedIn: Send {
     /// The last row of the answer, as text.
     fn row(&mut self, sql: &str) -> impl Future<Output = Result<Vec<String>, ConnectError>> + Send;
 }
@@ -61,14 +60,14 @@ pub(super) async fn as_wire(
 
 /// What it takes to cancel one session's statement.
 #[derive(Clone)]
-pub(super) struct CancelKey {
-    pub route: Route,
+pub(in crate::postgres) struct CancelKey {
+    pub(super) route: Route,
     request: Vec<u8>,
 }
 
 impl CancelKey {
     /// The driver keeps the key private, but will write the request that holds it.
-    pub async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
+    pub(super) async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
         let mut request = Vec::new();
         let recorder = tokio::io::join(tokio::io::empty(), &mut request);
         client

@@ -2,7 +2,7 @@
 
 use std::{env, fs, io, path::PathBuf};
 
-use crate::{ConnectError, encoding, url::is_parameter_name};
+use crate::{ConnectError, connect::url::is_parameter_name, encoding};
 
 /// The service's parameters, from the user's file or else the system's.
 pub(super) fn read(service: &str) -> Result<Vec<(String, String)>, ConnectError> {

@@ -1,7 +1,7 @@
 //! libpq's connection parameters: their other spellings, their values, and those we cannot honour.
 
 use super::service_file;
-use crate::{ConnectError, url::Url};
+use crate::{ConnectError, connect::url::Url};
 
 /// A parameter, the values that ask only for what we do anyway, and why no other is possible.
 const LIMITED: [(&str, &[&str], &str); 12] = [

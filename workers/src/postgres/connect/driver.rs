@@ -9,7 +9,8 @@ use tokio::{
 use tokio_postgres::{AsyncMessage, Connection};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{endpoint::CancelKey, wire::STANDBY_WAIT};
+use super::CancelKey;
+use crate::postgres::wire::STANDBY_WAIT;
 
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
 

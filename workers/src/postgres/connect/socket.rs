@@ -23,13 +23,16 @@ use super::{
     tcp::TcpOptions,
     tls::{Handshake, TlsPolicy},
 };
-use crate::{ConnectError, url::Url};
+use crate::{ConnectError, connect::url::Url};
 
-pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
+pub(in crate::postgres) trait Transport:
+    AsyncRead + AsyncWrite + Unpin + Send + Sync
+{
+}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Transport for T {}
 
-pub(super) type Socket = Box<dyn Transport>;
+pub(in crate::postgres) type Socket = Box<dyn Transport>;
 
 /// What the URL says about the ways to any of its addresses.
 pub(super) struct Router {

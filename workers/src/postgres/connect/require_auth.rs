@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{ConnectError, url::Url};
+use crate::{ConnectError, connect::url::Url};
 
 /// With the code of the server's request. OAuth has SCRAM's, and the driver refuses it anyway.
 const METHODS: [(&str, Option<u32>); 7] = [

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::{ConnectError, url::Url};
+use crate::{ConnectError, connect::url::Url};
 
 const DEFAULT_PORT: u16 = 5432;
 

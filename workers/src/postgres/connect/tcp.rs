@@ -6,7 +6,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 
 use super::parameters::take_number;
-use crate::{ConnectError, url::Url};
+use crate::{ConnectError, connect::url::Url};
 
 const DEFAULT_IDLE_SECONDS: u64 = 30;
 const DEFAULT_INTERVAL_SECONDS: u64 = 5;

@@ -1,7 +1,7 @@
 //! libpq's `target_session_attrs`: the kind of server to connect to.
 
 use super::parameters::take_choice;
-use crate::{ConnectError, url::Url};
+use crate::{ConnectError, connect::url::Url};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Target {

@@ -17,11 +17,10 @@ use tokio_postgres::{
 };
 use tokio_util::sync::DropGuard;
 
-pub(super) use super::login::CancelKey;
 use super::{
     driver,
     hosts::{Address, Host},
-    login::{self, LoggedIn, LoginError},
+    login::{self, CancelKey, LoggedIn, LoginError},
     parameters::{self, take_choice, take_number},
     password_file, pooler,
     ranking::Ranking,
@@ -30,7 +29,7 @@ use super::{
     socket::{Route, Router, Settled, Socket},
     target::{Fit, Target},
 };
-use crate::{ConnectError, pool::DEFAULT_CONNECT_TIMEOUT, trace::Site, url::Url};
+use crate::{ConnectError, connect::url::Url, pool::DEFAULT_CONNECT_TIMEOUT, trace::Site};
 
 /// Has a busy session notice that we have died, and free its locks. PostgreSQL 13, Windows and
 /// some proxies refuse it.
@@ -42,7 +41,7 @@ const DESCRIBE_SESSION: &str = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.p
 /// Lets the last address's own limit strike first, since its error says more.
 const MARGIN: Duration = Duration::from_millis(250);
 
-pub(super) struct Endpoint {
+pub(in crate::postgres) struct Endpoint {
     config: Config,
     hosts: Vec<Host>,
     /// For each host, its password or why there is none.

@@ -8,8 +8,8 @@ use std::time::Duration;
 use postgres_protocol::message::frontend;
 use tokio::time::{sleep, timeout};
 
-use super::{login::LoggedIn, wire::Wire};
-use crate::ConnectError;
+use super::LoggedIn;
+use crate::{ConnectError, postgres::wire::Wire};
 
 const PID: &str = "SELECT pg_catalog.pg_backend_pid()";
 

@@ -30,8 +30,10 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{parameters::choose, socket::Socket};
 use crate::{
     ConnectError,
-    tls::{self, Roots, Verification},
-    url::Url,
+    connect::{
+        tls::{self, Roots, Verification},
+        url::Url,
+    },
 };
 
 /// With each one's minor number.
