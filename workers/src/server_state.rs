@@ -170,8 +170,8 @@ impl ServerState {
         }
     }
 
-    /// Whether an idle worker must close its connection. It must if this says so, since only one
-    /// worker is asked to make room.
+    /// Whether an idle worker must close its connection. The caller must act on `true`, since only
+    /// one worker is asked to make room.
     pub(crate) fn must_close(&self, expiry: Expiry) -> bool {
         if self.has_expired(expiry) {
             return true;

@@ -62,7 +62,7 @@ impl Mysql {
         let row_locks = self
             .consult(&nonce, |side, nonce| side.row_locks(*nonce).boxed())
             .await;
-        // Readers that keep the cache stale for each other must fall out of step.
+        // Readers that poll in step keep the cache stale for each other, so the wait varies.
         let rests = match row_locks {
             Ok(None) => 2.0 + (nonce % 100) as f32 / 50.0,
             _ => 1.0,

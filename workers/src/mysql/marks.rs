@@ -56,7 +56,7 @@ impl Marks {
         );
         let is_made = if_allowed(script(conn, &create).await)?.is_some();
         if is_made && has_binlog {
-            // These had no table to leave a mark in, so the lack of one says nothing of them.
+            // These transactions began before the table, so a missing mark proves nothing.
             for row in if_allowed(script(conn, "XA RECOVER").await)?.unwrap_or_default() {
                 let Some(name) = row.last().filter(|name| name.starts_with("txcoord:")) else {
                     continue;

@@ -50,8 +50,8 @@ pub(super) struct Side {
 }
 
 impl Side {
-    /// Whether the session is working, if it is still there. A restarted server gives its number
-    /// to another. This connection does not outlive a restart, so the answer holds on it.
+    /// Whether the session is working, if it is still there. A restarted server reuses session
+    /// numbers, but a restart also ends this connection, so the answer holds while it is open.
     async fn find(&mut self, backend: &Backend) -> Result<Option<bool>, Error> {
         if backend.server_life != self.facts.backend.server_life {
             return Ok(None);

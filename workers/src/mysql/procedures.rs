@@ -23,7 +23,7 @@ const FIND_DOUBTFUL: &str = "SELECT 1 FROM information_schema.routines \
 
 const NO_SUCH_PROCEDURE: u16 = 1305;
 
-/// More are not read, and may commit.
+/// Procedures beyond this many are not read, and are assumed to be able to commit.
 const MAX_PROCEDURES: usize = 64;
 
 /// Reserved words that start a statement which commits.
@@ -34,7 +34,7 @@ enum Commits {
     No,
     /// It runs dynamic SQL or a rollback, or this user may not read it.
     Perhaps,
-    /// The procedure that does.
+    /// Names the procedure that commits.
     Yes(String),
 }
 

@@ -116,7 +116,7 @@ impl MyConnection {
         let could_commit = guarded && !self.is_xa();
         if could_commit {
             Box::pin(self.check_procedures(&sql.text, mode)).await?;
-            // Should that check have missed a commit, a lost link would hide it.
+            // If that check missed a commit, a lost connection would hide the commit.
             doubt.set(Some(Doubt::Untraceable));
         }
         if let Some(open) = &mut self.transaction {
@@ -234,7 +234,7 @@ fn closing(guard: &str, keep_work: bool) -> String {
     }
 }
 
-/// Parts the server's refusal from the loss of the connection.
+/// Separates the server's refusal from the loss of the connection.
 pub(super) fn refused<T>(result: Result<T, Fault>) -> Result<Option<Box<SqlError>>, Fault> {
     match result {
         Ok(_) => Ok(None),

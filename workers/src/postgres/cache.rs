@@ -4,7 +4,7 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -13,7 +13,13 @@ use lru::LruCache;
 use postgres_protocol::Oid;
 use txcoord_proto::packed::{Column, Value};
 
-use super::{catalog::PgType, values::natural_type, wire::Wire};
+use super::{
+    Postgres,
+    catalog::{Catalog, PgType},
+    internal_statements::InternalStatements,
+    values::natural_type,
+    wire::Wire,
+};
 use crate::{Sql, sql::Effect};
 
 /// Schema checks see a changed table, but not a changed function. So a statement this old is parsed
@@ -29,7 +35,7 @@ pub(super) struct Prepared {
     pub form: Form,
     /// The natural type of each value that it was prepared for.
     pub value_types: Vec<Oid>,
-    /// No value's type had a say in anything else, so any of them may be NULL instead.
+    /// No value's type affected the rest of the statement, so any value may be NULL instead.
     pub plain: bool,
     pub params: Vec<Arc<PgType>>,
     pub shape: Arc<Shape>,
@@ -69,6 +75,25 @@ pub(super) struct Shape {
     pub types: Vec<Arc<PgType>>,
 }
 
+impl Shape {
+    pub fn of(columns: Vec<(String, Oid)>, catalog: &mut Catalog) -> Arc<Self> {
+        let describe = |(name, oid)| {
+            let kind = catalog.get(oid);
+            let (type_name, type_id) = (kind.name.clone(), kind.oid);
+            (
+                Column {
+                    name,
+                    type_name,
+                    type_id,
+                },
+                kind,
+            )
+        };
+        let (columns, types) = columns.into_iter().map(describe).unzip();
+        Arc::new(Self { columns, types })
+    }
+}
+
 struct Entry {
     prepared: Arc<Prepared>,
     parsed_at: Instant,
@@ -101,27 +126,38 @@ pub(super) struct StatementCache {
     /// Starts every name. It is random, so that even in a session that others have used, a name
     /// cannot mean their statement.
     prefix: String,
-    /// The name of the probe that also writes the id mark, whose text differs between connections.
-    pub marking_probe: String,
     names_issued: u64,
     /// Changes whenever locks are released or names may resolve differently.
     epoch: u64,
-    pub internal_are_prepared: bool,
+    /// Shared by all the connections of a pool.
+    schema_version: Arc<AtomicU64>,
+    pub internal: InternalStatements,
+    pub catalog: Catalog,
 }
 
 impl StatementCache {
-    pub fn new(capacity: usize) -> Self {
+    pub fn new(database: &Postgres, id_marking: Option<String>, standby: bool) -> Self {
         let prefix = format!("txcoord_{:016x}", rand::random::<u64>());
         Self {
-            marking_probe: format!("{prefix}_mark"),
+            internal: InternalStatements::new(&prefix, id_marking, standby),
             prefix,
             entries: LruCache::unbounded(),
-            capacity,
+            capacity: database.statement_cache_size,
             single_use: Vec::new(),
             names_issued: 0,
             epoch: 0,
-            internal_are_prepared: false,
+            schema_version: Arc::clone(&database.schema_version),
+            catalog: Catalog::default(),
         }
+    }
+
+    pub fn schema_version(&self) -> u64 {
+        self.schema_version.load(Ordering::Relaxed)
+    }
+
+    /// Has every connection of the pool parse its statements again.
+    pub fn announce_schema_change(&self) {
+        self.schema_version.fetch_add(1, Ordering::Relaxed);
     }
 
     /// Finds the statement for these values. The caller must do as the hit says, or remove it.
@@ -199,7 +235,7 @@ impl StatementCache {
     }
 
     pub fn clear(&mut self, wire: &mut Wire) -> io::Result<()> {
-        self.internal_are_prepared = false;
+        self.internal.forget();
         while let Some((_, entry)) = self.entries.pop_lru() {
             entry.prepared.queue_close(wire)?;
         }

@@ -1,11 +1,10 @@
-//! One PostgreSQL session: its transaction, its savepoints, and the reset between transactions.
+//! One PostgreSQL connection: its parts, and the exchanges that commit a transaction.
 
 use std::{
-    fmt::Write,
     pin::pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        atomic::{AtomicBool, Ordering},
     },
     task::{Context, Poll},
 };
@@ -16,228 +15,64 @@ use postgres_protocol::{
 };
 
 use super::{
-    Claim, Postgres,
+    Postgres,
     cache::StatementCache,
-    catalog::Catalog,
-    connect::{CancelKey, LoggedIn},
-    fate::{TIMELINE, parse_timeline},
     id_mark,
-    monitor::{AS_LOGIN, SERVER_LIFE},
-    wire::{TransactionStatus, Wire},
+    pipeline::Pipeline,
+    reset::{Reset, Unread},
+    session::{Facts, PgRemote, first_query_failed},
+    transaction::Transaction,
+    wire::{TransactionStatus, Wire, out_of_step},
 };
 use crate::{
-    Backend, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Vote, Work,
-    connection::{Connection, DoubtCell, Remote},
+    ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Vote, Work,
+    connection::{Connection, DoubtCell},
     output::Output,
 };
-
-/// The locks that writes take.
-const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
-                           AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock') LIMIT 1";
-
-/// A write to a foreign table gives no transaction id, and in a function no row count either.
-const HAS_WRITTEN_ABROAD: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table WHERE ftrelid IN \
-    (SELECT relation FROM pg_catalog.pg_lock_status() WHERE pid = pg_catalog.pg_backend_pid() AND mode <> 'AccessShareLock') LIMIT 1";
-
-/// Far cheaper than that, and most databases have none.
-const HAS_FOREIGN_TABLES: &str = "SELECT 1 FROM pg_catalog.pg_foreign_table LIMIT 1";
 
 const WARNINGS_ON: &str = "SET LOCAL client_min_messages = warning";
 
 pub(crate) struct PgConnection {
-    pub(super) database: Arc<Postgres>,
-    pub(super) wire: Wire,
-    pub(super) cache: StatementCache,
-    pub(super) catalog: Catalog,
-    pub(super) transaction: Transaction,
-    pub(super) residue: Residue,
-    unread: Option<Unread>,
-    /// The server is a replica, which gives out no transaction ids.
-    pub(super) standby: bool,
-    /// The probe's extra column, where there is a sequence to mark ids in.
-    pub(super) id_marking: Option<String>,
+    database: Arc<Postgres>,
+    wire: Wire,
+    transaction: Transaction,
+    cache: StatementCache,
+    reset: Reset,
     remote: Arc<PgRemote>,
     default_isolation: Isolation,
     began_read_only: bool,
-}
-
-/// What a new connection learns of itself.
-struct Facts {
-    default_isolation: Isolation,
-    standby: bool,
-    read_only: bool,
-    backend: Backend,
-}
-
-pub(crate) struct PgRemote {
-    backend: Arc<Backend>,
-    cancel_key: CancelKey,
-    traffic: Arc<AtomicU64>,
-    cancel_was_sent: AtomicBool,
-}
-
-#[derive(Default)]
-pub(super) struct Transaction {
-    pub begun: bool,
-    pub read_only: bool,
-    pub savepoints: Vec<u64>,
-    /// The first error. Until a savepoint rollback clears it, nothing else may run.
-    pub error: Option<Box<SqlError>>,
-    /// Known from the first write on.
-    pub xid: Option<i64>,
-    pub asked_for_id: bool,
-    pub changed_schema: bool,
-    /// A statement, or the vote, showed that it changed rows. With no id, they are in a foreign table.
-    pub changed_rows: bool,
-}
-
-/// What callers may have left on the session since it was last reset.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Residue {
-    None,
-    SessionState,
-    PreparedStatements,
-}
-
-/// What is still to come of the reply to a commit.
-enum Unread {
-    Reset,
-    SkippedReset,
-}
-
-/// A step that brings the session's transaction in line with a `Work`.
-pub(super) enum Control {
-    Begin {
-        read_only: bool,
-    },
-    /// Releases every savepoint but this many.
-    Keep(usize),
-    Savepoint(u64),
 }
 
 impl PgConnection {
     pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
         let (socket, cancel_key) = database.endpoint().log_in("").await?;
         let mut wire = Wire::new(socket);
-        let facts = session_facts(&mut wire).await;
-        let Facts {
-            default_isolation,
-            standby,
-            read_only,
-            mut backend,
-        } = facts.ok_or_else(|| ConnectError::new("the session failed its first query"))?;
-        if !cancel_key.is_for(&backend.id.to_string()) {
-            let claim = Claim::random();
-            wire.row(&claim.statement()).await?;
-            backend.claim = Some(claim);
-        }
+        let facts = Facts::read(&mut wire, &cancel_key).await?;
         let marks = wire
             .query(&id_mark::read())
             .await
-            .map_err(|_| ConnectError::new("the session failed its first query"))?;
-        let id_marking = database
-            .seen_marks
-            .note(&marks)
-            .map(|sequence| id_mark::write(sequence, &backend.server_life));
-        let traffic = Arc::clone(&wire.traffic);
+            .map_err(|_| first_query_failed())?;
+        let sequence = database.seen_marks.note(&marks);
+        let id_marking =
+            sequence.map(|sequence| id_mark::write(sequence, &facts.backend.server_life));
         Ok(Self {
-            cache: StatementCache::new(database.statement_cache_size),
-            database,
-            wire,
-            catalog: Catalog::default(),
             transaction: Transaction::default(),
-            residue: Residue::None,
-            unread: None,
-            id_marking,
+            cache: StatementCache::new(&database, id_marking, facts.standby),
+            reset: Reset::new(facts.backend.claim),
             remote: Arc::new(PgRemote {
-                backend: Arc::new(backend),
+                backend: Arc::new(facts.backend),
                 cancel_key,
                 cancel_was_sent: AtomicBool::new(false),
-                traffic,
+                traffic: Arc::clone(&wire.traffic),
             }),
-            default_isolation,
-            began_read_only: read_only,
-            standby,
+            default_isolation: facts.default_isolation,
+            began_read_only: facts.read_only,
+            database,
+            wire,
         })
     }
 
-    pub(super) fn claim(&self) -> Option<Claim> {
-        self.remote.backend.claim
-    }
-
-    /// Queues whatever must come before the work's next statement.
-    pub(super) fn queue_controls(&mut self, work: &Work) -> Result<Vec<Control>, Fault> {
-        let Some(mode) = &work.transaction else {
-            return Ok(Vec::new());
-        };
-        let mut controls = Vec::new();
-        if !self.transaction.begun {
-            let mut sql = String::from("BEGIN");
-            if let Some(isolation) = mode.isolation {
-                let _ = write!(sql, " ISOLATION LEVEL {}", isolation.sql().to_lowercase());
-            }
-            if mode.read_only {
-                sql.push_str(" READ ONLY");
-            }
-            self.wire.queue_command("", &sql)?;
-            controls.push(Control::Begin {
-                read_only: mode.read_only,
-            });
-        }
-        let open = &self.transaction.savepoints;
-        let shared = open
-            .iter()
-            .zip(&work.savepoints)
-            .take_while(|(open, wanted)| open == wanted)
-            .count();
-        if let Some(ended) = open.get(shared) {
-            self.wire
-                .queue_command("", &format!("RELEASE txcoord_{ended}"))?;
-            controls.push(Control::Keep(shared));
-        }
-        for savepoint in &work.savepoints[shared..] {
-            self.wire
-                .queue_command("", &format!("SAVEPOINT txcoord_{savepoint}"))?;
-            controls.push(Control::Savepoint(*savepoint));
-        }
-        Ok(controls)
-    }
-
-    /// Records each control only once the server confirms it, since any of them can fail.
-    pub(super) async fn read_controls(&mut self, controls: &[Control]) -> Result<(), Fault> {
-        for control in controls {
-            self.wire.completion().await?;
-            match *control {
-                Control::Begin { read_only } => {
-                    self.transaction.begun = true;
-                    self.transaction.read_only = read_only;
-                }
-                Control::Keep(count) => self.transaction.savepoints.truncate(count),
-                Control::Savepoint(savepoint) => self.transaction.savepoints.push(savepoint),
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn forget_transaction(&mut self) {
-        if std::mem::take(&mut self.transaction).changed_schema {
-            self.database.schema_version.fetch_add(1, Ordering::Relaxed);
-        }
-        self.cache.distrust();
-    }
-
-    /// False if there is no transaction to commit.
-    async fn may_commit(&mut self) -> Result<bool, Fault> {
-        if let Some(first) = &self.transaction.error {
-            return Err(Fault::Aborted(first.clone()));
-        }
-        if self.transaction.read_only {
-            self.check_wrote_nothing().await?;
-        }
-        Ok(self.transaction.begun)
-    }
-
-    /// A caller or a role can turn warnings off, and only a warning tells of a local commit.
+    /// A caller or a role can turn warnings off, and only a warning says that a commit missed the standby.
     fn queue_warnings_on(&mut self) -> Result<bool, Fault> {
         let is_needed = self.database.has_standby.load(Ordering::Relaxed)
             && self.wire.status == TransactionStatus::Open;
@@ -246,36 +81,22 @@ impl PgConnection {
         }
         Ok(is_needed)
     }
+}
 
-    /// Ending a failed transaction is no error: it only answers ROLLBACK instead of `tag`.
-    async fn read_ending(&mut self, tag: &str) -> Result<(), Fault> {
-        let mut message = self.wire.next().await?;
-        if matches!(message, Message::BindComplete) {
-            message = self.wire.next().await?;
-        }
-        match message {
-            Message::CommandComplete(body) if body.tag()? == tag => Ok(()),
-            Message::CommandComplete(_) => Err(Fault::Aborted(Box::new(SqlError {
-                sqlstate: "25P02".into(),
-                message: "an earlier statement was cancelled".into(),
-                ..SqlError::default()
-            }))),
-            _ => Err(super::wire::out_of_step()),
-        }
+/// Ending a failed transaction is no error: it only answers ROLLBACK instead of `tag`.
+async fn read_ending(wire: &mut Wire, tag: &str) -> Result<(), Fault> {
+    let mut message = wire.next().await?;
+    if matches!(message, Message::BindComplete) {
+        message = wire.next().await?;
     }
-
-    /// Before PostgreSQL 16, `set_config` can switch a read-only transaction to read-write, and
-    /// back. A write shows all the same, because it gives the transaction an id.
-    async fn check_wrote_nothing(&mut self) -> Result<(), Fault> {
-        let Transaction {
-            xid, asked_for_id, ..
-        } = self.transaction;
-        if xid.is_none() || (asked_for_id && self.wire.query(HAS_WRITTEN).await?.is_empty()) {
-            return Ok(());
-        }
-        Err(Fault::Forbidden(
-            "the read-only transaction has written, or taken an exclusive lock".into(),
-        ))
+    match message {
+        Message::CommandComplete(body) if body.tag()? == tag => Ok(()),
+        Message::CommandComplete(_) => Err(Fault::Aborted(Box::new(SqlError {
+            sqlstate: "25P02".into(),
+            message: "an earlier statement was cancelled".into(),
+            ..SqlError::default()
+        }))),
+        _ => Err(out_of_step()),
     }
 }
 
@@ -291,35 +112,6 @@ pub(super) fn finishing(branch: &str, commit: bool) -> String {
         if commit { "COMMIT" } else { "ROLLBACK" },
         escape_literal(branch)
     )
-}
-
-async fn session_facts(wire: &mut Wire) -> Option<Facts> {
-    let sql = format!(
-        "{AS_LOGIN}SELECT current_setting('default_transaction_isolation'), pg_is_in_recovery(), \
-         current_setting('transaction_read_only'), pid, \
-         extract(epoch FROM backend_start), {SERVER_LIFE} FROM pg_stat_get_activity(pg_backend_pid())"
-    );
-    let row = wire.query(&sql).await.ok()?.pop()?;
-    let [isolation, standby, read_only, pid, started, server_life] =
-        <[String; 6]>::try_from(row).ok()?;
-    let timeline = match wire.query(if standby == "t" { "" } else { TIMELINE }).await {
-        Ok(rows) => parse_timeline(&rows),
-        Err(Fault::Sql(_)) => None,
-        Err(_) => return None,
-    };
-    let backend = Backend {
-        id: pid.parse().ok()?,
-        started,
-        server_life,
-        timeline,
-        claim: None,
-    };
-    Some(Facts {
-        default_isolation: Isolation::from_sql(&isolation)?,
-        standby: standby == "t",
-        read_only: read_only == "on",
-        backend,
-    })
 }
 
 impl Connection for PgConnection {
@@ -344,13 +136,18 @@ impl Connection for PgConnection {
         doubt: &DoubtCell,
     ) -> Result<(), Fault> {
         output.begin_statement();
-        if let Some(first) = &self.transaction.error {
-            return Err(Fault::Aborted(first.clone()));
-        }
+        self.transaction.check_not_failed()?;
         self.wire.max_row_bytes = work.max_result_bytes;
         self.wire.gave_up_on_standby = false;
         self.remote.cancel_was_sent.store(false, Ordering::Relaxed);
-        let result = self.run_statements(work, output, doubt).await;
+        let mut pipeline = Pipeline {
+            wire: &mut self.wire,
+            transaction: &mut self.transaction,
+            cache: &mut self.cache,
+            reset: &mut self.reset,
+            work,
+        };
+        let result = pipeline.run(output, doubt).await;
         // A statement that commits by itself runs under the caller's settings, perhaps with no warnings.
         let may_be_local = self.wire.gave_up_on_standby
             || (work.transaction.is_none()
@@ -377,24 +174,18 @@ impl Connection for PgConnection {
     }
 
     async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault> {
-        let savepoints = &mut self.transaction.savepoints;
-        if let Some(index) = savepoints.iter().position(|open| *open == savepoint) {
-            savepoints.truncate(index + 1);
-            self.wire
-                .query(&format!("ROLLBACK TO txcoord_{savepoint}"))
-                .await?;
-            self.cache.distrust();
-            self.transaction.error = None;
-        }
-        Ok(())
+        self.transaction
+            .rollback_to(savepoint, &mut self.wire, &mut self.cache)
+            .await
     }
 
     async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault> {
-        if !self.may_commit().await? {
+        if !self.transaction.may_commit(&mut self.wire).await? {
             return Ok(());
         }
         let sets_warnings = self.queue_warnings_on()?;
-        self.queue_reset("COMMIT")?;
+        self.reset
+            .queue("COMMIT", &mut self.wire, &mut self.cache)?;
         // A transaction that wrote nothing needs no recovery if the reply is lost.
         let backend = &self.remote.backend;
         let receipt = |mark| {
@@ -409,7 +200,7 @@ impl Connection for PgConnection {
             if sets_warnings {
                 self.wire.completion().await?;
             }
-            self.read_ending("COMMIT").await
+            read_ending(&mut self.wire, "COMMIT").await
         };
         let result = reading.await;
         if self.wire.gave_up_on_standby {
@@ -422,9 +213,9 @@ impl Connection for PgConnection {
         if result.is_err() {
             doubt.set(None);
         }
-        self.forget_transaction();
-        // The rest of the reply is left to `reset`, so that nothing can lose the outcome now.
-        self.unread = Some(if matches!(result, Err(Fault::Sql(_))) {
+        self.transaction.forget(&mut self.cache);
+        // `reset` reads the rest of the reply, so that a failure there cannot hide the outcome.
+        self.reset.unread = Some(if matches!(result, Err(Fault::Sql(_))) {
             Unread::SkippedReset
         } else {
             Unread::Reset
@@ -433,18 +224,7 @@ impl Connection for PgConnection {
     }
 
     async fn vote(&mut self) -> Result<Vote, Fault> {
-        if !self.may_commit().await? || self.transaction.read_only {
-            return Ok(Vote::OnlyRead);
-        }
-        if self.transaction.xid.is_none() && !self.transaction.changed_rows {
-            self.transaction.changed_rows = !self.wire.query(HAS_FOREIGN_TABLES).await?.is_empty()
-                && !self.wire.query(HAS_WRITTEN_ABROAD).await?.is_empty();
-        }
-        if self.transaction.xid.is_none() && !self.transaction.changed_rows {
-            return Ok(Vote::OnlyRead);
-        }
-        self.wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
-        Ok(Vote::Wrote)
+        self.transaction.vote(&mut self.wire).await
     }
 
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
@@ -457,11 +237,11 @@ impl Connection for PgConnection {
             &format!("PREPARE TRANSACTION {}", escape_literal(branch)),
             &mut self.wire.outbox,
         )?;
-        // If that failed, the transaction is aborted, and the PREPARE answers so.
+        // If the first query failed, the transaction is aborted, and the PREPARE reports that.
         if let Err(fault @ Fault::Lost(_)) = self.wire.finish(Ok(())).await {
             return Err(fault);
         }
-        let result = self.read_ending("PREPARE TRANSACTION").await;
+        let result = read_ending(&mut self.wire, "PREPARE TRANSACTION").await;
         if self.wire.gave_up_on_standby {
             return Err(not_replicated());
         }
@@ -474,21 +254,11 @@ impl Connection for PgConnection {
     }
 
     async fn reset(&mut self) -> Result<(), Fault> {
-        match self.unread.take() {
-            Some(Unread::Reset) => self.read_reset().await?,
-            Some(Unread::SkippedReset) => self.wire.finish(Ok(())).await?,
-            None => {}
-        }
-        self.forget_transaction();
-        if self.residue == Residue::None {
-            return Ok(());
-        }
-        self.queue_reset(if self.wire.status == TransactionStatus::Idle {
-            ""
-        } else {
-            "ROLLBACK"
-        })?;
-        self.read_reset().await
+        self.reset
+            .read_after_commit(&mut self.wire, &mut self.cache)
+            .await?;
+        self.transaction.forget(&mut self.cache);
+        self.reset.run(&mut self.wire, &mut self.cache).await
     }
 
     async fn ping(&mut self) -> Result<(), Fault> {
@@ -497,24 +267,6 @@ impl Connection for PgConnection {
 
     fn poll_failure(&mut self, task: &mut Context<'_>) -> Poll<Fault> {
         let message = pin!(self.wire.next()).poll(task);
-        message.map(|message| message.err().unwrap_or_else(super::wire::out_of_step))
-    }
-}
-
-impl Remote for PgRemote {
-    fn backend(&self) -> &Arc<Backend> {
-        &self.backend
-    }
-
-    fn traffic(&self) -> u64 {
-        self.traffic.load(Ordering::Relaxed)
-    }
-
-    async fn cancel(&self) -> Result<(), ConnectError> {
-        self.cancel_was_sent.store(true, Ordering::Relaxed);
-        self.cancel_key
-            .send()
-            .await
-            .map_err(|error| ConnectError::from_chain(&error))
+        message.map(|message| message.err().unwrap_or_else(out_of_step))
     }
 }

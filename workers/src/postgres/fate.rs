@@ -50,7 +50,7 @@ impl Postgres {
         let [life, in_recovery, has_standby] = server.as_slice() else {
             return Ok(Fate::Undecided);
         };
-        // A standby may only be behind.
+        // A standby may not have replayed the commit yet.
         if in_recovery == "t" {
             return Ok(Fate::Undecided);
         }

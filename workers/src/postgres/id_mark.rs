@@ -26,7 +26,7 @@ pub(super) fn read() -> String {
     )
 }
 
-/// An expression that leaves the mark, if the transaction has an id and may.
+/// An expression that writes the mark, if the transaction has an id and may write.
 pub(super) fn write(sequence: u32, server_life: &str) -> String {
     format!(
         "CASE WHEN pg_catalog.has_sequence_privilege({sequence}::pg_catalog.oid, 'UPDATE') \

@@ -4,69 +4,142 @@ use std::io;
 
 use postgres_protocol::message::frontend;
 
-use super::{connection::PgConnection, reset::RESET};
+use super::wire::Wire;
+use crate::{Statement, Work, sql::Effect};
 
-/// A savepoint around a step that may have to be tried again. It is released before any row is
+/// A name and a text. The name can be fixed, because it means the same on every connection.
+#[derive(Clone, Copy)]
+pub(super) struct Internal(&'static str, &'static str);
+
+impl Internal {
+    pub fn text(self) -> &'static str {
+        self.1
+    }
+}
+
+/// A savepoint around a command that may have to be tried again. It is released before any row is
 /// written, so it never takes a subtransaction id.
-pub(super) const GUARD: InternalStatement =
-    InternalStatement::new("txcoord_guard", "SAVEPOINT txcoord_guard");
-pub(super) const RELEASE_GUARD: InternalStatement =
-    InternalStatement::new("txcoord_release", "RELEASE txcoord_guard");
+pub(super) const GUARD: Internal = Internal("txcoord_guard", "SAVEPOINT txcoord_guard");
+pub(super) const RELEASE_GUARD: Internal = Internal("txcoord_release", "RELEASE txcoord_guard");
 pub(super) const UNDO_GUARD: &str = "ROLLBACK TO txcoord_guard;RELEASE txcoord_guard";
 
 /// Asks for the transaction's id, which shows whether it has written.
-pub(super) const PROBE: InternalStatement = InternalStatement::new(
+const PROBE: Internal = Internal(
     "txcoord_xid",
     "SELECT pg_catalog.txid_current_if_assigned()",
 );
+const ASSIGNING_PROBE: &str = "SELECT pg_catalog.txid_current()";
 
-/// Its name can be fixed, because it stands for the same text on every connection.
-#[derive(Clone, Copy)]
-pub(super) struct InternalStatement {
-    pub name: &'static str,
-    pub text: &'static str,
+/// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
+/// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
+///
+/// Each comes with the tag of its answer. A function could replace one by `PREPARE`, but only
+/// with a query, which has another tag.
+pub(super) const RESET: [(Internal, &str); 8] = [
+    (Internal("txcoord_settings", "RESET ALL"), "RESET"),
+    (
+        Internal("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
+        "SET",
+    ),
+    (Internal("txcoord_role", "RESET ROLE"), "RESET"),
+    (Internal("txcoord_cursors", "CLOSE ALL"), "CLOSE CURSOR ALL"),
+    (Internal("txcoord_channels", "UNLISTEN *"), "UNLISTEN"),
+    (Internal("txcoord_temp", "DISCARD TEMP"), "DISCARD TEMP"),
+    (
+        Internal("txcoord_sequences", "DISCARD SEQUENCES"),
+        "DISCARD SEQUENCES",
+    ),
+    (
+        Internal(
+            "txcoord_locks",
+            "SELECT pg_catalog.pg_advisory_unlock_all()",
+        ),
+        "SELECT 1",
+    ),
+];
+
+pub(super) struct InternalStatements {
+    are_prepared: bool,
+    /// The probe that also writes the id mark. Its text, and so its name, differs between connections.
+    marking_name: String,
+    marking_text: String,
+    /// The server is a replica, which gives out no transaction ids.
+    standby: bool,
 }
 
-impl InternalStatement {
-    pub const fn new(name: &'static str, text: &'static str) -> Self {
-        Self { name, text }
-    }
-}
-
-impl PgConnection {
-    pub(super) fn queue_internal(
-        &mut self,
-        portal: &str,
-        own: InternalStatement,
-    ) -> io::Result<()> {
-        if self.cache.internal_are_prepared {
-            self.wire.queue_prepared(portal, own.name)
-        } else {
-            self.wire.queue_command(portal, own.text)
+impl InternalStatements {
+    /// `id_marking` is the probe's extra column, where there is a sequence to mark ids in.
+    pub fn new(prefix: &str, id_marking: Option<String>, standby: bool) -> Self {
+        Self {
+            are_prepared: false,
+            marking_name: format!("{prefix}_mark"),
+            marking_text: match id_marking {
+                Some(marking) => format!("{}, {marking}", PROBE.text()),
+                None => PROBE.text().into(),
+            },
+            standby,
         }
     }
 
-    /// After any failure in the round trip, they must count as not prepared.
-    pub(super) fn prepare_internal(&mut self) -> io::Result<()> {
-        if std::mem::replace(&mut self.cache.internal_are_prepared, true) {
+    /// Makes them count as not prepared. It must follow any failure in a round trip.
+    pub fn forget(&mut self) {
+        self.are_prepared = false;
+    }
+
+    pub fn queue(
+        &self,
+        portal: &str,
+        Internal(name, text): Internal,
+        wire: &mut Wire,
+    ) -> io::Result<()> {
+        match self.are_prepared {
+            true => wire.queue_prepared(portal, name),
+            false => wire.queue_command(portal, text),
+        }
+    }
+
+    fn prepare(&mut self, wire: &mut Wire) -> io::Result<()> {
+        if std::mem::replace(&mut self.are_prepared, true) {
             return Ok(());
         }
-        let marking_probe = self.marking_probe();
         let fixed = [GUARD, RELEASE_GUARD, PROBE]
             .into_iter()
-            .chain(RESET.map(|(step, _)| step))
-            .map(|own| (own.name, own.text));
-        for (name, text) in fixed.chain([(&*self.cache.marking_probe, &*marking_probe)]) {
-            self.wire.queue_close(name)?;
-            frontend::parse(name, text, [], &mut self.wire.outbox)?;
+            .chain(RESET.map(|(statement, _)| statement))
+            .map(|Internal(name, text)| (name, text));
+        for (name, text) in fixed.chain([(&*self.marking_name, &*self.marking_text)]) {
+            wire.queue_close(name)?;
+            frontend::parse(name, text, [], &mut wire.outbox)?;
         }
         Ok(())
     }
 
-    pub(super) fn marking_probe(&self) -> String {
-        match &self.id_marking {
-            Some(marking) => format!("{}, {marking}", PROBE.text),
-            None => PROBE.text.into(),
+    /// Asks for the transaction's id behind the `queued` statements, and says whether it did.
+    pub fn queue_probe(
+        &mut self,
+        work: &Work,
+        queued: &[Statement],
+        wire: &mut Wire,
+    ) -> io::Result<bool> {
+        let all_are = |effect| queued.iter().all(|queued| queued.sql.effect == effect);
+        // The probe takes a snapshot, which must not come before a caller's LOCK TABLE.
+        if all_are(Effect::Setting) {
+            return Ok(false);
         }
+        let writable = work
+            .transaction
+            .as_ref()
+            .is_some_and(|mode| !mode.read_only);
+        // Under a savepoint, the mark's log record may not carry the id.
+        let marks = work.savepoints.is_empty();
+        if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
+            wire.queue_command("", ASSIGNING_PROBE)?;
+        } else if all_are(Effect::Rows) {
+            self.prepare(wire)?;
+            wire.queue_prepared("", if marks { &self.marking_name } else { PROBE.0 })?;
+        } else {
+            // Any other statement may have deallocated the prepared probes.
+            wire.queue_command("", if marks { &self.marking_text } else { PROBE.1 })?;
+        }
+        Ok(true)
     }
 }

@@ -8,8 +8,8 @@
 //! - `connect`: logging in. `wire`: exchanging messages. `claim`: staying safe behind a pooler.
 //! - `monitor`: locks and sessions. `fate`, `id_mark`: lost commits. `examine`: `txcoord check`.
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
-//! - `connection`, `reset`: transaction control, and the reset between transactions.
-//! - `pipeline`, `replies`, `prepare`, `cache`, `schema_check`, `internal_statements`: running statements in few round trips.
+//! - `connection`: one connection, made of a `session`, a `transaction`, a `cache` and a `reset`.
+//! - `pipeline`, `replies`, `prepare`, `schema_check`, `internal_statements`: running statements in few round trips.
 //! - `catalog`, `values`: types and their conversions.
 
 mod cache;
@@ -29,6 +29,8 @@ mod prepare;
 mod replies;
 mod reset;
 mod schema_check;
+mod session;
+mod transaction;
 mod values;
 mod wire;
 
@@ -62,7 +64,7 @@ pub(crate) struct Postgres {
     sites: Vec<Site>,
     statement_cache_size: usize,
     /// Counts the schema changes made through any of this pool's connections.
-    schema_version: AtomicU64,
+    schema_version: Arc<AtomicU64>,
     seen_marks: SeenMarks,
     side_connection: SideConnection<Side>,
     state: ServerState,
@@ -80,7 +82,7 @@ impl Postgres {
             state: ServerState::new(settings, endpoint.sites().len()),
             endpoint: Arc::new(endpoint).into(),
             statement_cache_size: settings.statement_cache_size,
-            schema_version: AtomicU64::new(0),
+            schema_version: Arc::default(),
             seen_marks: SeenMarks::default(),
             side_connection: SideConnection(Mutex::new(None)),
             has_standby: AtomicBool::new(false),

@@ -12,13 +12,19 @@ use bytes::BytesMut;
 use postgres_protocol::message::frontend;
 
 use super::{
-    cache::Hit,
-    connection::{Control, PgConnection, Residue},
-    internal_statements::{GUARD, PROBE, RELEASE_GUARD},
-    schema_check, values,
+    cache::{Hit, StatementCache},
+    internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
+    prepare::Preparer,
+    replies::{Queued, Replies, Trip},
+    reset::{Reset, Residue},
+    schema_check,
+    transaction::{Control, Transaction},
+    values,
+    wire::Wire,
 };
 use crate::{
-    Delivery, Doubt, Fault, Statement, Work, connection::DoubtCell, output::Output, sql::Effect,
+    Delivery, Doubt, Fault, SqlError, Statement, Work, connection::DoubtCell, output::Output,
+    sql::Effect,
 };
 
 /// Bounds the memory that a long batch takes at once.
@@ -27,52 +33,36 @@ const MAX_TRIP_BYTES: usize = 256 * 1024;
 const QUICK_TRIP: Duration = Duration::from_millis(10);
 const LOOK_AHEAD: usize = 32;
 
-const ASSIGNING_PROBE: &str = "SELECT pg_catalog.txid_current()";
-
 /// Keeps the guard's release from replacing the caller's bound statement.
 const GUARD_PORTAL: &str = "txcoord_guard";
 
-/// One round trip, as it was queued.
-pub(super) struct Trip {
-    /// The index of its first statement in the work.
-    pub start: usize,
-    pub controls: Vec<Control>,
-    pub statements: Vec<Queued>,
-    pub probed: bool,
-    pub resets: bool,
-    /// Each statement's reply is sent as soon as it is ready, so that its span has its own time.
-    timed_apart: bool,
+/// Runs one `Work` on the parts of a connection.
+pub(super) struct Pipeline<'a> {
+    pub wire: &'a mut Wire,
+    pub transaction: &'a mut Transaction,
+    pub cache: &'a mut StatementCache,
+    pub reset: &'a mut Reset,
+    pub work: &'a Work,
 }
 
-pub(super) struct Queued {
-    pub hit: Hit,
-    pub guarded: bool,
-}
-
-impl Trip {
-    pub fn opens_transaction(&self) -> bool {
-        matches!(self.controls.first(), Some(Control::Begin { .. }))
-    }
-}
-
-impl PgConnection {
-    pub(super) async fn run_statements(
-        &mut self,
-        work: &Work,
-        output: &mut Output<'_>,
-        doubt: &DoubtCell,
-    ) -> Result<(), Fault> {
-        // A stream cannot take back rows or mend them later, so it starts from a fresh description.
+impl Pipeline<'_> {
+    pub async fn run(&mut self, output: &mut Output<'_>, doubt: &DoubtCell) -> Result<(), Fault> {
+        let work = self.work;
+        // A stream cannot take back rows or correct them later, so it starts from a fresh description.
         if matches!(work.delivery, Delivery::Stream(_)) {
-            self.cache
-                .remove(&work.statements[0].sql.text, &mut self.wire)?;
+            self.cache.remove(&work.statements[0].sql.text, self.wire)?;
         }
         while let Some(statement) = work.statements.get(output.position()) {
             output.begin_statement();
             output.check_cancelled()?;
-            self.residue = self.residue.max(Residue::SessionState);
-            let Some(trip) = self.queue_trip(work, output.position())? else {
-                Box::pin(self.prepare(work, statement, output)).await?;
+            self.reset.note(Residue::SessionState);
+            let Some(trip) = self.queue_trip(output.position())? else {
+                let preparer = Preparer {
+                    wire: self.wire,
+                    transaction: self.transaction,
+                    work,
+                };
+                Box::pin(preparer.prepare(statement, self.cache, output)).await?;
                 continue;
             };
             if work.transaction.is_none() {
@@ -81,7 +71,7 @@ impl PgConnection {
             let started = has_spans(work).then(Instant::now);
             output
                 .share_timing(started.is_some() && !trip.timed_apart && trip.statements.len() > 1);
-            let completed = self.complete_trip(work, &trip, output).await;
+            let completed = self.complete_trip(&trip, output).await;
             if let Some(was_quick) = started.map(|started| started.elapsed() < QUICK_TRIP) {
                 for queued in &trip.statements {
                     queued
@@ -91,7 +81,8 @@ impl PgConnection {
                         .store(was_quick, Ordering::Relaxed);
                 }
             }
-            // A lone statement commits only after its completion is sent, and none has come.
+            // The server sends a lone statement's completion before it commits. It ended the session
+            // without sending one, so nothing was committed.
             if matches!(&completed, Err(Fault::Lost(loss)) if loss.announced)
                 && output.position() == 0
                 && statement.sql.effect == Effect::Rows
@@ -111,17 +102,14 @@ impl PgConnection {
     }
 
     /// Queues nothing if the first statement has to be prepared.
-    fn queue_trip(&mut self, work: &Work, start: usize) -> Result<Option<Trip>, Fault> {
+    fn queue_trip(&mut self, start: usize) -> Result<Option<Trip>, Fault> {
+        let work = self.work;
         let mut trip = Trip {
             start,
-            controls: Vec::new(),
-            statements: Vec::new(),
-            probed: false,
-            resets: false,
-            timed_apart: false,
+            ..Trip::default()
         };
-        let schema_version = self.database.schema_version.load(Ordering::Relaxed);
-        // That costs the database a write for each statement, so it is spared where all were quick.
+        let schema_version = self.cache.schema_version();
+        // Timing each statement costs the database a write, so it is skipped where all were quick.
         let is_quick = |statement: &Statement| self.cache.was_quick(&statement.sql);
         trip.timed_apart = has_spans(work)
             && work.statements.len() > start + 1
@@ -139,14 +127,14 @@ impl PgConnection {
             if let Err(why) = values::encode_bind(&hit.prepared, &params, &mut bind) {
                 if !hit.verified {
                     // The types on record may be out of date, so it gets a second chance.
-                    self.cache.remove(&statement.sql.text, &mut self.wire)?;
+                    self.cache.remove(&statement.sql.text, self.wire)?;
                 } else if trip.statements.is_empty() {
                     return Err(Fault::BadParams(why));
                 }
                 break;
             }
             if trip.statements.is_empty() {
-                trip.controls = self.queue_controls(work)?;
+                trip.controls = self.transaction.queue_controls(work, self.wire)?;
             }
             // A round trip that opens the transaction needs no guard: it can be redone whole.
             let guarded = self.transaction.begun && !hit.verified;
@@ -163,13 +151,15 @@ impl PgConnection {
             return Ok(None);
         }
         let queued = &work.statements[start..start + trip.statements.len()];
-        trip.probed = work.transaction.is_some() && self.queue_probe(work, queued)?;
+        trip.probed = work.transaction.is_some()
+            && self.transaction.xid.is_none()
+            && self.cache.internal.queue_probe(work, queued, self.wire)?;
         frontend::sync(&mut self.wire.outbox);
         trip.resets = work.transaction.is_none()
             && work.statements.len() == 1
             && queued[0].sql.effect == Effect::Rows;
         if trip.resets {
-            self.queue_reset("")?;
+            self.reset.queue("", self.wire, self.cache)?;
         }
         Ok(Some(trip))
     }
@@ -183,9 +173,9 @@ impl PgConnection {
     ) -> Result<(), Fault> {
         let prepared = &hit.prepared;
         if guarded {
-            self.queue_internal("", GUARD)?;
+            self.cache.internal.queue("", GUARD, self.wire)?;
         }
-        schema_check::queue_check(hit.pending_schema_checks(), &mut self.wire)?;
+        schema_check::queue_check(hit.pending_schema_checks(), self.wire)?;
         if hit.parse_again {
             self.wire.queue_close(&prepared.name)?;
             let text = prepared.form.text(&statement.sql);
@@ -194,7 +184,9 @@ impl PgConnection {
         }
         self.wire.outbox.extend_from_slice(bind);
         if guarded {
-            self.queue_internal(GUARD_PORTAL, RELEASE_GUARD)?;
+            self.cache
+                .internal
+                .queue(GUARD_PORTAL, RELEASE_GUARD, self.wire)?;
             frontend::close(b'P', GUARD_PORTAL, &mut self.wire.outbox)?;
         }
         frontend::execute("", 0, &mut self.wire.outbox)?;
@@ -204,42 +196,107 @@ impl PgConnection {
         Ok(())
     }
 
-    fn queue_probe(&mut self, work: &Work, queued: &[Statement]) -> Result<bool, Fault> {
-        // The probe takes a snapshot, which must not come before a caller's LOCK TABLE.
-        if self.transaction.xid.is_some()
-            || queued
-                .iter()
-                .all(|statement| statement.sql.effect == Effect::Setting)
+    /// Also returns `Ok` when it has undone a statement that a schema change had made stale.
+    async fn complete_trip(&mut self, trip: &Trip, output: &mut Output<'_>) -> Result<(), Fault> {
+        let work = self.work;
+        let mut replies = Replies::default();
+        let reading = replies
+            .read(work, trip, self.wire, self.transaction, self.cache, output)
+            .await;
+        if matches!(reading, Err(Fault::ResultTooLarge)) {
+            output.give_up(Fault::ResultTooLarge);
+        }
+        let all_ran = reading.is_ok();
+        let result = self.wire.finish(reading).await;
+        if matches!(result, Err(Fault::Lost(_))) {
+            return result;
+        }
+        if trip.resets {
+            // The statement's outcome stands. A session that is not clean is reset or closed.
+            let _ = self.reset.read(self.wire, self.cache).await;
+        }
+        let queued = &work.statements[trip.start..trip.start + trip.statements.len()];
+        self.note_effects(queued)?;
+        if work.transaction.is_none() {
+            self.transaction.forget(self.cache);
+        }
+        let Err(fault) = result else {
+            if replies.reshaped.is_empty() {
+                return Ok(());
+            }
+            return Box::pin(replies.mend_new_types(
+                trip,
+                self.wire,
+                &mut self.cache.catalog,
+                output,
+            ))
+            .await;
+        };
+
+        if all_ran || output.position() == trip.start + queued.len() {
+            // The failure came with the last statement's own commit, or from the probe behind it.
+            output.rewind(trip.start + queued.len() - 1);
+        }
+        self.cache.internal.forget();
+        self.cache.distrust();
+        let failed = output.position() - trip.start;
+        for (index, (statement, Queued { hit, .. })) in
+            queued.iter().zip(&trip.statements).enumerate().skip(failed)
         {
-            return Ok(false);
+            if hit.parse_again || replies.binding == Some(index) {
+                self.cache.remove(&statement.sql.text, self.wire)?;
+            }
         }
-        let writable = work
-            .transaction
-            .as_ref()
-            .is_some_and(|mode| !mode.read_only);
-        // Any other statement may have deallocated the prepared probes.
-        let only_rows = queued
-            .iter()
-            .all(|statement| statement.sql.effect == Effect::Rows);
-        // Under a savepoint, the mark's log record may not carry the id.
-        let marks = work.savepoints.is_empty();
-        if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
-            self.wire.queue_command("", ASSIGNING_PROBE)?;
-        } else if only_rows {
-            self.prepare_internal()?;
-            let name = if marks {
-                &self.cache.marking_probe
-            } else {
-                PROBE.name
-            };
-            self.wire.queue_prepared("", name)?;
-        } else if marks {
-            self.wire.queue_command("", &self.marking_probe())?;
-        } else {
-            self.wire.queue_command("", PROBE.text)?;
+        match (&fault, replies.binding.map(|index| &trip.statements[index])) {
+            (Fault::Sql(error), Some(queued)) if !queued.hit.verified && may_be_stale(error) => {
+                Box::pin(self.undo_stale(trip, queued, output)).await
+            }
+            _ => Err(fault),
         }
-        Ok(true)
     }
+
+    async fn undo_stale(
+        &mut self,
+        trip: &Trip,
+        stale: &Queued,
+        output: &mut Output<'_>,
+    ) -> Result<(), Fault> {
+        self.cache.catalog.clear();
+        if stale.guarded {
+            self.wire.query(UNDO_GUARD).await?;
+        } else if matches!(trip.controls.first(), Some(Control::Begin { .. })) {
+            self.wire.query("ROLLBACK").await?;
+            self.transaction.forget(self.cache);
+            output.rewind(trip.start);
+        }
+        Ok(())
+    }
+
+    fn note_effects(&mut self, statements: &[Statement]) -> Result<(), Fault> {
+        for statement in statements {
+            self.transaction.asked_for_id |= statement.sql.asks_for_id;
+            match statement.sql.effect {
+                Effect::Prepared => {
+                    self.reset.note(Residue::PreparedStatements);
+                    self.cache.clear(self.wire)?;
+                }
+                Effect::Schema => {
+                    self.transaction.changed_schema = true;
+                    self.cache.announce_schema_change();
+                    self.cache.catalog.clear();
+                }
+                Effect::Rows | Effect::Setting | Effect::Other => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Conflicts, cancels, lock timeouts and exhausted resources would only happen again.
+fn may_be_stale(error: &SqlError) -> bool {
+    !["25", "40", "53", "55", "57"]
+        .iter()
+        .any(|class| error.sqlstate.starts_with(class))
 }
 
 /// Whether each statement has a span of its own.

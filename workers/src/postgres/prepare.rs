@@ -4,10 +4,7 @@
 //! fit is refused rather than cast. A type is declared only where inference fails or would lose
 //! part of the value.
 
-use std::{
-    fmt::Write,
-    sync::{Arc, atomic::Ordering},
-};
+use std::fmt::Write;
 
 use fallible_iterator::FallibleIterator;
 use postgres_protocol::{
@@ -15,16 +12,16 @@ use postgres_protocol::{
     message::{backend::Message, frontend},
 };
 use tokio_postgres::types::Type;
-use txcoord_proto::packed::{Column, Value, value::Kind};
+use txcoord_proto::packed::{Value, value::Kind};
 
 use super::{
-    cache::{Form, Prepared, Shape},
-    connection::PgConnection,
+    cache::{Form, Prepared, Shape, StatementCache},
     internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
     lexer::{Lexer, Token},
     schema_check,
+    transaction::Transaction,
     values::natural_type,
-    wire::out_of_step,
+    wire::{Wire, out_of_step},
 };
 use crate::{
     Fault, Sql, SqlError, Statement, Work,
@@ -32,12 +29,34 @@ use crate::{
     sql::{Effect, MAX_PARAMS, wrong_param_count},
 };
 
-/// The server's account of a statement.
+/// A statement as the server describes it.
 pub(super) struct Description {
     pub params: Vec<Oid>,
     pub columns: Vec<(String, Oid)>,
     /// The rows of `schema_check::LOCKED_TABLES`, when the statement needs schema checks.
     locked_tables: Vec<Vec<String>>,
+}
+
+impl Description {
+    pub async fn read(wire: &mut Wire) -> Result<Description, Fault> {
+        let Message::ParameterDescription(body) = wire.next().await? else {
+            return Err(out_of_step());
+        };
+        let params = body.parameters().collect()?;
+        let columns = match wire.next().await? {
+            Message::NoData => Vec::new(),
+            Message::RowDescription(body) => body
+                .fields()
+                .map(|field| Ok((field.name().to_owned(), field.type_oid())))
+                .collect()?,
+            _ => return Err(out_of_step()),
+        };
+        Ok(Self {
+            params,
+            columns,
+            locked_tables: Vec::new(),
+        })
+    }
 }
 
 struct Settled {
@@ -46,19 +65,25 @@ struct Settled {
     plain: bool,
 }
 
-impl PgConnection {
-    pub(super) async fn prepare(
-        &mut self,
-        work: &Work,
+/// Prepares one statement of a `Work`, within that work's transaction.
+pub(super) struct Preparer<'a> {
+    pub wire: &'a mut Wire,
+    pub transaction: &'a mut Transaction,
+    pub work: &'a Work,
+}
+
+impl Preparer<'_> {
+    pub async fn prepare(
+        mut self,
         statement: &Statement,
+        cache: &mut StatementCache,
         output: &Output<'_>,
     ) -> Result<(), Fault> {
         let (sql, values) = (&statement.sql, &statement.decode_params());
         sql.check_param_count(values.len())
             .map_err(Fault::BadParams)?;
-        let earlier = self
-            .cache
-            .remove(&sql.text, &mut self.wire)?
+        let earlier = cache
+            .remove(&sql.text, self.wire)?
             .filter(|earlier| earlier.plain);
         let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
         // A NULL keeps the type that its place had, or rows with NULLs here and there would each
@@ -68,19 +93,24 @@ impl PgConnection {
             _ => own_types[index],
         };
         let mut value_types: Vec<Oid> = values.iter().enumerate().map(inherited).collect();
-        let name = self.cache.reserve(&mut self.wire)?;
-        let schema_version = self.database.schema_version.load(Ordering::Relaxed);
+        let name = cache.reserve(self.wire)?;
+        let schema_version = cache.schema_version();
         let settling = async {
             let mut settled = self
-                .settle_types(work, &name, sql, values, &value_types, output)
+                .settle_types(&name, sql, values, &value_types, output)
                 .await?;
             if !settled.plain && value_types != own_types {
                 value_types = own_types;
                 settled = self
-                    .settle_types(work, &name, sql, values, &value_types, output)
+                    .settle_types(&name, sql, values, &value_types, output)
                     .await?;
             }
-            self.resolve(&settled.description).await.map(|()| settled)
+            let Description {
+                params, columns, ..
+            } = &settled.description;
+            let oids = params.iter().chain(columns.iter().map(|(_, oid)| oid));
+            let loaded = cache.catalog.load(oids.copied().collect(), self.wire).await;
+            loaded.map(|()| settled)
         };
         let Settled {
             form,
@@ -97,7 +127,7 @@ impl PgConnection {
                 &name,
                 sql,
                 &description.locked_tables,
-                &mut self.wire,
+                self.wire,
             )?,
             name,
             form,
@@ -105,38 +135,16 @@ impl PgConnection {
             params: description
                 .params
                 .iter()
-                .map(|oid| self.catalog.get(*oid))
+                .map(|oid| cache.catalog.get(*oid))
                 .collect(),
-            shape: self.shape_of(description.columns),
+            shape: Shape::of(description.columns, &mut cache.catalog),
         };
-        self.cache.insert(sql, prepared, schema_version);
+        cache.insert(sql, prepared, schema_version);
         Ok(())
-    }
-
-    async fn resolve(&mut self, description: &Description) -> Result<(), Fault> {
-        let columns = description.columns.iter().map(|(_, oid)| *oid);
-        let oids = description.params.iter().copied().chain(columns).collect();
-        self.catalog.load(oids, &mut self.wire).await
-    }
-
-    pub(super) fn shape_of(&mut self, columns: Vec<(String, Oid)>) -> Arc<Shape> {
-        let types: Vec<_> = columns
-            .iter()
-            .map(|(_, oid)| self.catalog.get(*oid))
-            .collect();
-        let columns = (columns.into_iter().zip(&types))
-            .map(|((name, _), column)| Column {
-                name,
-                type_name: column.name.clone(),
-                type_id: column.oid,
-            })
-            .collect();
-        Arc::new(Shape { columns, types })
     }
 
     async fn settle_types(
         &mut self,
-        work: &Work,
         name: &str,
         sql: &Sql,
         values: &[Value],
@@ -151,7 +159,7 @@ impl PgConnection {
         let mut plain = true;
         let description = loop {
             output.check_cancelled()?;
-            match self.describe(work, name, sql, &form).await? {
+            match self.describe(name, sql, &form).await? {
                 Ok(description) => break description,
                 Err(error) if mend(&mut form, &error, sql, value_types) => plain = false,
                 Err(error) => return Err(Fault::Sql(error)),
@@ -163,7 +171,7 @@ impl PgConnection {
                 values.len(),
             )));
         }
-        // Bytes that travel in binary mean nothing under another type, so theirs is a must.
+        // Bytes that travel in binary mean nothing under another type, so their type must be declared.
         let mut needed = form.clone();
         let mut exact = form.clone();
         for (index, (source, inferred)) in form.sources.iter().zip(&description.params).enumerate()
@@ -190,11 +198,11 @@ impl PgConnection {
                 plain,
             });
         }
-        let (form, typed) = match self.describe(work, name, sql, &exact).await? {
+        let (form, typed) = match self.describe(name, sql, &exact).await? {
             Ok(typed) => (exact, typed),
             Err(_) => {
                 let typed = self
-                    .describe(work, name, sql, &needed)
+                    .describe(name, sql, &needed)
                     .await?
                     .map_err(Fault::Sql)?;
                 (needed, typed)
@@ -216,16 +224,15 @@ impl PgConnection {
     /// One round trip. After the inner error, a statement with parameters can be tried again.
     async fn describe(
         &mut self,
-        work: &Work,
         name: &str,
         sql: &Sql,
         form: &Form,
     ) -> Result<Result<Description, Box<SqlError>>, Fault> {
-        let guarded = work.transaction.is_some() && !form.declared.is_empty();
+        let guarded = self.work.transaction.is_some() && !form.declared.is_empty();
         self.wire.queue_close(name)?;
-        let controls = self.queue_controls(work)?;
+        let controls = self.transaction.queue_controls(self.work, self.wire)?;
         if guarded {
-            self.wire.queue_command("", GUARD.text)?;
+            self.wire.queue_command("", GUARD.text())?;
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
@@ -234,16 +241,16 @@ impl PgConnection {
             self.wire.queue_command("", schema_check::LOCKED_TABLES)?;
         }
         if guarded {
-            self.wire.queue_command("", RELEASE_GUARD.text)?;
+            self.wire.queue_command("", RELEASE_GUARD.text())?;
         }
         frontend::sync(&mut self.wire.outbox);
 
         let reading = async {
-            self.read_controls(&controls).await?;
+            self.transaction.read_controls(&controls, self.wire).await?;
             if guarded {
                 self.wire.completion().await?;
             }
-            match self.read_description().await {
+            match Description::read(self.wire).await {
                 Err(Fault::Sql(error)) if may_be_about_types(&error) => Ok(Err(error)),
                 Ok(mut description) if needs_schema_checks => {
                     description.locked_tables = self.wire.completion().await?;
@@ -258,26 +265,6 @@ impl PgConnection {
             self.wire.query(UNDO_GUARD).await?;
         }
         Ok(described)
-    }
-
-    pub(super) async fn read_description(&mut self) -> Result<Description, Fault> {
-        let Message::ParameterDescription(body) = self.wire.next().await? else {
-            return Err(out_of_step());
-        };
-        let params = body.parameters().collect()?;
-        let columns = match self.wire.next().await? {
-            Message::NoData => Vec::new(),
-            Message::RowDescription(body) => body
-                .fields()
-                .map(|field| Ok((field.name().to_owned(), field.type_oid())))
-                .collect()?,
-            _ => return Err(out_of_step()),
-        };
-        Ok(Description {
-            params,
-            columns,
-            locked_tables: Vec::new(),
-        })
     }
 }
 

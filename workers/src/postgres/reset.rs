@@ -3,83 +3,99 @@
 use postgres_protocol::message::{backend::Message, frontend};
 
 use super::{
-    connection::{PgConnection, Residue},
-    internal_statements::InternalStatement,
-    wire::TransactionStatus,
+    Claim,
+    cache::StatementCache,
+    internal_statements::RESET,
+    wire::{TransactionStatus, Wire},
 };
 use crate::Fault;
 
-/// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
-/// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
-///
-/// Each step comes with the tag of its answer. A function could replace one by `PREPARE`, but only
-/// with a query, which has another tag.
-pub(super) const RESET: [(InternalStatement, &str); 8] = [
-    (
-        InternalStatement::new("txcoord_settings", "RESET ALL"),
-        "RESET",
-    ),
-    (
-        InternalStatement::new("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
-        "SET",
-    ),
-    (
-        InternalStatement::new("txcoord_role", "RESET ROLE"),
-        "RESET",
-    ),
-    (
-        InternalStatement::new("txcoord_cursors", "CLOSE ALL"),
-        "CLOSE CURSOR ALL",
-    ),
-    (
-        InternalStatement::new("txcoord_channels", "UNLISTEN *"),
-        "UNLISTEN",
-    ),
-    (
-        InternalStatement::new("txcoord_temp", "DISCARD TEMP"),
-        "DISCARD TEMP",
-    ),
-    (
-        InternalStatement::new("txcoord_sequences", "DISCARD SEQUENCES"),
-        "DISCARD SEQUENCES",
-    ),
-    (
-        InternalStatement::new(
-            "txcoord_locks",
-            "SELECT pg_catalog.pg_advisory_unlock_all()",
-        ),
-        "SELECT 1",
-    ),
-];
+pub(super) struct Reset {
+    residue: Residue,
+    pub unread: Option<Unread>,
+    claim: Option<Claim>,
+}
 
-impl PgConnection {
+/// What callers may have left on the session since it was last reset.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Residue {
+    None,
+    SessionState,
+    PreparedStatements,
+}
+
+/// What is still to come of the reply to a commit.
+pub(super) enum Unread {
+    Reset,
+    SkippedReset,
+}
+
+impl Reset {
+    pub fn new(claim: Option<Claim>) -> Self {
+        Self {
+            residue: Residue::None,
+            unread: None,
+            claim,
+        }
+    }
+
+    pub fn note(&mut self, residue: Residue) {
+        self.residue = self.residue.max(residue);
+    }
+
+    pub async fn read_after_commit(
+        &mut self,
+        wire: &mut Wire,
+        cache: &mut StatementCache,
+    ) -> Result<(), Fault> {
+        match self.unread.take() {
+            Some(Unread::Reset) => self.read(wire, cache).await,
+            Some(Unread::SkippedReset) => wire.finish(Ok(())).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Rolls back and resets, unless the session is already clean.
+    pub async fn run(&mut self, wire: &mut Wire, cache: &mut StatementCache) -> Result<(), Fault> {
+        if self.residue == Residue::None {
+            return Ok(());
+        }
+        let is_idle = wire.status == TransactionStatus::Idle;
+        self.queue(if is_idle { "" } else { "ROLLBACK" }, wire, cache)?;
+        self.read(wire, cache).await
+    }
+
     /// Queues the reset behind `first`, so that the two share a round trip.
-    pub(super) fn queue_reset(&mut self, first: &str) -> Result<(), Fault> {
+    pub fn queue(
+        &self,
+        first: &str,
+        wire: &mut Wire,
+        cache: &mut StatementCache,
+    ) -> Result<(), Fault> {
         if !first.is_empty() {
-            self.wire.queue_command("", first)?;
+            wire.queue_command("", first)?;
         }
-        for (step, _) in RESET {
-            self.queue_internal("", step)?;
+        for (statement, _) in RESET {
+            cache.internal.queue("", statement, wire)?;
         }
-        if let Some(claim) = self.claim() {
-            self.wire.queue_command("", &claim.statement())?;
+        if let Some(claim) = self.claim {
+            wire.queue_command("", &claim.statement())?;
             // A pooler applies our login's settings with SET, which RESET ALL has just undone.
-            self.wire
-                .queue_command("", "SET client_encoding = 'UTF8'")?;
+            wire.queue_command("", "SET client_encoding = 'UTF8'")?;
         }
         if self.residue == Residue::PreparedStatements {
-            self.cache.clear(&mut self.wire)?;
-            self.wire.queue_command("", "DEALLOCATE ALL")?;
+            cache.clear(wire)?;
+            wire.queue_command("", "DEALLOCATE ALL")?;
         }
-        frontend::sync(&mut self.wire.outbox);
+        frontend::sync(&mut wire.outbox);
         Ok(())
     }
 
     /// Reads the rest of the reset's reply. The session counts as clean only if all went well.
-    pub(super) async fn read_reset(&mut self) -> Result<(), Fault> {
+    pub async fn read(&mut self, wire: &mut Wire, cache: &mut StatementCache) -> Result<(), Fault> {
         let mut awaited = &RESET[..];
         loop {
-            match self.wire.next().await {
+            match wire.next().await {
                 Ok(Message::CommandComplete(body)) => {
                     if let [(_, tag), rest @ ..] = awaited
                         && body.tag()? == *tag
@@ -90,12 +106,12 @@ impl PgConnection {
                 Ok(Message::ReadyForQuery(_)) => break,
                 Ok(_) => {}
                 Err(fault) => {
-                    self.cache.internal_are_prepared = false;
-                    return self.wire.finish(Err(fault)).await;
+                    cache.internal.forget();
+                    return wire.finish(Err(fault)).await;
                 }
             }
         }
-        if self.wire.status != TransactionStatus::Idle || !awaited.is_empty() {
+        if wire.status != TransactionStatus::Idle || !awaited.is_empty() {
             return Err(Fault::lost("its session could not be reset"));
         }
         self.residue = Residue::None;

@@ -232,7 +232,7 @@ impl Wire {
         if self.inbox.capacity() - self.inbox.len() < READ_BYTES / 8 {
             self.inbox.reserve(READ_BYTES);
         }
-        // A server that hangs up says why first, so its words are read before a failed write counts.
+        // A server sends its error before it hangs up, so reading comes before a write error.
         match (
             pin!(self.socket.read_buf(&mut self.inbox)).poll(context),
             sent,

@@ -38,7 +38,7 @@ const WATCH_CLIENT: &str = "-c client_connection_check_interval=1000";
 const DESCRIBE_SESSION: &str = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(), \
                                 pg_catalog.current_setting('transaction_read_only')";
 
-/// Lets the last address's own limit strike first, since its error says more.
+/// Lets the last address's own limit expire first, since its error says more.
 const MARGIN: Duration = Duration::from_millis(250);
 
 pub(in crate::postgres) struct Endpoint {
@@ -243,7 +243,7 @@ impl Endpoint {
             login_errors.push(login_error);
             routes.next();
         }
-        // Of equals, the first.
+        // Among errors of equal weight, the first is reported.
         let telling = login_errors
             .into_iter()
             .rev()

@@ -117,7 +117,7 @@ impl LoginError {
             if error.source().is_some_and(|cause| cause.to_string() == "password missing"))
     }
 
-    /// Of several attempts, the one that got furthest says most.
+    /// Ranks failed attempts: the one that got furthest has the most useful error.
     pub fn weight(&self) -> u8 {
         match self {
             Self::Link(error) if error.kind() == io::ErrorKind::ConnectionRefused => 0,

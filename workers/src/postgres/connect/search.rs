@@ -19,7 +19,7 @@ pub(super) enum Failure {
     Refused(ConnectError),
 }
 
-/// One connection's way through the hosts.
+/// One attempt to connect, over all the hosts.
 pub(super) struct Search<'a, T> {
     hosts: &'a [Host],
     ranking: &'a Ranking,
@@ -116,7 +116,7 @@ impl<'a, T> Search<'a, T> {
         if !error.is_silence() {
             attempt.finish();
         }
-        // A refusal must not send later connections away from the server in use, nor bar the way to it.
+        // A refusal must neither demote the server in use, nor stop the search before it is tried.
         let bars_the_way = self.in_use.as_ref().is_some_and(|used| used != candidate);
         if passed == Passed::Over || bars_the_way {
             self.ranking.demote(candidate);
