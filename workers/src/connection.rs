@@ -1,7 +1,7 @@
 //! The hooks through which a worker drives a database. All policy lives above them.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
     task::{Context, Poll},
     time::Duration,
 };
@@ -54,16 +54,9 @@ pub(crate) trait Database: Monitor {
 
 /// One connection. After `Fault::Lost` from any method it is never used again.
 pub(crate) trait Connection: Send + 'static {
-    type Remote: Remote;
+    type Cancel: Cancel;
 
-    fn remote(&self) -> Arc<Self::Remote>;
-
-    fn default_isolation(&self) -> Isolation;
-
-    /// The session began on a standby, or as read-only. It may stay so after the server has changed.
-    fn began_read_only(&self) -> bool {
-        false
-    }
+    fn remote(&self) -> &Arc<Remote<Self::Cancel>>;
 
     /// Runs the work, beginning its transaction first if that is still to do.
     async fn run(
@@ -108,15 +101,20 @@ pub enum Vote {
     NeedsTwoPhases,
 }
 
-/// What can be asked of a connection while a job is using it.
-pub(crate) trait Remote {
-    fn backend(&self) -> &Arc<Backend>;
-
+/// The part of a connection that can be used while a job has the rest.
+pub(crate) struct Remote<C> {
+    pub backend: Arc<Backend>,
+    pub default_isolation: Isolation,
+    /// The session began on a standby, or as read-only. It may stay so after the server has changed.
+    pub began_read_only: bool,
     /// Changes whenever bytes move.
-    fn traffic(&self) -> u64;
+    pub traffic: Arc<AtomicU64>,
+    pub canceller: C,
+}
 
+pub(crate) trait Cancel {
     /// Asks the database to stop the running statement, and returns once it has taken the request.
-    async fn cancel(&self) -> Result<(), ConnectError>;
+    async fn cancel(&self, backend: &Backend) -> Result<(), ConnectError>;
 }
 
 /// Set while a commit is unanswered. The worker's handle can still read it if the worker dies.

@@ -67,6 +67,13 @@ pub struct LockWait {
     pub blocker: u64,
 }
 
+impl LockWait {
+    pub(crate) fn from_row(row: Vec<String>) -> Option<Self> {
+        let (waiter, blocker) = (row.first()?.parse().ok()?, row.get(1)?.parse().ok()?);
+        Some(Self { waiter, blocker })
+    }
+}
+
 /// A crash can turn an acknowledged `XA COMMIT … ONE PHASE` back into a prepared transaction.
 #[derive(Debug, Default)]
 pub struct InterruptedCommits {

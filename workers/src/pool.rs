@@ -11,7 +11,7 @@ use tokio::{
 
 use crate::{
     ConnectError, Expiry, Isolation, SourceSettings,
-    connection::{Connection, Database, Remote},
+    connection::{Connection, Database},
     monitor::Reaper,
     trace::Site,
 };
@@ -100,7 +100,7 @@ impl<D: Database> Pool<D> {
             biased;
             slot = self.connections.get_owned() => {
                 let mut slot = slot.map_err(|_| no_connection())?;
-                let backend = Arc::clone(slot.connection.remote().backend());
+                let backend = Arc::clone(&slot.connection.remote().backend);
                 slot.reaper = Some(Reaper::new(self.database.clone(), backend));
                 Ok(slot)
             }
@@ -125,7 +125,8 @@ impl<D: Database> AnyPool for Pool<D> {
     async fn default_isolation(&self) -> Result<Isolation, ConnectError> {
         // The connection is then closed. It looked for the ledger before that may have existed, and
         // only a worker would notice if it died while idle.
-        Ok(self.check_out().await?.connection.default_isolation())
+        let slot = self.check_out().await?;
+        Ok(slot.connection.remote().default_isolation)
     }
 }
 
@@ -141,11 +142,11 @@ impl<D: Database> ManageConnection for Manager<D> {
             return Err(ConnectError::refusal("the database is full", true));
         }
         let connection = within_timeout(&*self.0, Arc::clone(&self.0).connect()).await?;
-        let backend = Arc::clone(connection.remote().backend());
-        state.note_connection(&backend.server_life, connection.default_isolation());
+        let remote = connection.remote();
+        state.note_connection(&remote.backend.server_life, remote.default_isolation);
         Ok(Slot {
             opened_at: Instant::now(),
-            expiry: match connection.began_read_only() && state.was_ever_writable() {
+            expiry: match remote.began_read_only && state.was_ever_writable() {
                 true => state.early_expiry(),
                 false => state.expiry(),
             },

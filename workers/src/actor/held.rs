@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use super::supervisor::Supervisor;
 use crate::{
     Backend, Fault,
-    connection::{Connection, Database, Remote},
+    connection::{Connection, Database},
     pool::{CheckedOut, Pool},
 };
 
@@ -124,7 +124,7 @@ impl<D: Database> HeldConnection<D> {
                 break slot;
             }
         };
-        let backend = Arc::clone(slot.connection.remote().backend());
+        let backend = Arc::clone(&slot.connection.remote().backend);
         self.backend.send_replace(Some(backend));
         self.slot = Some(slot);
         Ok(())
@@ -137,6 +137,6 @@ impl<D: Database> HeldConnection<D> {
         let health = state.probe(&*self.pool.database).await;
         health.is_ok_and(|health| health.is_demoted)
             || state.has_moved_since(slot.expiry)
-            || (slot.connection.began_read_only() && state.was_ever_writable())
+            || (slot.connection.remote().began_read_only && state.was_ever_writable())
     }
 }

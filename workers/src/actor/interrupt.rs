@@ -9,7 +9,10 @@ use futures_util::future::{self, FusedFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Fault, connection::Remote};
+use crate::{
+    Fault,
+    connection::{Cancel, Remote},
+};
 
 /// A database ignores a cancel that lands between two statements, so it is repeated.
 const REPEAT_AFTER: Duration = Duration::from_millis(100);
@@ -24,7 +27,7 @@ const GRACE: Duration = Duration::from_secs(3);
 pub(crate) async fn interruptible(
     mut work: Pin<&mut impl Future<Output = Result<(), Fault>>>,
     token: &CancellationToken,
-    remote: &impl Remote,
+    remote: &Remote<impl Cancel>,
 ) -> (Result<(), Fault>, bool) {
     tokio::select! {
         biased;
@@ -35,7 +38,7 @@ pub(crate) async fn interruptible(
 
 async fn stop(
     work: impl Future<Output = Result<(), Fault>>,
-    remote: &impl Remote,
+    remote: &Remote<impl Cancel>,
 ) -> (Result<(), Fault>, bool) {
     let mut work = pin!(future::maybe_done(work));
     let mut all_taken = true;
@@ -47,7 +50,7 @@ async fn stop(
                 future::pending().await
             };
             let taken = tokio::select! {
-                taken = remote.cancel() => taken.is_ok(),
+                taken = remote.canceller.cancel(&remote.backend) => taken.is_ok(),
                 never = keep_working => never,
             };
             all_taken = earlier_taken && taken;

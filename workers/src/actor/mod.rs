@@ -18,7 +18,7 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
     sync::{Arc, OnceLock},
-    task::{self, Poll, ready},
+    task::{Context as Task, Poll, ready},
 };
 
 use actix::{Actor, ActorContext, ActorFuture, AsyncContext, Context, Handler};
@@ -41,7 +41,7 @@ impl<D: Database> Actor for WorkerActor<D> {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        context.spawn(Killable::new(|actor: &mut Self, task| {
+        context.spawn(Killable(|actor: &mut Self, task: &mut Task<'_>| {
             if let Some(state) = &mut actor.state {
                 state.watch_idle(task);
             }
@@ -62,7 +62,7 @@ impl<D: Database> Handler<Job> for WorkerActor<D> {
             state
         });
         // `wait` holds back the mailbox, so jobs run one at a time and in order.
-        context.wait(Killable::new(move |actor: &mut Self, task| {
+        context.wait(Killable(move |actor: &mut Self, task: &mut Task<'_>| {
             actor.state = Some(ready!(running.as_mut().poll(task)));
             Poll::Ready(())
         }));
@@ -81,18 +81,9 @@ impl<D: Database> Drop for WorkerActor<D> {
 /// Polls a function, and stops the actor on a kill, a panic or the loss of its transaction.
 struct Killable<F>(F);
 
-impl<F> Killable<F> {
-    fn new<A>(poll: F) -> Self
-    where
-        F: FnMut(&mut A, &mut task::Context<'_>) -> Poll<()>,
-    {
-        Self(poll)
-    }
-}
-
 impl<D: Database, F> ActorFuture<WorkerActor<D>> for Killable<F>
 where
-    F: FnMut(&mut WorkerActor<D>, &mut task::Context<'_>) -> Poll<()> + Unpin,
+    F: FnMut(&mut WorkerActor<D>, &mut Task<'_>) -> Poll<()> + Unpin,
 {
     type Output = ();
 
@@ -100,7 +91,7 @@ where
         mut self: Pin<&mut Self>,
         actor: &mut WorkerActor<D>,
         context: &mut Context<WorkerActor<D>>,
-        task: &mut task::Context<'_>,
+        task: &mut Task<'_>,
     ) -> Poll<()> {
         // actix does not catch a panic, and would poll the broken future again.
         let polled = catch_unwind(AssertUnwindSafe(|| match actor.kills.poll_recv(task) {

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::{interrupt::interruptible, stall};
 use crate::{
     Fault,
-    connection::{Connection, Database},
+    connection::{Connection, Database, Remote},
     pool::Pool,
 };
 
@@ -17,13 +17,13 @@ const HOUSEKEEPING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Work comes pinned, since its future is large and each move would copy it.
 pub(super) struct Supervisor<'a, D: Database> {
-    pub remote: Arc<<D::Connection as Connection>::Remote>,
+    pub remote: Arc<Remote<<D::Connection as Connection>::Cancel>>,
     pool: &'a Pool<D>,
 }
 
 impl<'a, D: Database> Supervisor<'a, D> {
     pub fn new(connection: &D::Connection, pool: &'a Pool<D>) -> Self {
-        let remote = connection.remote();
+        let remote = Arc::clone(connection.remote());
         Self { remote, pool }
     }
 

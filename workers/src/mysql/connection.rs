@@ -15,13 +15,12 @@ use super::{
     literal,
     marks::mark_after,
     quoted_name,
-    session::{Facts, MyRemote},
+    session::{Facts, Killer, MyRemote},
     values::Conventions,
 };
 use crate::{
-    Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Vote,
-    Work,
-    connection::{Connection, Database, DoubtCell, Remote},
+    Aftermath, ConnectError, Doubt, Fault, Receipt, SqlError, TransactionMode, Vote, Work,
+    connection::{Connection, Database, DoubtCell},
     monitor::Reaper,
     output::Output,
 };
@@ -81,7 +80,7 @@ impl MyConnection {
         reaper.disarm();
         Ok(Self {
             link: Link::watched(conn),
-            remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),
+            remote: Arc::new(MyRemote::new(Arc::clone(&database), &facts)),
             database,
             conventions: Conventions {
                 is_mariadb: facts.is_mariadb,
@@ -166,13 +165,9 @@ impl MyConnection {
     }
 
     pub(super) fn check_not_ended(&self) -> Result<(), Fault> {
-        match self
-            .transaction
-            .as_ref()
-            .and_then(|open| open.ended_by.clone())
-        {
-            Some(first) => Err(Fault::Aborted(first)),
-            None => Ok(()),
+        match self.transaction.as_ref().map(|open| &open.ended_by) {
+            Some(Some(first)) => Err(Fault::Aborted(first.clone())),
+            _ => Ok(()),
         }
     }
 
@@ -239,7 +234,7 @@ impl MyConnection {
         if self.has_written().await? {
             if let Some(mark) = self.last_mark.map(mark_after) {
                 self.last_mark = Some(mark);
-                let backend = Arc::clone(self.remote.backend());
+                let backend = Arc::clone(&self.remote.backend);
                 let marking = [self.database.marks.writing(&backend, mark)];
                 doubt.set(Some(Doubt::Traceable(Receipt { backend, mark })));
                 match self.conclude(&[&marking[..], &ending].concat()).await {
@@ -267,14 +262,10 @@ pub(super) fn finishing(branch: &str, commit: bool) -> String {
 }
 
 impl Connection for MyConnection {
-    type Remote = MyRemote;
+    type Cancel = Killer;
 
-    fn remote(&self) -> Arc<MyRemote> {
-        Arc::clone(&self.remote)
-    }
-
-    fn default_isolation(&self) -> Isolation {
-        self.facts.default_isolation
+    fn remote(&self) -> &Arc<MyRemote> {
+        &self.remote
     }
 
     async fn run(

@@ -73,13 +73,7 @@ impl Mysql {
             (Err(error), Err(_)) => return Err(error),
             (rows, more) => rows.ok().flatten().into_iter().chain(more).flatten(),
         };
-        let wait = |row: Vec<String>| {
-            Some(LockWait {
-                waiter: row.first()?.parse().ok()?,
-                blocker: row.get(1)?.parse().ok()?,
-            })
-        };
-        Ok(rows.filter_map(wait).collect())
+        Ok(rows.filter_map(LockWait::from_row).collect())
     }
 }
 

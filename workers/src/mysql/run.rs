@@ -33,28 +33,27 @@ impl MyConnection {
                 let guard = format!("SAVEPOINT {BATCH_GUARD}");
                 self.align(Some(mode), &work.savepoints, Some(&guard))
                     .await?;
-                let result = self.run_each(work, Some(mode), output, doubt).await;
+                let result = self.run_each(work, output, doubt).await;
                 if !matches!(result, Err(Fault::Lost(_))) && self.check_not_ended().is_ok() {
                     let closing = closing(BATCH_GUARD, result.is_ok());
                     self.script(&closing).await.map_err(fatal)?;
                 }
                 result
             }
-            mode => self.run_each(work, mode.as_ref(), output, doubt).await,
+            _ => self.run_each(work, output, doubt).await,
         }
     }
 
     async fn run_each(
         &mut self,
         work: &Work,
-        mode: Option<&TransactionMode>,
         output: &mut Output<'_>,
         doubt: &DoubtCell,
     ) -> Result<(), Fault> {
         for statement in &work.statements {
             output.begin_statement();
             output.check_cancelled()?;
-            let completion = match mode {
+            let completion = match &work.transaction {
                 Some(mode) => {
                     self.run_in_transaction(statement, mode, &work.savepoints, output, doubt)
                         .await?
@@ -123,7 +122,7 @@ impl MyConnection {
             open.known_to_write |= ["INSERT", "UPDATE", "DELETE", "REPLACE"].contains(&&*sql.verb);
         }
         let result = self.execute(statement, output, None).await;
-        let step = match &result {
+        let follow_up = match &result {
             Err(Fault::Lost(_)) => return result,
             _ if guarded => Some(format!(
                 "{};{}",
@@ -134,11 +133,11 @@ impl MyConnection {
             Err(_) => Some("DO 0".into()),
             Ok(_) => None,
         };
-        let step_failed = match step {
-            Some(step) => refused(self.script(&step).await)?.is_some(),
+        let follow_up_failed = match follow_up {
+            Some(follow_up) => refused(self.script(&follow_up).await)?.is_some(),
             None => false,
         };
-        if step_failed
+        if follow_up_failed
             || matches!(&result, Err(Fault::Sql(error)) if says_rolled_back(error))
             || !self.is_in_transaction().await?
         {

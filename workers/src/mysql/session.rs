@@ -1,15 +1,15 @@
 //! Which session of which server a connection is, and how to stop its statement from outside.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
+use std::sync::{Arc, atomic::Ordering};
 
 use mysql_async::Conn;
 use tokio::sync::Mutex;
 
 use super::{Mysql, link::script, quoted_name};
-use crate::{Backend, ConnectError, Isolation, connection::Remote};
+use crate::{
+    Backend, ConnectError, Isolation,
+    connection::{Cancel, Remote},
+};
 
 /// What a new connection learns of itself.
 pub(super) struct Facts {
@@ -121,10 +121,10 @@ pub(super) fn server_start(backend: &Backend) -> Option<i64> {
     backend.server_life.split_once('/')?.1.parse().ok()
 }
 
-pub(crate) struct MyRemote {
+pub(super) type MyRemote = Remote<Killer>;
+
+pub(crate) struct Killer {
     database: Arc<Mysql>,
-    backend: Arc<Backend>,
-    traffic: AtomicU64,
     /// Held while a kill is on its way, so that the connection cannot move on meanwhile.
     target: Mutex<Target>,
 }
@@ -138,12 +138,14 @@ enum Target {
 }
 
 impl MyRemote {
-    pub(super) fn new(database: Arc<Mysql>, backend: Backend) -> Self {
+    pub(super) fn new(database: Arc<Mysql>, facts: &Facts) -> Self {
+        let target = Mutex::new(Target::Nothing);
         Self {
-            database,
-            backend: Arc::new(backend),
-            traffic: AtomicU64::new(0),
-            target: Mutex::new(Target::Nothing),
+            backend: Arc::new(facts.backend.clone()),
+            default_isolation: facts.default_isolation,
+            began_read_only: false,
+            traffic: Arc::default(),
+            canceller: Killer { database, target },
         }
     }
 
@@ -152,30 +154,22 @@ impl MyRemote {
     }
 
     pub(super) async fn allow_kills(&self) {
-        *self.target.lock().await = Target::Statement;
+        *self.canceller.target.lock().await = Target::Statement;
     }
 
     /// Says whether any was sent.
     pub(super) async fn forbid_kills(&self) -> bool {
-        let mut target = self.target.lock().await;
+        let mut target = self.canceller.target.lock().await;
         std::mem::replace(&mut *target, Target::Nothing) == Target::KilledStatement
     }
 }
 
-impl Remote for MyRemote {
-    fn backend(&self) -> &Arc<Backend> {
-        &self.backend
-    }
-
-    fn traffic(&self) -> u64 {
-        self.traffic.load(Ordering::Relaxed)
-    }
-
-    async fn cancel(&self) -> Result<(), ConnectError> {
+impl Cancel for Killer {
+    async fn cancel(&self, backend: &Backend) -> Result<(), ConnectError> {
         let mut target = self.target.lock().await;
         if *target != Target::Nothing {
             *target = Target::KilledStatement;
-            self.database.kill("QUERY", &self.backend).await?;
+            self.database.kill("QUERY", backend).await?;
         }
         Ok(())
     }

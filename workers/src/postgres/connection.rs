@@ -2,10 +2,7 @@
 
 use std::{
     pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, atomic::Ordering},
     task::{Context, Poll},
 };
 
@@ -17,15 +14,16 @@ use postgres_protocol::{
 use super::{
     Postgres,
     cache::StatementCache,
+    connect::first_query_failed,
     id_mark,
     pipeline::Pipeline,
     reset::{Reset, Unread},
-    session::{Facts, PgRemote, first_query_failed},
+    session::{self, Canceller, PgRemote},
     transaction::Transaction,
     wire::{TransactionStatus, Wire, out_of_step},
 };
 use crate::{
-    ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, Vote, Work,
+    ConnectError, Doubt, Fault, Receipt, SqlError, Vote, Work,
     connection::{Connection, DoubtCell},
     output::Output,
 };
@@ -39,34 +37,25 @@ pub(crate) struct PgConnection {
     cache: StatementCache,
     reset: Reset,
     remote: Arc<PgRemote>,
-    default_isolation: Isolation,
-    began_read_only: bool,
 }
 
 impl PgConnection {
     pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
         let (socket, cancel_key) = database.endpoint().log_in("").await?;
         let mut wire = Wire::new(socket);
-        let facts = Facts::read(&mut wire, &cancel_key).await?;
+        let (remote, standby) = session::identify(&mut wire, cancel_key).await?;
         let marks = wire
             .query(&id_mark::read())
             .await
             .map_err(|_| first_query_failed())?;
         let sequence = database.seen_marks.note(&marks);
         let id_marking =
-            sequence.map(|sequence| id_mark::write(sequence, &facts.backend.server_life));
+            sequence.map(|sequence| id_mark::write(sequence, &remote.backend.server_life));
         Ok(Self {
             transaction: Transaction::default(),
-            cache: StatementCache::new(&database, id_marking, facts.standby),
-            reset: Reset::new(facts.backend.claim),
-            remote: Arc::new(PgRemote {
-                backend: Arc::new(facts.backend),
-                cancel_key,
-                cancel_was_sent: AtomicBool::new(false),
-                traffic: Arc::clone(&wire.traffic),
-            }),
-            default_isolation: facts.default_isolation,
-            began_read_only: facts.read_only,
+            cache: StatementCache::new(&database, id_marking, standby),
+            reset: Reset::new(remote.backend.claim),
+            remote: Arc::new(remote),
             database,
             wire,
         })
@@ -115,18 +104,10 @@ pub(super) fn finishing(branch: &str, commit: bool) -> String {
 }
 
 impl Connection for PgConnection {
-    type Remote = PgRemote;
+    type Cancel = Canceller;
 
-    fn remote(&self) -> Arc<PgRemote> {
-        Arc::clone(&self.remote)
-    }
-
-    fn default_isolation(&self) -> Isolation {
-        self.default_isolation
-    }
-
-    fn began_read_only(&self) -> bool {
-        self.began_read_only
+    fn remote(&self) -> &Arc<PgRemote> {
+        &self.remote
     }
 
     async fn run(
@@ -139,7 +120,8 @@ impl Connection for PgConnection {
         self.transaction.check_not_failed()?;
         self.wire.max_row_bytes = work.max_result_bytes;
         self.wire.gave_up_on_standby = false;
-        self.remote.cancel_was_sent.store(false, Ordering::Relaxed);
+        let was_cancelled = &self.remote.canceller.was_used;
+        was_cancelled.store(false, Ordering::Relaxed);
         let mut pipeline = Pipeline {
             wire: &mut self.wire,
             transaction: &mut self.transaction,
@@ -152,7 +134,7 @@ impl Connection for PgConnection {
         let may_be_local = self.wire.gave_up_on_standby
             || (work.transaction.is_none()
                 && result.is_ok()
-                && self.remote.cancel_was_sent.load(Ordering::Relaxed)
+                && was_cancelled.load(Ordering::Relaxed)
                 && self.database.has_standby.load(Ordering::Relaxed));
         if may_be_local {
             doubt.set(Some(Doubt::Untraceable));
@@ -229,14 +211,11 @@ impl Connection for PgConnection {
 
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
         // Only the role that prepares a transaction may finish it.
-        frontend::query(
-            &format!("SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;{WARNINGS_ON}"),
-            &mut self.wire.outbox,
-        )?;
-        frontend::query(
-            &format!("PREPARE TRANSACTION {}", escape_literal(branch)),
-            &mut self.wire.outbox,
-        )?;
+        let as_login = format!("SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;{WARNINGS_ON}");
+        let prepare = format!("PREPARE TRANSACTION {}", escape_literal(branch));
+        for sql in [as_login, prepare] {
+            frontend::query(&sql, &mut self.wire.outbox)?;
+        }
         // If the first query failed, the transaction is aborted, and the PREPARE reports that.
         if let Err(fault @ Fault::Lost(_)) = self.wire.finish(Ok(())).await {
             return Err(fault);

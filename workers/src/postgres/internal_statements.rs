@@ -8,23 +8,16 @@ use super::wire::Wire;
 use crate::{Statement, Work, sql::Effect};
 
 /// A name and a text. The name can be fixed, because it means the same on every connection.
-#[derive(Clone, Copy)]
-pub(super) struct Internal(&'static str, &'static str);
-
-impl Internal {
-    pub fn text(self) -> &'static str {
-        self.1
-    }
-}
+type Internal = (&'static str, &'static str);
 
 /// A savepoint around a command that may have to be tried again. It is released before any row is
 /// written, so it never takes a subtransaction id.
-pub(super) const GUARD: Internal = Internal("txcoord_guard", "SAVEPOINT txcoord_guard");
-pub(super) const RELEASE_GUARD: Internal = Internal("txcoord_release", "RELEASE txcoord_guard");
+pub(super) const GUARD: Internal = ("txcoord_guard", "SAVEPOINT txcoord_guard");
+pub(super) const RELEASE_GUARD: Internal = ("txcoord_release", "RELEASE txcoord_guard");
 pub(super) const UNDO_GUARD: &str = "ROLLBACK TO txcoord_guard;RELEASE txcoord_guard";
 
 /// Asks for the transaction's id, which shows whether it has written.
-const PROBE: Internal = Internal(
+const PROBE: Internal = (
     "txcoord_xid",
     "SELECT pg_catalog.txid_current_if_assigned()",
 );
@@ -33,27 +26,23 @@ const ASSIGNING_PROBE: &str = "SELECT pg_catalog.txid_current()";
 /// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
 /// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
 ///
-/// Each comes with the tag of its answer. A function could replace one by `PREPARE`, but only
+/// Each has a name, a text and the tag of its answer. A function could replace one by `PREPARE`, but only
 /// with a query, which has another tag.
-pub(super) const RESET: [(Internal, &str); 8] = [
-    (Internal("txcoord_settings", "RESET ALL"), "RESET"),
+pub(super) const RESET: [(&str, &str, &str); 8] = [
+    ("txcoord_settings", "RESET ALL", "RESET"),
+    ("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT", "SET"),
+    ("txcoord_role", "RESET ROLE", "RESET"),
+    ("txcoord_cursors", "CLOSE ALL", "CLOSE CURSOR ALL"),
+    ("txcoord_channels", "UNLISTEN *", "UNLISTEN"),
+    ("txcoord_temp", "DISCARD TEMP", "DISCARD TEMP"),
     (
-        Internal("txcoord_user", "SET SESSION AUTHORIZATION DEFAULT"),
-        "SET",
-    ),
-    (Internal("txcoord_role", "RESET ROLE"), "RESET"),
-    (Internal("txcoord_cursors", "CLOSE ALL"), "CLOSE CURSOR ALL"),
-    (Internal("txcoord_channels", "UNLISTEN *"), "UNLISTEN"),
-    (Internal("txcoord_temp", "DISCARD TEMP"), "DISCARD TEMP"),
-    (
-        Internal("txcoord_sequences", "DISCARD SEQUENCES"),
+        "txcoord_sequences",
+        "DISCARD SEQUENCES",
         "DISCARD SEQUENCES",
     ),
     (
-        Internal(
-            "txcoord_locks",
-            "SELECT pg_catalog.pg_advisory_unlock_all()",
-        ),
+        "txcoord_locks",
+        "SELECT pg_catalog.pg_advisory_unlock_all()",
         "SELECT 1",
     ),
 ];
@@ -74,8 +63,8 @@ impl InternalStatements {
             are_prepared: false,
             marking_name: format!("{prefix}_mark"),
             marking_text: match id_marking {
-                Some(marking) => format!("{}, {marking}", PROBE.text()),
-                None => PROBE.text().into(),
+                Some(marking) => format!("{}, {marking}", PROBE.1),
+                None => PROBE.1.into(),
             },
             standby,
         }
@@ -86,12 +75,7 @@ impl InternalStatements {
         self.are_prepared = false;
     }
 
-    pub fn queue(
-        &self,
-        portal: &str,
-        Internal(name, text): Internal,
-        wire: &mut Wire,
-    ) -> io::Result<()> {
+    pub fn queue(&self, portal: &str, (name, text): Internal, wire: &mut Wire) -> io::Result<()> {
         match self.are_prepared {
             true => wire.queue_prepared(portal, name),
             false => wire.queue_command(portal, text),
@@ -104,8 +88,7 @@ impl InternalStatements {
         }
         let fixed = [GUARD, RELEASE_GUARD, PROBE]
             .into_iter()
-            .chain(RESET.map(|(statement, _)| statement))
-            .map(|Internal(name, text)| (name, text));
+            .chain(RESET.map(|(name, text, _)| (name, text)));
         for (name, text) in fixed.chain([(&*self.marking_name, &*self.marking_text)]) {
             wire.queue_close(name)?;
             frontend::parse(name, text, [], &mut wire.outbox)?;

@@ -129,18 +129,8 @@ impl Monitor for Postgres {
     }
 
     async fn lock_waits(&self) -> Result<Vec<LockWait>, ConnectError> {
-        let wait = |row: &Vec<String>| {
-            Some(LockWait {
-                waiter: row.first()?.parse().ok()?,
-                blocker: row.get(1)?.parse().ok()?,
-            })
-        };
-        Ok(self
-            .ask(&format!("{AS_LOGIN}{LOCK_WAITS}"))
-            .await?
-            .iter()
-            .filter_map(wait)
-            .collect())
+        let rows = self.ask(&format!("{AS_LOGIN}{LOCK_WAITS}")).await?;
+        Ok(rows.into_iter().filter_map(LockWait::from_row).collect())
     }
 
     async fn is_working(&self, backend: &Backend) -> Result<bool, ConnectError> {

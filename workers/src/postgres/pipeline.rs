@@ -14,7 +14,7 @@ use postgres_protocol::message::frontend;
 use super::{
     cache::{Hit, StatementCache},
     internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
-    prepare::Preparer,
+    prepare::prepare,
     replies::{Queued, Replies, Trip},
     reset::{Reset, Residue},
     schema_check,
@@ -57,12 +57,8 @@ impl Pipeline<'_> {
             output.check_cancelled()?;
             self.reset.note(Residue::SessionState);
             let Some(trip) = self.queue_trip(output.position())? else {
-                let preparer = Preparer {
-                    wire: self.wire,
-                    transaction: self.transaction,
-                    work,
-                };
-                Box::pin(preparer.prepare(statement, self.cache, output)).await?;
+                let preparing = prepare(work, self.wire, self.transaction, self.cache, output);
+                Box::pin(preparing).await?;
                 continue;
             };
             if work.transaction.is_none() {
@@ -224,13 +220,8 @@ impl Pipeline<'_> {
             if replies.reshaped.is_empty() {
                 return Ok(());
             }
-            return Box::pin(replies.mend_new_types(
-                trip,
-                self.wire,
-                &mut self.cache.catalog,
-                output,
-            ))
-            .await;
+            let mending = replies.mend_new_types(trip, self.wire, &mut self.cache.catalog, output);
+            return Box::pin(mending).await;
         };
 
         if all_ran || output.position() == trip.start + queued.len() {

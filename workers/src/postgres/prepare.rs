@@ -24,7 +24,7 @@ use super::{
     wire::{Wire, out_of_step},
 };
 use crate::{
-    Fault, Sql, SqlError, Statement, Work,
+    Fault, Sql, SqlError, Work,
     output::Output,
     sql::{Effect, MAX_PARAMS, wrong_param_count},
 };
@@ -38,6 +38,14 @@ pub(super) struct Description {
 }
 
 impl Description {
+    /// Whether a statement that was parsed again is still as it was cached.
+    pub fn matches(&self, cached: &Prepared) -> bool {
+        let params = cached.params.iter().map(|param| &param.oid);
+        let names = cached.shape.columns.iter().map(|column| &column.name);
+        let columns = names.zip(cached.shape.types.iter().map(|kind| &kind.oid));
+        params.eq(&self.params) && columns.eq(self.columns.iter().map(|(name, oid)| (name, oid)))
+    }
+
     pub async fn read(wire: &mut Wire) -> Result<Description, Fault> {
         let Message::ParameterDescription(body) = wire.next().await? else {
             return Err(out_of_step());
@@ -59,98 +67,84 @@ impl Description {
     }
 }
 
-struct Settled {
-    form: Form,
-    description: Description,
-    plain: bool,
-}
-
 /// Prepares one statement of a `Work`, within that work's transaction.
-pub(super) struct Preparer<'a> {
-    pub wire: &'a mut Wire,
-    pub transaction: &'a mut Transaction,
-    pub work: &'a Work,
+pub(super) async fn prepare(
+    work: &Work,
+    wire: &mut Wire,
+    transaction: &mut Transaction,
+    cache: &mut StatementCache,
+    output: &Output<'_>,
+) -> Result<(), Fault> {
+    let statement = &work.statements[output.position()];
+    let (sql, values) = (&*statement.sql, &statement.decode_params());
+    sql.check_param_count(values.len())
+        .map_err(Fault::BadParams)?;
+    let earlier = cache
+        .remove(&sql.text, wire)?
+        .filter(|earlier| earlier.plain);
+    let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
+    // A NULL keeps the type that its place had, or rows with NULLs here and there would each
+    // prepare the statement again.
+    let inherited = |(index, value): (usize, &Value)| match (&value.kind, &earlier) {
+        (None, Some(earlier)) => earlier.value_types.get(index).copied().unwrap_or(0),
+        _ => own_types[index],
+    };
+    let mut value_types: Vec<Oid> = values.iter().enumerate().map(inherited).collect();
+    let name = cache.reserve(wire)?;
+    let schema_version = cache.schema_version();
+    let mut parser = Parser {
+        wire,
+        transaction,
+        work,
+        sql,
+        name: &name,
+    };
+    let settling = async {
+        let mut settled = parser.settle_types(values, &value_types, output).await?;
+        if !settled.2 && value_types != own_types {
+            value_types = own_types;
+            settled = parser.settle_types(values, &value_types, output).await?;
+        }
+        let columns = settled.1.columns.iter().map(|(_, oid)| *oid);
+        let oids = settled.1.params.iter().copied().chain(columns).collect();
+        cache.catalog.load(oids, parser.wire).await.and(Ok(settled))
+    };
+    let (form, description, plain) = settling.await.or_else(|fault| {
+        wire.queue_close(&name)?;
+        Err(fault)
+    })?;
+    let params = description.params.iter().map(|oid| cache.catalog.get(*oid));
+    let prepared = Prepared {
+        plain,
+        was_quick: false.into(),
+        schema_checks: schema_check::queue_parse(&name, sql, &description.locked_tables, wire)?,
+        name,
+        form,
+        value_types,
+        params: params.collect(),
+        shape: Shape::of(description.columns, &mut cache.catalog),
+    };
+    cache.insert(sql, prepared, schema_version);
+    Ok(())
 }
 
-impl Preparer<'_> {
-    pub async fn prepare(
-        mut self,
-        statement: &Statement,
-        cache: &mut StatementCache,
-        output: &Output<'_>,
-    ) -> Result<(), Fault> {
-        let (sql, values) = (&statement.sql, &statement.decode_params());
-        sql.check_param_count(values.len())
-            .map_err(Fault::BadParams)?;
-        let earlier = cache
-            .remove(&sql.text, self.wire)?
-            .filter(|earlier| earlier.plain);
-        let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
-        // A NULL keeps the type that its place had, or rows with NULLs here and there would each
-        // prepare the statement again.
-        let inherited = |(index, value): (usize, &Value)| match (&value.kind, &earlier) {
-            (None, Some(earlier)) => earlier.value_types.get(index).copied().unwrap_or(0),
-            _ => own_types[index],
-        };
-        let mut value_types: Vec<Oid> = values.iter().enumerate().map(inherited).collect();
-        let name = cache.reserve(self.wire)?;
-        let schema_version = cache.schema_version();
-        let settling = async {
-            let mut settled = self
-                .settle_types(&name, sql, values, &value_types, output)
-                .await?;
-            if !settled.plain && value_types != own_types {
-                value_types = own_types;
-                settled = self
-                    .settle_types(&name, sql, values, &value_types, output)
-                    .await?;
-            }
-            let Description {
-                params, columns, ..
-            } = &settled.description;
-            let oids = params.iter().chain(columns.iter().map(|(_, oid)| oid));
-            let loaded = cache.catalog.load(oids.copied().collect(), self.wire).await;
-            loaded.map(|()| settled)
-        };
-        let Settled {
-            form,
-            description,
-            plain,
-        } = settling.await.or_else(|fault| {
-            self.wire.queue_close(&name)?;
-            Err(fault)
-        })?;
-        let prepared = Prepared {
-            plain,
-            was_quick: false.into(),
-            schema_checks: schema_check::queue_parse(
-                &name,
-                sql,
-                &description.locked_tables,
-                self.wire,
-            )?,
-            name,
-            form,
-            value_types,
-            params: description
-                .params
-                .iter()
-                .map(|oid| cache.catalog.get(*oid))
-                .collect(),
-            shape: Shape::of(description.columns, &mut cache.catalog),
-        };
-        cache.insert(sql, prepared, schema_version);
-        Ok(())
-    }
+/// Has the server parse one statement under one name, as often as settling its types takes.
+struct Parser<'a> {
+    wire: &'a mut Wire,
+    transaction: &'a mut Transaction,
+    work: &'a Work,
+    sql: &'a Sql,
+    name: &'a str,
+}
 
+impl Parser<'_> {
+    /// The flag is `Prepared::plain`.
     async fn settle_types(
         &mut self,
-        name: &str,
-        sql: &Sql,
         values: &[Value],
         value_types: &[Oid],
         output: &Output<'_>,
-    ) -> Result<Settled, Fault> {
+    ) -> Result<(Form, Description, bool), Fault> {
         let mut form = Form {
             rewritten: None,
             sources: (0..values.len()).collect(),
@@ -159,9 +153,9 @@ impl Preparer<'_> {
         let mut plain = true;
         let description = loop {
             output.check_cancelled()?;
-            match self.describe(name, sql, &form).await? {
+            match self.describe(&form).await? {
                 Ok(description) => break description,
-                Err(error) if mend(&mut form, &error, sql, value_types) => plain = false,
+                Err(error) if mend(&mut form, &error, self.sql, value_types) => plain = false,
                 Err(error) => return Err(Fault::Sql(error)),
             }
         };
@@ -192,20 +186,13 @@ impl Preparer<'_> {
             }
         }
         if exact.declared == form.declared {
-            return Ok(Settled {
-                form,
-                description,
-                plain,
-            });
+            return Ok((form, description, plain));
         }
-        let (form, typed) = match self.describe(name, sql, &exact).await? {
+        let (form, typed) = match self.describe(&exact).await? {
             Ok(typed) => (exact, typed),
             Err(_) => {
-                let typed = self
-                    .describe(name, sql, &needed)
-                    .await?
-                    .map_err(Fault::Sql)?;
-                (needed, typed)
+                let typed = self.describe(&needed).await?;
+                (needed, typed.map_err(Fault::Sql)?)
             }
         };
         let mut params = form
@@ -214,25 +201,17 @@ impl Preparer<'_> {
             .zip(description.params.iter().zip(&typed.params));
         plain &= typed.columns == description.columns
             && params.all(|(declared, (before, after))| *declared != 0 || before == after);
-        Ok(Settled {
-            form,
-            description: typed,
-            plain,
-        })
+        Ok((form, typed, plain))
     }
 
     /// One round trip. After the inner error, a statement with parameters can be tried again.
-    async fn describe(
-        &mut self,
-        name: &str,
-        sql: &Sql,
-        form: &Form,
-    ) -> Result<Result<Description, Box<SqlError>>, Fault> {
+    async fn describe(&mut self, form: &Form) -> Result<Result<Description, Box<SqlError>>, Fault> {
+        let (name, sql) = (self.name, self.sql);
         let guarded = self.work.transaction.is_some() && !form.declared.is_empty();
         self.wire.queue_close(name)?;
         let controls = self.transaction.queue_controls(self.work, self.wire)?;
         if guarded {
-            self.wire.queue_command("", GUARD.text())?;
+            self.wire.queue_command("", GUARD.1)?;
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
@@ -241,7 +220,7 @@ impl Preparer<'_> {
             self.wire.queue_command("", schema_check::LOCKED_TABLES)?;
         }
         if guarded {
-            self.wire.queue_command("", RELEASE_GUARD.text())?;
+            self.wire.queue_command("", RELEASE_GUARD.1)?;
         }
         frontend::sync(&mut self.wire.outbox);
 

@@ -13,7 +13,7 @@ use super::{
     values,
     wire::{Wire, out_of_step},
 };
-use crate::{Fault, Statement, Work, output::Output};
+use crate::{Fault, Work, output::Output};
 
 /// One round trip, as it was queued.
 #[derive(Default)]
@@ -61,8 +61,12 @@ impl Replies {
             self.binding = Some(index);
             schema_check::read_check(hit.pending_schema_checks(), wire).await?;
             if hit.parse_again {
-                self.check_description(&work.statements[trip.start + index], hit, wire, cache)
-                    .await?;
+                let fresh = Description::read(wire).await?;
+                if !fresh.matches(&hit.prepared) {
+                    let shape = Shape::of(fresh.columns, &mut cache.catalog);
+                    self.reshaped.push((hit.prepared.name.clone(), shape));
+                    cache.remove(&work.statements[trip.start + index].sql.text, wire)?;
+                }
             }
             let Message::BindComplete = wire.next().await? else {
                 return Err(out_of_step());
@@ -82,37 +86,6 @@ impl Replies {
             && let Some(row) = wire.completion().await?.pop()
         {
             transaction.xid = row.first().and_then(|xid| xid.parse().ok());
-        }
-        Ok(())
-    }
-
-    /// Compares a statement that was parsed again with what is cached of it.
-    async fn check_description(
-        &mut self,
-        statement: &Statement,
-        hit: &Hit,
-        wire: &mut Wire,
-        cache: &mut StatementCache,
-    ) -> Result<(), Fault> {
-        let fresh = Description::read(wire).await?;
-        let Shape { columns, types } = &*hit.prepared.shape;
-        let cached_columns = columns
-            .iter()
-            .zip(types)
-            .map(|(column, kind)| (&column.name, kind.oid));
-        if !cached_columns.eq(fresh.columns.iter().map(|(name, oid)| (name, *oid)))
-            || !hit
-                .prepared
-                .params
-                .iter()
-                .map(|param| param.oid)
-                .eq(fresh.params)
-        {
-            self.reshaped.push((
-                hit.prepared.name.clone(),
-                Shape::of(fresh.columns, &mut cache.catalog),
-            ));
-            cache.remove(&statement.sql.text, wire)?;
         }
         Ok(())
     }

@@ -75,8 +75,8 @@ impl Reset {
         if !first.is_empty() {
             wire.queue_command("", first)?;
         }
-        for (statement, _) in RESET {
-            cache.internal.queue("", statement, wire)?;
+        for (name, text, _) in RESET {
+            cache.internal.queue("", (name, text), wire)?;
         }
         if let Some(claim) = self.claim {
             wire.queue_command("", &claim.statement())?;
@@ -97,7 +97,7 @@ impl Reset {
         loop {
             match wire.next().await {
                 Ok(Message::CommandComplete(body)) => {
-                    if let [(_, tag), rest @ ..] = awaited
+                    if let [(.., tag), rest @ ..] = awaited
                         && body.tag()? == *tag
                     {
                         awaited = rest;

@@ -264,7 +264,7 @@ impl Endpoint {
     ) -> Result<Opened<T>, ConnectError> {
         let [pid, in_recovery, read_only] =
             <[_; 3]>::try_from(session.row(DESCRIBE_SESSION).await?)
-                .map_err(|_| ConnectError::new("the session failed its first query"))?;
+                .map_err(|_| login::first_query_failed())?;
         let mut fit = self.target.fit(in_recovery == "t", read_only == "on")?;
         // A standby that returns must not split a data source's connections over two servers.
         if self.target == Target::PreferStandby

@@ -27,7 +27,7 @@ impl LoggedIn for Wire {
             Ok(mut rows) => Ok(rows.pop().unwrap_or_default()),
             Err(Fault::Sql(error)) => Err(ConnectError::new(error.message)),
             Err(Fault::Lost(loss)) => Err(ConnectError::new(loss.why)),
-            Err(_) => Err(ConnectError::new("the session failed its first query")),
+            Err(_) => Err(first_query_failed()),
         }
     }
 }
@@ -44,6 +44,10 @@ impl LoggedIn for (Client, DropGuard) {
             .flat_map(|row| (0..row.len()).map(|at| row.get(at)));
         Ok(cells.map(|cell| cell.unwrap_or_default().into()).collect())
     }
+}
+
+pub(in crate::postgres) fn first_query_failed() -> ConnectError {
+    ConnectError::new("the session failed its first query")
 }
 
 /// Has the driver log in, then takes the socket back.

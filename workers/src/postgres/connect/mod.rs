@@ -23,6 +23,6 @@ mod tls;
 
 pub(super) use self::{
     endpoint::Endpoint,
-    login::{CancelKey, LoggedIn},
+    login::{CancelKey, LoggedIn, first_query_failed},
     socket::Socket,
 };

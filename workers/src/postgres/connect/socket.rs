@@ -4,8 +4,7 @@ use std::{
     convert::Infallible,
     future::{Ready, ready},
     io,
-    net::SocketAddr,
-    path::{Path, PathBuf},
+    path::Path,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -52,57 +51,37 @@ impl Router {
 
     /// In the order in which to try them.
     pub fn routes(&self, host: &Host, address: &Address) -> Vec<Route> {
+        let route = |tls| Route {
+            address: address.clone(),
+            tcp: self.tcp.clone(),
+            tls,
+            required_peer: self.required_peer.clone(),
+        };
         match address {
             Address::Unix(_) if self.tls.needs_certificate() => Vec::new(),
-            Address::Unix(path) => vec![Route::Unix {
-                path: path.clone(),
-                required_peer: self.required_peer.clone(),
-            }],
-            Address::Tcp(address) => {
-                let route = |tls| Route::Tcp {
-                    address: *address,
-                    options: self.tcp.clone(),
-                    tls,
-                };
-                self.tls.attempts(&host.name).map(route).collect()
-            }
+            Address::Unix(_) => vec![route(None)],
+            Address::Tcp(_) => self.tls.attempts(&host.name).map(route).collect(),
         }
     }
 }
 
 /// One exact way to a server, which a cancel must take again.
 #[derive(Clone)]
-pub(super) enum Route {
-    Tcp {
-        address: SocketAddr,
-        options: TcpOptions,
-        tls: Option<Handshake>,
-    },
-    Unix {
-        path: PathBuf,
-        required_peer: Option<String>,
-    },
+pub(super) struct Route {
+    address: Address,
+    tcp: TcpOptions,
+    tls: Option<Handshake>,
+    required_peer: Option<String>,
 }
 
 impl Route {
     /// With TLS, also returns what ties a login to this very TLS session.
     pub async fn dial(&self) -> io::Result<(Socket, Option<ChannelBinding>)> {
-        match self {
-            Self::Unix {
-                path,
-                required_peer,
-            } => Ok((Box::new(unix(path, required_peer.as_deref()).await?), None)),
-            Self::Tcp {
-                address,
-                options,
-                tls,
-            } => {
-                let stream = options.connect(*address).await?;
-                match tls {
-                    Some(handshake) => handshake.run(stream).await,
-                    None => Ok((Box::new(stream), None)),
-                }
-            }
+        let peer = self.required_peer.as_deref();
+        match (&self.address, &self.tls) {
+            (Address::Unix(path), _) => Ok((Box::new(unix(path, peer).await?), None)),
+            (Address::Tcp(address), Some(tls)) => tls.run(self.tcp.connect(*address).await?).await,
+            (Address::Tcp(address), _) => Ok((Box::new(self.tcp.connect(*address).await?), None)),
         }
     }
 }
