@@ -105,12 +105,12 @@ impl MyConnection {
         &mut self,
         mode: Option<&TransactionMode>,
         savepoints: &[u64],
-        last_step: Option<&str>,
+        last_command: Option<&str>,
     ) -> Result<(), Fault> {
-        let mut steps = Vec::new();
+        let mut commands = Vec::new();
         if !std::mem::replace(&mut self.used, true) {
             // The reset keeps a caller's role and database, and drops our settings.
-            steps.extend([
+            commands.extend([
                 format!("{}, {WORKER_SETTINGS}", self.database.endpoint().settings),
                 self.facts.set_role.clone(),
                 format!("USE {}", quoted_name(&self.database.site.namespace)),
@@ -125,8 +125,8 @@ impl MyConnection {
                     && mode.can_prepare
                     && self.facts.two_phase_hazard().is_none());
             // If a procedure ends the transaction, what it does next must not commit by itself.
-            steps.extend((!is_xa).then(|| "SET autocommit = 0".into()));
-            steps.extend([
+            commands.extend((!is_xa).then(|| "SET autocommit = 0".into()));
+            commands.extend([
                 format!(
                     "SET TRANSACTION ISOLATION LEVEL {}{access}",
                     isolation.sql()
@@ -152,14 +152,14 @@ impl MyConnection {
             let pairs = open.iter().zip(savepoints);
             let shared = pairs.take_while(|(open, wanted)| open == wanted).count();
             let release = |ended| format!("RELEASE SAVEPOINT txcoord_{ended}");
-            steps.extend(open.get(shared).map(release));
+            commands.extend(open.get(shared).map(release));
             let create = |savepoint| format!("SAVEPOINT txcoord_{savepoint}");
-            steps.extend(savepoints[shared..].iter().map(create));
+            commands.extend(savepoints[shared..].iter().map(create));
             savepoints.clone_into(open);
         }
-        steps.extend(last_step.map(str::to_owned));
-        if !steps.is_empty() {
-            self.script(&steps.join(";")).await.map_err(fatal)?;
+        commands.extend(last_command.map(str::to_owned));
+        if !commands.is_empty() {
+            self.script(&commands.join(";")).await.map_err(fatal)?;
         }
         Ok(())
     }
@@ -201,15 +201,15 @@ impl MyConnection {
         }
     }
 
-    /// Runs `steps`, of which the last commits or prepares. `Fault::Sql` means that it did not,
-    /// and comes with the index of the step that was refused.
-    async fn conclude(&mut self, steps: &[String]) -> Result<(), (usize, Fault)> {
+    /// Runs `commands`, of which the last commits or prepares. `Fault::Sql` means that it did not,
+    /// and comes with the index of the command that was refused.
+    async fn conclude(&mut self, commands: &[String]) -> Result<(), (usize, Fault)> {
         let conn = self.link.conn().await.map_err(|fault| (0, fault))?;
-        let (succeeded, result) = counted_script(conn, &steps.join(";")).await;
+        let (succeeded, result) = counted_script(conn, &commands.join(";")).await;
         let fault = match result.map_err(Fault::from) {
             Ok(_) => return Ok(()),
             Err(Fault::Sql(mut error))
-                if succeeded + 1 < steps.len()
+                if succeeded + 1 < commands.len()
                     || says_rolled_back(&error)
                     || error.is_read_only() =>
             {
@@ -336,13 +336,13 @@ impl Connection for MyConnection {
             })));
         }
         let xid = literal(branch);
-        let steps = [
+        let commands = [
             // Lets the monitor find the session that has the branch. The reset frees it.
             format!("DO GET_LOCK({xid}, 0)"),
             format!("XA END {xid}"),
             format!("XA PREPARE {xid}"),
         ];
-        self.conclude(&steps).await.map_err(|(_, fault)| fault)
+        self.conclude(&commands).await.map_err(|(_, fault)| fault)
     }
 
     async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault> {

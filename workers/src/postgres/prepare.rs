@@ -100,14 +100,16 @@ pub(super) async fn prepare(
         name: &name,
     };
     let settling = async {
-        let mut settled = parser.settle_types(values, &value_types, output).await?;
-        if !settled.2 && value_types != own_types {
+        let (mut form, mut description, mut plain) =
+            parser.settle_types(values, &value_types, output).await?;
+        if !plain && value_types != own_types {
             value_types = own_types;
-            settled = parser.settle_types(values, &value_types, output).await?;
+            (form, description, plain) = parser.settle_types(values, &value_types, output).await?;
         }
-        let columns = settled.1.columns.iter().map(|(_, oid)| *oid);
-        let oids = settled.1.params.iter().copied().chain(columns).collect();
-        cache.catalog.load(oids, parser.wire).await.and(Ok(settled))
+        let columns = description.columns.iter().map(|(_, oid)| *oid);
+        let oids = description.params.iter().copied().chain(columns).collect();
+        cache.catalog.load(oids, parser.wire).await?;
+        Ok::<_, Fault>((form, description, plain))
     };
     let (form, description, plain) = settling.await.or_else(|fault| {
         wire.queue_close(&name)?;
@@ -138,7 +140,7 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    /// The flag is `Prepared::plain`.
+    /// Also says whether the statement is `Prepared::plain`.
     async fn settle_types(
         &mut self,
         values: &[Value],
