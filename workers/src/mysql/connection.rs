@@ -1,6 +1,9 @@
 //! One MySQL session: its transaction, its savepoints, and the reset between transactions.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use lru::LruCache;
 use mysql_async::prelude::Queryable;
@@ -12,13 +15,13 @@ use super::{
     literal,
     marks::mark_after,
     quoted_name,
-    session::{Facts, MyRemote, Opening},
+    session::{Facts, Killer, MyRemote},
     values::Conventions,
 };
 use crate::{
-    Aftermath, ConnectError, Doubt, Fault, Isolation, Receipt, SqlError, TransactionMode, Vote,
-    Work,
-    connection::{Connection, Database, DoubtCell, Remote},
+    Aftermath, ConnectError, Doubt, Fault, Receipt, SqlError, TransactionMode, Vote, Work,
+    connection::{Connection, Database, DoubtCell},
+    monitor::Reaper,
     output::Output,
 };
 
@@ -57,7 +60,7 @@ pub(super) struct Transaction {
     pub is_xa: bool,
     read_only: bool,
     savepoints: Vec<u64>,
-    /// False leaves it open: a SELECT can write too.
+    /// False means unknown, since a SELECT can write too.
     pub known_to_write: bool,
     /// The error at which the server rolled all of it back.
     pub ended_by: Option<Box<SqlError>>,
@@ -67,16 +70,17 @@ impl MyConnection {
     pub(super) async fn open(database: Arc<Mysql>) -> Result<Self, ConnectError> {
         let mut conn = database.endpoint().log_in().await?;
         let facts = Facts::read(&mut conn).await?;
-        let opening = Opening::of(&database, &facts.backend);
+        // For a connection that fails, or is given up, before the pool has it.
+        let mut reaper = Reaper::new(database.clone(), Arc::new(facts.backend.clone()));
         let zone = database.endpoint().zone.confirmed(&mut conn).await?;
         let has_marks = database.marks.set_up(&mut conn, facts.has_binlog).await?;
         database.look_for_procedures(&mut conn, &facts).await?;
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
-        opening.finish();
+        reaper.disarm();
         Ok(Self {
             link: Link::watched(conn),
-            remote: Arc::new(MyRemote::new(Arc::clone(&database), facts.backend.clone())),
+            remote: Arc::new(MyRemote::new(Arc::clone(&database), &facts)),
             database,
             conventions: Conventions {
                 is_mariadb: facts.is_mariadb,
@@ -101,12 +105,12 @@ impl MyConnection {
         &mut self,
         mode: Option<&TransactionMode>,
         savepoints: &[u64],
-        last_step: Option<&str>,
+        last_command: Option<&str>,
     ) -> Result<(), Fault> {
-        let mut steps = Vec::new();
+        let mut commands = Vec::new();
         if !std::mem::replace(&mut self.used, true) {
             // The reset keeps a caller's role and database, and drops our settings.
-            steps.extend([
+            commands.extend([
                 format!("{}, {WORKER_SETTINGS}", self.database.endpoint().settings),
                 self.facts.set_role.clone(),
                 format!("USE {}", quoted_name(&self.database.site.namespace)),
@@ -121,8 +125,8 @@ impl MyConnection {
                     && mode.can_prepare
                     && self.facts.two_phase_hazard().is_none());
             // If a procedure ends the transaction, what it does next must not commit by itself.
-            steps.extend((!is_xa).then(|| "SET autocommit = 0".into()));
-            steps.extend([
+            commands.extend((!is_xa).then(|| "SET autocommit = 0".into()));
+            commands.extend([
                 format!(
                     "SET TRANSACTION ISOLATION LEVEL {}{access}",
                     isolation.sql()
@@ -148,26 +152,22 @@ impl MyConnection {
             let pairs = open.iter().zip(savepoints);
             let shared = pairs.take_while(|(open, wanted)| open == wanted).count();
             let release = |ended| format!("RELEASE SAVEPOINT txcoord_{ended}");
-            steps.extend(open.get(shared).map(release));
+            commands.extend(open.get(shared).map(release));
             let create = |savepoint| format!("SAVEPOINT txcoord_{savepoint}");
-            steps.extend(savepoints[shared..].iter().map(create));
+            commands.extend(savepoints[shared..].iter().map(create));
             savepoints.clone_into(open);
         }
-        steps.extend(last_step.map(str::to_owned));
-        if !steps.is_empty() {
-            self.script(&steps.join(";")).await.map_err(fatal)?;
+        commands.extend(last_command.map(str::to_owned));
+        if !commands.is_empty() {
+            self.script(&commands.join(";")).await.map_err(fatal)?;
         }
         Ok(())
     }
 
     pub(super) fn check_not_ended(&self) -> Result<(), Fault> {
-        match self
-            .transaction
-            .as_ref()
-            .and_then(|open| open.ended_by.clone())
-        {
-            Some(first) => Err(Fault::Aborted(first)),
-            None => Ok(()),
+        match self.transaction.as_ref().map(|open| &open.ended_by) {
+            Some(Some(first)) => Err(Fault::Aborted(first.clone())),
+            _ => Ok(()),
         }
     }
 
@@ -201,15 +201,15 @@ impl MyConnection {
         }
     }
 
-    /// Runs `steps`, of which the last commits or prepares. `Fault::Sql` means that it did not,
-    /// and comes with the index of the step that was refused.
-    async fn conclude(&mut self, steps: &[String]) -> Result<(), (usize, Fault)> {
+    /// Runs `commands`, of which the last commits or prepares. `Fault::Sql` means that it did not,
+    /// and comes with the index of the command that was refused.
+    async fn conclude(&mut self, commands: &[String]) -> Result<(), (usize, Fault)> {
         let conn = self.link.conn().await.map_err(|fault| (0, fault))?;
-        let (succeeded, result) = counted_script(conn, &steps.join(";")).await;
+        let (succeeded, result) = counted_script(conn, &commands.join(";")).await;
         let fault = match result.map_err(Fault::from) {
             Ok(_) => return Ok(()),
             Err(Fault::Sql(mut error))
-                if succeeded + 1 < steps.len()
+                if succeeded + 1 < commands.len()
                     || says_rolled_back(&error)
                     || error.is_read_only() =>
             {
@@ -234,7 +234,7 @@ impl MyConnection {
         if self.has_written().await? {
             if let Some(mark) = self.last_mark.map(mark_after) {
                 self.last_mark = Some(mark);
-                let backend = Arc::clone(self.remote.backend());
+                let backend = Arc::clone(&self.remote.backend);
                 let marking = [self.database.marks.writing(&backend, mark)];
                 doubt.set(Some(Doubt::Traceable(Receipt { backend, mark })));
                 match self.conclude(&[&marking[..], &ending].concat()).await {
@@ -262,14 +262,10 @@ pub(super) fn finishing(branch: &str, commit: bool) -> String {
 }
 
 impl Connection for MyConnection {
-    type Remote = MyRemote;
+    type Cancel = Killer;
 
-    fn remote(&self) -> Arc<MyRemote> {
-        Arc::clone(&self.remote)
-    }
-
-    fn default_isolation(&self) -> Isolation {
-        self.facts.default_isolation
+    fn remote(&self) -> &Arc<MyRemote> {
+        &self.remote
     }
 
     async fn run(
@@ -340,13 +336,13 @@ impl Connection for MyConnection {
             })));
         }
         let xid = literal(branch);
-        let steps = [
+        let commands = [
             // Lets the monitor find the session that has the branch. The reset frees it.
             format!("DO GET_LOCK({xid}, 0)"),
             format!("XA END {xid}"),
             format!("XA PREPARE {xid}"),
         ];
-        self.conclude(&steps).await.map_err(|(_, fault)| fault)
+        self.conclude(&commands).await.map_err(|(_, fault)| fault)
     }
 
     async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault> {
@@ -356,7 +352,7 @@ impl Connection for MyConnection {
     async fn reset(&mut self) -> Result<(), Fault> {
         self.transaction = None;
         if self.used {
-            // Nothing less will do: a trigger or a function can leave variables and locks behind.
+            // Only a full reset is enough: a trigger or a function can leave variables and locks behind.
             if !self.link.conn().await?.reset().await? {
                 return Err(Fault::lost("the server is too old to reset a session"));
             }
@@ -370,7 +366,7 @@ impl Connection for MyConnection {
         Ok(self.link.conn().await?.ping().await?)
     }
 
-    async fn failure(&mut self) -> Fault {
-        self.link.failure().await
+    fn poll_failure(&mut self, task: &mut Context<'_>) -> Poll<Fault> {
+        self.link.poll_failure(task)
     }
 }

@@ -62,7 +62,7 @@ impl Mysql {
         let row_locks = self
             .consult(&nonce, |side, nonce| side.row_locks(*nonce).boxed())
             .await;
-        // Readers that keep the cache stale for each other must fall out of step.
+        // Readers that poll in step keep the cache stale for each other, so the wait varies.
         let rests = match row_locks {
             Ok(None) => 2.0 + (nonce % 100) as f32 / 50.0,
             _ => 1.0,
@@ -73,13 +73,7 @@ impl Mysql {
             (Err(error), Err(_)) => return Err(error),
             (rows, more) => rows.ok().flatten().into_iter().chain(more).flatten(),
         };
-        let wait = |row: Vec<String>| {
-            Some(LockWait {
-                waiter: row.first()?.parse().ok()?,
-                blocker: row.get(1)?.parse().ok()?,
-            })
-        };
-        Ok(rows.filter_map(wait).collect())
+        Ok(rows.filter_map(LockWait::from_row).collect())
     }
 }
 

@@ -4,10 +4,7 @@
 //! fit is refused rather than cast. A type is declared only where inference fails or would lose
 //! part of the value.
 
-use std::{
-    fmt::Write,
-    sync::{Arc, atomic::Ordering},
-};
+use std::fmt::Write;
 
 use fallible_iterator::FallibleIterator;
 use postgres_protocol::{
@@ -15,24 +12,24 @@ use postgres_protocol::{
     message::{backend::Message, frontend},
 };
 use tokio_postgres::types::Type;
-use txcoord_proto::packed::{Column, Value, value::Kind};
+use txcoord_proto::packed::{Value, value::Kind};
 
 use super::{
-    cache::{Form, Prepared, Shape},
-    connection::PgConnection,
+    cache::{Form, Prepared, Shape, StatementCache},
     internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
     lexer::{Lexer, Token},
     schema_check,
+    transaction::Transaction,
     values::natural_type,
-    wire::out_of_step,
+    wire::{Wire, out_of_step},
 };
 use crate::{
-    Fault, Sql, SqlError, Statement, Work,
+    Fault, Sql, SqlError, Work,
     output::Output,
     sql::{Effect, MAX_PARAMS, wrong_param_count},
 };
 
-/// The server's account of a statement.
+/// A statement as the server describes it.
 pub(super) struct Description {
     pub params: Vec<Oid>,
     pub columns: Vec<(String, Oid)>,
@@ -40,109 +37,116 @@ pub(super) struct Description {
     locked_tables: Vec<Vec<String>>,
 }
 
-struct Settled {
-    form: Form,
-    description: Description,
-    plain: bool,
+impl Description {
+    /// Whether a statement that was parsed again is still as it was cached.
+    pub fn matches(&self, cached: &Prepared) -> bool {
+        let params = cached.params.iter().map(|param| &param.oid);
+        let names = cached.shape.columns.iter().map(|column| &column.name);
+        let columns = names.zip(cached.shape.types.iter().map(|kind| &kind.oid));
+        params.eq(&self.params) && columns.eq(self.columns.iter().map(|(name, oid)| (name, oid)))
+    }
+
+    pub async fn read(wire: &mut Wire) -> Result<Description, Fault> {
+        let Message::ParameterDescription(body) = wire.next().await? else {
+            return Err(out_of_step());
+        };
+        let params = body.parameters().collect()?;
+        let columns = match wire.next().await? {
+            Message::NoData => Vec::new(),
+            Message::RowDescription(body) => body
+                .fields()
+                .map(|field| Ok((field.name().to_owned(), field.type_oid())))
+                .collect()?,
+            _ => return Err(out_of_step()),
+        };
+        Ok(Self {
+            params,
+            columns,
+            locked_tables: Vec::new(),
+        })
+    }
 }
 
-impl PgConnection {
-    pub(super) async fn prepare(
-        &mut self,
-        work: &Work,
-        statement: &Statement,
-        output: &Output<'_>,
-    ) -> Result<(), Fault> {
-        let (sql, values) = (&statement.sql, &statement.decode_params());
-        sql.check_param_count(values.len())
-            .map_err(Fault::BadParams)?;
-        let earlier = self
-            .cache
-            .remove(&sql.text, &mut self.wire)?
-            .filter(|earlier| earlier.plain);
-        let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
-        // A NULL keeps the type that its place had, or rows with NULLs here and there would each
-        // prepare the statement again.
-        let inherited = |(index, value): (usize, &Value)| match (&value.kind, &earlier) {
-            (None, Some(earlier)) => earlier.value_types.get(index).copied().unwrap_or(0),
-            _ => own_types[index],
-        };
-        let mut value_types: Vec<Oid> = values.iter().enumerate().map(inherited).collect();
-        let name = self.cache.reserve(&mut self.wire)?;
-        let schema_version = self.database.schema_version.load(Ordering::Relaxed);
-        let settling = async {
-            let mut settled = self
-                .settle_types(work, &name, sql, values, &value_types, output)
-                .await?;
-            if !settled.plain && value_types != own_types {
-                value_types = own_types;
-                settled = self
-                    .settle_types(work, &name, sql, values, &value_types, output)
-                    .await?;
-            }
-            self.resolve(&settled.description).await.map(|()| settled)
-        };
-        let Settled {
-            form,
-            description,
-            plain,
-        } = settling.await.or_else(|fault| {
-            self.wire.queue_close(&name)?;
-            Err(fault)
-        })?;
-        let prepared = Prepared {
-            plain,
-            was_quick: false.into(),
-            schema_checks: schema_check::queue_parse(
-                &name,
-                sql,
-                &description.locked_tables,
-                &mut self.wire,
-            )?,
-            name,
-            form,
-            value_types,
-            params: description
-                .params
-                .iter()
-                .map(|oid| self.catalog.get(*oid))
-                .collect(),
-            shape: self.shape_of(description.columns),
-        };
-        self.cache.insert(sql, prepared, schema_version);
-        Ok(())
-    }
-
-    async fn resolve(&mut self, description: &Description) -> Result<(), Fault> {
+/// Prepares one statement of a `Work`, within that work's transaction.
+pub(super) async fn prepare(
+    work: &Work,
+    wire: &mut Wire,
+    transaction: &mut Transaction,
+    cache: &mut StatementCache,
+    output: &Output<'_>,
+) -> Result<(), Fault> {
+    let statement = &work.statements[output.position()];
+    let (sql, values) = (&*statement.sql, &statement.decode_params());
+    sql.check_param_count(values.len())
+        .map_err(Fault::BadParams)?;
+    let earlier = cache
+        .remove(&sql.text, wire)?
+        .filter(|earlier| earlier.plain);
+    let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
+    // A NULL keeps the type that its place had, or rows with NULLs here and there would each
+    // prepare the statement again.
+    let inherited = |(index, value): (usize, &Value)| match (&value.kind, &earlier) {
+        (None, Some(earlier)) => earlier.value_types.get(index).copied().unwrap_or(0),
+        _ => own_types[index],
+    };
+    let mut value_types: Vec<Oid> = values.iter().enumerate().map(inherited).collect();
+    let name = cache.reserve(wire)?;
+    let schema_version = cache.schema_version();
+    let mut parser = Parser {
+        wire,
+        transaction,
+        work,
+        sql,
+        name: &name,
+    };
+    let settling = async {
+        let (mut form, mut description, mut plain) =
+            parser.settle_types(values, &value_types, output).await?;
+        if !plain && value_types != own_types {
+            value_types = own_types;
+            (form, description, plain) = parser.settle_types(values, &value_types, output).await?;
+        }
         let columns = description.columns.iter().map(|(_, oid)| *oid);
         let oids = description.params.iter().copied().chain(columns).collect();
-        self.catalog.load(oids, &mut self.wire).await
-    }
+        cache.catalog.load(oids, parser.wire).await?;
+        Ok::<_, Fault>((form, description, plain))
+    };
+    let (form, description, plain) = settling.await.or_else(|fault| {
+        wire.queue_close(&name)?;
+        Err(fault)
+    })?;
+    let params = description.params.iter().map(|oid| cache.catalog.get(*oid));
+    let prepared = Prepared {
+        plain,
+        was_quick: false.into(),
+        schema_checks: schema_check::queue_parse(&name, sql, &description.locked_tables, wire)?,
+        name,
+        form,
+        value_types,
+        params: params.collect(),
+        shape: Shape::of(description.columns, &mut cache.catalog),
+    };
+    cache.insert(sql, prepared, schema_version);
+    Ok(())
+}
 
-    pub(super) fn shape_of(&mut self, columns: Vec<(String, Oid)>) -> Arc<Shape> {
-        let types: Vec<_> = columns
-            .iter()
-            .map(|(_, oid)| self.catalog.get(*oid))
-            .collect();
-        let columns = (columns.into_iter().zip(&types))
-            .map(|((name, _), column)| Column {
-                name,
-                type_name: column.name.clone(),
-                type_id: column.oid,
-            })
-            .collect();
-        Arc::new(Shape { columns, types })
-    }
+/// Has the server parse one statement under one name, as often as settling its types takes.
+struct Parser<'a> {
+    wire: &'a mut Wire,
+    transaction: &'a mut Transaction,
+    work: &'a Work,
+    sql: &'a Sql,
+    name: &'a str,
+}
 
+impl Parser<'_> {
+    /// Also says whether the statement is `Prepared::plain`.
     async fn settle_types(
         &mut self,
-        work: &Work,
-        name: &str,
-        sql: &Sql,
         values: &[Value],
         value_types: &[Oid],
         output: &Output<'_>,
-    ) -> Result<Settled, Fault> {
+    ) -> Result<(Form, Description, bool), Fault> {
         let mut form = Form {
             rewritten: None,
             sources: (0..values.len()).collect(),
@@ -151,9 +155,9 @@ impl PgConnection {
         let mut plain = true;
         let description = loop {
             output.check_cancelled()?;
-            match self.describe(work, name, sql, &form).await? {
+            match self.describe(&form).await? {
                 Ok(description) => break description,
-                Err(error) if mend(&mut form, &error, sql, value_types) => plain = false,
+                Err(error) if mend(&mut form, &error, self.sql, value_types) => plain = false,
                 Err(error) => return Err(Fault::Sql(error)),
             }
         };
@@ -163,7 +167,7 @@ impl PgConnection {
                 values.len(),
             )));
         }
-        // Bytes that travel in binary mean nothing under another type, so theirs is a must.
+        // Bytes that travel in binary mean nothing under another type, so their type must be declared.
         let mut needed = form.clone();
         let mut exact = form.clone();
         for (index, (source, inferred)) in form.sources.iter().zip(&description.params).enumerate()
@@ -184,20 +188,13 @@ impl PgConnection {
             }
         }
         if exact.declared == form.declared {
-            return Ok(Settled {
-                form,
-                description,
-                plain,
-            });
+            return Ok((form, description, plain));
         }
-        let (form, typed) = match self.describe(work, name, sql, &exact).await? {
+        let (form, typed) = match self.describe(&exact).await? {
             Ok(typed) => (exact, typed),
             Err(_) => {
-                let typed = self
-                    .describe(work, name, sql, &needed)
-                    .await?
-                    .map_err(Fault::Sql)?;
-                (needed, typed)
+                let typed = self.describe(&needed).await?;
+                (needed, typed.map_err(Fault::Sql)?)
             }
         };
         let mut params = form
@@ -206,26 +203,17 @@ impl PgConnection {
             .zip(description.params.iter().zip(&typed.params));
         plain &= typed.columns == description.columns
             && params.all(|(declared, (before, after))| *declared != 0 || before == after);
-        Ok(Settled {
-            form,
-            description: typed,
-            plain,
-        })
+        Ok((form, typed, plain))
     }
 
     /// One round trip. After the inner error, a statement with parameters can be tried again.
-    async fn describe(
-        &mut self,
-        work: &Work,
-        name: &str,
-        sql: &Sql,
-        form: &Form,
-    ) -> Result<Result<Description, Box<SqlError>>, Fault> {
-        let guarded = work.transaction.is_some() && !form.declared.is_empty();
+    async fn describe(&mut self, form: &Form) -> Result<Result<Description, Box<SqlError>>, Fault> {
+        let (name, sql) = (self.name, self.sql);
+        let guarded = self.work.transaction.is_some() && !form.declared.is_empty();
         self.wire.queue_close(name)?;
-        let controls = self.queue_controls(work)?;
+        let controls = self.transaction.queue_controls(self.work, self.wire)?;
         if guarded {
-            self.wire.queue_command("", GUARD.text)?;
+            self.wire.queue_command("", GUARD.1)?;
         }
         self.wire
             .queue_parse_and_describe(name, form.text(sql), &form.declared)?;
@@ -234,16 +222,16 @@ impl PgConnection {
             self.wire.queue_command("", schema_check::LOCKED_TABLES)?;
         }
         if guarded {
-            self.wire.queue_command("", RELEASE_GUARD.text)?;
+            self.wire.queue_command("", RELEASE_GUARD.1)?;
         }
         frontend::sync(&mut self.wire.outbox);
 
         let reading = async {
-            self.read_controls(&controls).await?;
+            self.transaction.read_controls(&controls, self.wire).await?;
             if guarded {
                 self.wire.completion().await?;
             }
-            match self.read_description().await {
+            match Description::read(self.wire).await {
                 Err(Fault::Sql(error)) if may_be_about_types(&error) => Ok(Err(error)),
                 Ok(mut description) if needs_schema_checks => {
                     description.locked_tables = self.wire.completion().await?;
@@ -258,26 +246,6 @@ impl PgConnection {
             self.wire.query(UNDO_GUARD).await?;
         }
         Ok(described)
-    }
-
-    pub(super) async fn read_description(&mut self) -> Result<Description, Fault> {
-        let Message::ParameterDescription(body) = self.wire.next().await? else {
-            return Err(out_of_step());
-        };
-        let params = body.parameters().collect()?;
-        let columns = match self.wire.next().await? {
-            Message::NoData => Vec::new(),
-            Message::RowDescription(body) => body
-                .fields()
-                .map(|field| Ok((field.name().to_owned(), field.type_oid())))
-                .collect()?,
-            _ => return Err(out_of_step()),
-        };
-        Ok(Description {
-            params,
-            columns,
-            locked_tables: Vec::new(),
-        })
     }
 }
 

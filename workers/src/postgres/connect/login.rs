@@ -9,15 +9,14 @@ use tokio_util::sync::DropGuard;
 use super::{
     search::Failure,
     socket::{Route, Settled, Socket},
-    wire::Wire,
 };
-use crate::{ConnectError, Fault};
+use crate::{ConnectError, Fault, postgres::wire::Wire};
 
 /// A server that is starting, stopping or recovering.
 const NOT_SERVING: [&str; 3] = ["57P01", "57P02", "57P03"];
 
 /// A connection that has logged in, in either of the forms that we use.
-pub(super) trait LoggedIn: Send {
+pub(in crate::postgres) trait LoggedIn: Send {
     /// The last row of the answer, as text.
     fn row(&mut self, sql: &str) -> impl Future<Output = Result<Vec<String>, ConnectError>> + Send;
 }
@@ -28,7 +27,7 @@ impl LoggedIn for Wire {
             Ok(mut rows) => Ok(rows.pop().unwrap_or_default()),
             Err(Fault::Sql(error)) => Err(ConnectError::new(error.message)),
             Err(Fault::Lost(loss)) => Err(ConnectError::new(loss.why)),
-            Err(_) => Err(ConnectError::new("the session failed its first query")),
+            Err(_) => Err(first_query_failed()),
         }
     }
 }
@@ -47,6 +46,10 @@ impl LoggedIn for (Client, DropGuard) {
     }
 }
 
+pub(in crate::postgres) fn first_query_failed() -> ConnectError {
+    ConnectError::new("the session failed its first query")
+}
+
 /// Has the driver log in, then takes the socket back.
 pub(super) async fn as_wire(
     config: Config,
@@ -61,14 +64,14 @@ pub(super) async fn as_wire(
 
 /// What it takes to cancel one session's statement.
 #[derive(Clone)]
-pub(super) struct CancelKey {
-    pub route: Route,
+pub(in crate::postgres) struct CancelKey {
+    pub(super) route: Route,
     request: Vec<u8>,
 }
 
 impl CancelKey {
     /// The driver keeps the key private, but will write the request that holds it.
-    pub async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
+    pub(super) async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
         let mut request = Vec::new();
         let recorder = tokio::io::join(tokio::io::empty(), &mut request);
         client
@@ -118,7 +121,7 @@ impl LoginError {
             if error.source().is_some_and(|cause| cause.to_string() == "password missing"))
     }
 
-    /// Of several attempts, the one that got furthest says most.
+    /// Ranks failed attempts: the one that got furthest has the most useful error.
     pub fn weight(&self) -> u8 {
         match self {
             Self::Link(error) if error.kind() == io::ErrorKind::ConnectionRefused => 0,

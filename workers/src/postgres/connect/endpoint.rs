@@ -17,11 +17,10 @@ use tokio_postgres::{
 };
 use tokio_util::sync::DropGuard;
 
-pub(super) use super::login::CancelKey;
 use super::{
     driver,
     hosts::{Address, Host},
-    login::{self, LoggedIn, LoginError},
+    login::{self, CancelKey, LoggedIn, LoginError},
     parameters::{self, take_choice, take_number},
     password_file, pooler,
     ranking::Ranking,
@@ -30,7 +29,7 @@ use super::{
     socket::{Route, Router, Settled, Socket},
     target::{Fit, Target},
 };
-use crate::{ConnectError, pool::DEFAULT_CONNECT_TIMEOUT, trace::Site, url::Url};
+use crate::{ConnectError, connect::url::Url, pool::DEFAULT_CONNECT_TIMEOUT, trace::Site};
 
 /// Has a busy session notice that we have died, and free its locks. PostgreSQL 13, Windows and
 /// some proxies refuse it.
@@ -39,10 +38,10 @@ const WATCH_CLIENT: &str = "-c client_connection_check_interval=1000";
 const DESCRIBE_SESSION: &str = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(), \
                                 pg_catalog.current_setting('transaction_read_only')";
 
-/// Lets the last address's own limit strike first, since its error says more.
+/// Lets the last address's own limit expire first, since its error says more.
 const MARGIN: Duration = Duration::from_millis(250);
 
-pub(super) struct Endpoint {
+pub(in crate::postgres) struct Endpoint {
     config: Config,
     hosts: Vec<Host>,
     /// For each host, its password or why there is none.
@@ -244,7 +243,7 @@ impl Endpoint {
             login_errors.push(login_error);
             routes.next();
         }
-        // Of equals, the first.
+        // Among errors of equal weight, the first is reported.
         let telling = login_errors
             .into_iter()
             .rev()
@@ -265,7 +264,7 @@ impl Endpoint {
     ) -> Result<Opened<T>, ConnectError> {
         let [pid, in_recovery, read_only] =
             <[_; 3]>::try_from(session.row(DESCRIBE_SESSION).await?)
-                .map_err(|_| ConnectError::new("the session failed its first query"))?;
+                .map_err(|_| login::first_query_failed())?;
         let mut fit = self.target.fit(in_recovery == "t", read_only == "on")?;
         // A standby that returns must not split a data source's connections over two servers.
         if self.target == Target::PreferStandby
