@@ -30,7 +30,11 @@ pub async fn examine(database: &DataSource, needs: Needs) -> Findings {
 /// Unlike a server's start, this does not migrate the ledger.
 pub async fn examine_ledger(ledger: &Ledger, findings: &mut Findings) {
     const LOSS: &str = "idempotency keys, two-phase commit and --cluster need it";
-    const REMEDY: &str = "run `txcoord migrate`, with --grant-to if as another user";
+    let is_read_only = findings.list.iter().any(|found| found.topic == "writes");
+    let remedy = match is_read_only {
+        true => "point the URL at the primary",
+        false => "run `txcoord migrate`, with --grant-to if as another user",
+    };
     let usable = match ledger.is_current().await {
         Ok(true) => ledger
             .check_rights()
@@ -41,6 +45,6 @@ pub async fn examine_ledger(ledger: &Ledger, findings: &mut Findings) {
     };
     match usable {
         Ok(()) => findings.ok("ledger", "up to date"),
-        Err(problem) => findings.warn("ledger", format!("{problem}, and {LOSS}"), REMEDY),
+        Err(problem) => findings.warn("ledger", format!("{problem}, and {LOSS}"), remedy),
     }
 }

@@ -37,7 +37,7 @@ pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {
             ledger
                 .grant_to(&role)
                 .await
-                .context("cannot grant its use")?;
+                .with_context(|| format!("cannot grant its use to {role:?}"))?;
             console::print(&format!("{role:?} may use it"));
         }
         None => console::print(

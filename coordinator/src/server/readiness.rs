@@ -61,7 +61,7 @@ impl Readiness {
                 match is_ready {
                     true => tracing::info!("this node is ready again"),
                     false => tracing::warn!(
-                        "this node is not ready: it has lost its primary database or its lease"
+                        "this node is not ready: its primary database is away or read-only, or its lease is lost"
                     ),
                 }
                 self.report(is_ready).await;

@@ -60,7 +60,14 @@ impl From<Error> for ConnectError {
         while let Some(source) = cause.source() {
             cause = source;
         }
-        Self::new(cause.to_string())
+        let cause = cause.to_string();
+        if cause.contains("HandshakeFailure") {
+            return Self::new(format!(
+                "the server agreed on no TLS settings ({cause}); give it TLS 1.2 with ECDHE or \
+                 TLS 1.3, or add ssl-mode=DISABLED to the URL to go without"
+            ));
+        }
+        Self::new(cause)
     }
 }
 

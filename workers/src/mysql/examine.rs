@@ -184,7 +184,7 @@ impl Side {
             findings.warn(
                 "lost commits",
                 format!(
-                    "the user cannot read {marks}, so a commit whose answer is lost stays unknown"
+                    "{marks} is missing or closed to the user, so a commit whose answer is lost stays unknown"
                 ),
                 "run `txcoord migrate` on this database, with --grant-to if as another user",
             );

@@ -47,7 +47,7 @@ pub(super) async fn examine(database: &Postgres, needs: Needs) -> Result<Finding
     findings.otherwise_ok("version", format!("PostgreSQL {major}{limit}"));
     // One that shares sessions has been refused.
     match database.endpoint().is_behind_pooler() {
-        true => findings.ok("pooler", "one that keeps each session to one connection"),
+        true => findings.ok("pooler", "one that keeps each session to one connection; its own limit cannot be read, so let it exceed --pool-size"),
         false => findings.ok("pooler", "none"),
     }
     if setting(database, "transaction_read_only").await? == "on" {
@@ -172,7 +172,7 @@ async fn grants(database: &Postgres, findings: &mut Findings) -> Result<(), Conn
     if cell(database, &sql).await? != "t" {
         findings.warn(
             "lost commits",
-            format!("the user cannot use {LEDGER_SCHEMA}.id_mark, so a commit lost in a restart stays unknown"),
+            format!("{LEDGER_SCHEMA}.id_mark is missing or closed to the user, so a commit lost in a restart stays unknown"),
             "run `txcoord migrate` on this database, with --grant-to if as another user",
         );
     }
