@@ -64,6 +64,12 @@ pub enum Retry {
     Conflict,
 }
 
+impl Retry {
+    pub(super) fn when(is_safe: bool) -> Self {
+        if is_safe { Self::Yes } else { Self::No }
+    }
+}
+
 /// Why work was, or must be, undone.
 #[derive(Clone, Debug, Default)]
 pub struct Cause {
@@ -173,7 +179,7 @@ impl Error {
         &self.0.metadata
     }
 
-    /// As the cause of a rollback.
+    /// This error as the cause of a rollback.
     pub fn to_cause(&self) -> Cause {
         self.cause()
             .phrased(|text| format!("{}: {text}", self.reason().name()))

@@ -1,12 +1,17 @@
-//! How recent scopes ended, so that a repeat gets the first answer.
+//! How recent scopes ended, so that a repeated request gets the same answer.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use rustc_hash::FxHashMap;
 
-use super::{Cause, Definition, Error, Kind, Outcome, Reason, Retry, ScopeId};
+use super::{
+    definition::{Definition, Kind},
+    error::{Cause, Error, Reason, Retry},
+    ids::ScopeId,
+    messages::Outcome,
+};
 
-const MIN_DOUBTS: usize = 10_000;
+const MIN_IN_DOUBT: usize = 10_000;
 
 /// The answer to a scope's Commit, Rollback or Fail.
 #[derive(Clone, Debug)]
@@ -70,12 +75,12 @@ impl Verdict {
     }
 }
 
-/// Small for the usual case, a scope that ended well.
+/// The cause is boxed to keep the usual record, of a scope that committed, small.
 pub(super) struct Record {
     pub kind: Kind,
     pub verdict: Verdict,
     pub cause: Option<Box<Cause>>,
-    /// Kept only while its owner has yet to end it, for the rules that a Fail would need.
+    /// Kept only for a forced verdict: the owner may still send Fail, which needs the rules.
     pub definition: Option<Arc<Definition>>,
 }
 
@@ -111,7 +116,7 @@ impl History {
 
     pub fn remember(&mut self, scope: ScopeId, record: Record) {
         let (queue, capacity) = match record.verdict.outcome(record.kind) {
-            Outcome::Unknown => (&mut self.in_doubt, self.capacity.max(MIN_DOUBTS)),
+            Outcome::Unknown => (&mut self.in_doubt, self.capacity.max(MIN_IN_DOUBT)),
             _ => (&mut self.oldest_first, self.capacity),
         };
         if queue.len() >= capacity
@@ -129,4 +134,10 @@ impl History {
             record.verdict.refusal(record.kind, record.cause.as_deref())
         })
     }
+}
+
+pub(super) fn ended_with_ancestor(ancestor: &Definition, cause: &Cause) -> Error {
+    let title = ancestor.title();
+    let cause = cause.phrased(|why| format!("the work was undone when {title} rolled back: {why}"));
+    Error::caused(Reason::ScopeEnded, cause).with("outcome", Outcome::RolledBack.name())
 }

@@ -2,29 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Cause, Definition, Error, Failure, Isolation, Kind, Reason};
-
-/// Never reused within a process. A work queue, and so a transaction, has the id of the scope that
-/// began it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ScopeId(pub u64);
-
-/// Chosen by the registry's owner, to match replies to requests.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct CallId(pub u64);
-
-/// The index of a data source.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct SourceId(pub usize);
-
-impl SourceId {
-    /// Holds the ledger.
-    pub const PRIMARY: Self = Self(0);
-}
-
-/// A Session stream, whose end rolls back the scopes that were opened on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct SessionId(pub u64);
+use super::{
+    definition::{Definition, Failure, Isolation, Kind},
+    error::{Cause, Error, Reason},
+    ids::{CallId, ScopeId, SessionId, SourceId},
+};
 
 #[derive(Debug)]
 pub enum Request {
@@ -123,6 +105,14 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    /// A scope without a transaction has nothing to commit or roll back.
+    pub(super) fn for_kind(self, kind: Kind) -> Self {
+        match kind {
+            Kind::None => Self::NoTransaction,
+            _ => self,
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Committed => "COMMITTED",
@@ -149,7 +139,7 @@ pub enum Effect {
         queue: ScopeId,
         source: SourceId,
     },
-    /// Do this on the work queue's workers, then call `Registry::finish`. A work queue has one task at a time.
+    /// Run this on the queue's workers, then call `Registry::finish`. A queue has one at a time.
     Dispatch {
         queue: ScopeId,
         task: Task,
@@ -172,7 +162,7 @@ pub enum Measure {
         error: Option<Error>,
         duration: Duration,
     },
-    /// For a worker, whether or not one came.
+    /// A wait for a worker has ended, with or without one.
     Waited {
         source: SourceId,
         duration: Duration,
@@ -185,7 +175,7 @@ pub enum Task {
     Work {
         call: CallId,
         source: SourceId,
-        /// Of the scope that began the work queue.
+        /// The definition of the scope that began the work queue.
         definition: Arc<Definition>,
         /// `None` when there is no transaction.
         isolation: Option<Isolation>,
@@ -196,7 +186,7 @@ pub enum Task {
         definition: Arc<Definition>,
         isolation: Option<Isolation>,
     },
-    /// Makes sure that a replica answers, before anything rests on it.
+    /// Checks that a replica answers, while the primary can still take its place.
     Connect(SourceId),
     RollbackTo(u64),
     Commit {

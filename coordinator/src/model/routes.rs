@@ -1,96 +1,46 @@
-//! Sends read-only transactions to replicas.
+//! Where a read-only transaction's statements go: to the source that they name, or to a replica.
+//!
+//! A route lasts as long as its transaction. It changes only if its replica is never reached.
 
-use std::time::Instant;
+use super::ids::SourceId;
 
-use super::{
-    Effect, Isolation, Registry, ScopeId, SourceId, Task, running_task::RunningTask,
-    scope::WorkQueue,
-};
+#[derive(Default)]
+pub(super) struct Routes(Vec<Route>);
 
-/// Where a transaction's statements for one source go, for all its life.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Route {
+struct Route {
     asked: SourceId,
     taken: SourceId,
     /// Until a replica is known to answer, the primary can still take its place.
     settled: bool,
 }
 
-impl WorkQueue {
-    pub fn routed(&self, source: SourceId) -> SourceId {
-        let route = self.routes.iter().find(|route| route.asked == source);
-        route.map_or(source, |route| route.taken)
+impl Routes {
+    pub fn has(&self, asked: SourceId) -> bool {
+        self.0.iter().any(|route| route.asked == asked)
     }
 
-    pub fn has_yet_to_reach(&self, replica: SourceId) -> bool {
-        self.routes
-            .iter()
-            .any(|route| route.taken == replica && !route.settled)
-    }
-
-    /// A replica cannot give a serializable view.
-    fn may_use_replica(&self) -> bool {
-        self.definition.read_only
-            && !self.definition.require_primary
-            && self
-                .isolation
-                .is_some_and(|level| level < Isolation::Serializable)
-    }
-}
-
-impl Registry {
-    /// New transactions may use the replica until `deadline`.
-    pub fn vouch_for_replica(&mut self, replica: SourceId, deadline: Option<Instant>) {
-        self.pools[replica.0].usable_until = deadline;
-    }
-
-    /// Picks the least busy replica that is fresh enough, at the work queue's first use of `asked`.
-    pub(super) fn choose_route(&mut self, id: ScopeId, asked: SourceId) {
-        let queue = &self.queues[&id];
-        if !queue.may_use_replica() || queue.routes.iter().any(|route| route.asked == asked) {
-            return;
-        }
-        let replica = (0..self.pools.len())
-            .filter(|index| self.policy.sources[*index].replica_of == Some(asked))
-            .filter(|index| {
-                self.pools[*index]
-                    .usable_until
-                    .is_some_and(|deadline| self.now < deadline)
-            })
-            .min_by_key(|index| self.pools[*index].load());
-        self.queue_mut(id).routes.push(Route {
+    pub fn add(&mut self, asked: SourceId, replica: Option<SourceId>) {
+        self.0.push(Route {
             asked,
-            taken: replica.map_or(asked, SourceId),
+            taken: replica.unwrap_or(asked),
             settled: replica.is_none(),
         });
     }
 
-    pub(super) fn start_reaching(&mut self, queue: ScopeId, replica: SourceId) {
-        self.queue_mut(queue).running = Some(RunningTask::Connect {
-            replica,
-            interrupted: None,
-        });
-        self.effects.push_back(Effect::Dispatch {
-            queue,
-            task: Task::Connect(replica),
-        });
+    pub fn resolve(&self, asked: SourceId) -> SourceId {
+        let route = self.0.iter().find(|route| route.asked == asked);
+        route.map_or(asked, |route| route.taken)
     }
 
-    pub(super) fn settle_route(&mut self, queue: ScopeId, replica: SourceId, reached: bool) {
-        for route in self
-            .queue_mut(queue)
-            .routes
-            .iter_mut()
-            .filter(|route| route.taken == replica)
-        {
+    pub fn has_yet_to_reach(&self, replica: SourceId) -> bool {
+        let mut routes = self.0.iter();
+        routes.any(|route| route.taken == replica && !route.settled)
+    }
+
+    pub fn settle(&mut self, replica: SourceId, reached: bool) {
+        for route in self.0.iter_mut().filter(|route| route.taken == replica) {
             route.settled = true;
-            if !reached {
-                route.taken = route.asked;
-            }
-        }
-        if !reached {
-            self.vouch_for_replica(replica, None);
-            self.release_worker(queue, replica);
+            route.taken = if reached { replica } else { route.asked };
         }
     }
 }

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Cause, Definition, Error, Reason, ScopeId};
+use super::{
+    definition::Definition,
+    error::{Cause, Error, Reason},
+    ids::ScopeId,
+};
 
 #[derive(Debug)]
 pub(super) struct Savepoint {
@@ -38,8 +42,8 @@ impl Mark {
 #[derive(Debug, Default)]
 pub(super) struct SavepointStack {
     entries: Vec<Savepoint>,
-    /// Oldest first, and so with falling levels: a later mark that would be cleared no later than
-    /// an earlier one adds nothing.
+    /// Oldest first. Levels fall, since a mark that is cleared no later than an earlier one is
+    /// not kept.
     marks: Vec<Mark>,
     issued: u64,
 }

@@ -1,16 +1,21 @@
-//! The state of scopes, of the work queues that they work in, and of the trees that they form.
+//! The state of scopes, and of the trees that they form.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-    time::Instant,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
 use super::{
-    CallId, Cause, Definition, Isolation, Kind, ScopeId, SessionId, SourceId, history::Verdict,
-    pool::PoolRequest, routes::Route, running_task::RunningTask, savepoints::SavepointStack,
-    scheduler::Waiter,
+    definition::{Definition, Kind},
+    error::{Cause, Error},
+    history::Verdict,
+    ids::{CallId, ScopeId, SessionId},
 };
+
+/// A scope that is about to open.
+#[derive(Debug)]
+pub(super) struct Opening {
+    pub parent: Option<ScopeId>,
+    pub definition: Arc<Definition>,
+    pub session: Option<SessionId>,
+}
 
 /// One transactional method call.
 pub(super) struct Scope {
@@ -23,17 +28,43 @@ pub(super) struct Scope {
     pub opened_at: Instant,
     /// Open children that share this scope's transaction.
     pub sharing_children: BTreeSet<ScopeId>,
-    /// Open children for whose sake this scope is suspended.
+    /// Open children that suspend this scope.
     pub suspended_by: BTreeSet<ScopeId>,
     /// Calls with statements that are queued or running.
     pub unfinished_work: usize,
-    /// Requests that have more statements to bring. Half of one must not commit.
+    /// Requests with statements that are not yet queued. A commit waits for them.
     pub requests_under_way: usize,
     /// Set by SetRollbackOnly.
     pub doomed: Option<Cause>,
     pub last_sequence: u64,
     pub session: Option<SessionId>,
     pub closing: Option<Closing>,
+}
+
+impl Scope {
+    pub fn use_sequence(&mut self, number: u64) -> Result<(), Error> {
+        let last = self.last_sequence;
+        if number < last {
+            let problem =
+                format!("{number} is below the scope's latest, {last}, so nothing was run");
+            return Err(Error::invalid("sequence", problem));
+        }
+        if number == last {
+            let message =
+                "that request has run, and was not run again, but its reply is no longer kept";
+            return Err(Error::limit("remembered_replies", message));
+        }
+        self.last_sequence = number;
+        Ok(())
+    }
+
+    /// Replaces the verdict of a closing scope with what the database really did.
+    pub fn correct_verdict(&mut self, verdict: Verdict) {
+        if let Some(closing) = &mut self.closing {
+            closing.cause = verdict.error().map(Error::to_cause);
+            closing.verdict = verdict;
+        }
+    }
 }
 
 /// A scope's end has been decided, and the database has yet to carry it out.
@@ -44,58 +75,9 @@ pub(super) struct Closing {
     pub callers: Vec<(CallId, bool)>,
 }
 
-/// What takes turns on workers: a transaction, or the statements of one scope that has none.
-pub(super) struct WorkQueue {
-    /// Of the scope that began it.
-    pub definition: Arc<Definition>,
-    /// `None` when there is no transaction.
-    pub isolation: Option<Isolation>,
-    pub savepoints: SavepointStack,
-    pub deadline: Option<Instant>,
-    /// Its idempotency key is still to be recorded.
-    pub unclaimed: bool,
-    /// How many open children have suspended one of its scopes.
-    pub suspensions: usize,
-    /// The sources of which it holds a worker.
-    pub branches: Vec<SourceId>,
-    pub routes: Vec<Route>,
-    pub pool_request: Option<PoolRequest>,
-    /// Its latest request that was met, in case that worker gets no connection.
-    pub granted: Option<PoolRequest>,
-    pub running: Option<RunningTask>,
-    /// Rollbacks that go next, ahead of the queue.
-    pub backlog: VecDeque<RunningTask>,
-    pub waiters: VecDeque<Waiter>,
-}
-
-impl WorkQueue {
-    pub fn new(definition: Arc<Definition>, isolation: Option<Isolation>) -> Self {
-        Self {
-            unclaimed: definition.idempotency_key.is_some(),
-            suspensions: 0,
-            definition,
-            isolation,
-            savepoints: SavepointStack::default(),
-            deadline: None,
-            branches: Vec::new(),
-            routes: Vec::new(),
-            pool_request: None,
-            granted: None,
-            running: None,
-            backlog: VecDeque::new(),
-            waiters: VecDeque::new(),
-        }
-    }
-
-    pub fn is_transaction(&self) -> bool {
-        self.isolation.is_some()
-    }
-}
-
 /// A root scope and all that was opened under it. It lasts as long as any of its work queues.
 pub(super) struct Tree {
     pub queues: BTreeSet<ScopeId>,
     pub unanswered_calls: usize,
     pub last_active: Instant,
-    pub idle_check: Instant,
 }

@@ -18,6 +18,8 @@ struct Connection {
     /// Each savepoint, and the number of writes before it.
     savepoints: Vec<(u64, usize)>,
     dead: bool,
+    /// It has run a task, so the database can no longer refuse it.
+    is_open: bool,
 }
 
 fn failure(reason: Reason, impact: TransactionImpact) -> Result<(), TaskFailure> {
@@ -45,7 +47,14 @@ impl Database {
             .entry(queue)
             .or_default()
             .insert(source, Connection::default());
-        assert!(earlier.is_none(), "a lane got two workers of one source");
+        assert!(
+            earlier.is_none(),
+            "a work queue got two workers of one source"
+        );
+    }
+
+    pub fn may_refuse(&self, queue: ScopeId, source: SourceId) -> bool {
+        !self.connections[&queue][&source].is_open
     }
 
     pub fn disconnect(&mut self, queue: ScopeId) {
@@ -69,6 +78,7 @@ impl Database {
 
     pub fn perform(&mut self, queue: ScopeId, task: Task, fails: bool) -> Result<(), TaskFailure> {
         let held = self.connections.get_mut(&queue).unwrap();
+        held.values_mut().for_each(|held| held.is_open = true);
         if held.values().any(|connection| connection.dead) {
             held.values_mut()
                 .for_each(|connection| connection.writes.clear());
@@ -104,7 +114,8 @@ impl Database {
                 connection.writes.push(call);
                 // As MySQL does after a deadlock.
                 if fails && source == SourceId(1) {
-                    *connection = Connection::default();
+                    connection.writes.clear();
+                    connection.savepoints.clear();
                     return failure(Reason::SqlError, TransactionImpact::Undone);
                 }
                 if fails {

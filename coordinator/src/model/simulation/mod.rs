@@ -1,4 +1,4 @@
-//! A seeded property test: random callers, faults and delays against a make-believe database.
+//! A seeded property test: random callers, faults and delays against a fake database.
 //!
 //! The audit knows only what callers were told and what the database ended up with.
 
@@ -169,6 +169,10 @@ impl Simulation {
             (71, _) => self
                 .registry
                 .vouch_for_replica(REPLICA, Some(self.now + Duration::from_secs(20))),
+            (74, _) => {
+                let connections = self.random.random_range(0..=2 * POOL_SIZE);
+                self.registry.limit_pool(source, connections);
+            }
             _ => self.finish_a_task(),
         }
         self.carry_out_effects();
@@ -210,6 +214,18 @@ impl Simulation {
             return;
         };
         let task = self.tasks.remove(&queue).unwrap();
+        let source = match task {
+            Task::Work { source, .. } => Some(source),
+            Task::Claim { .. } => Some(SourceId::PRIMARY),
+            _ => None,
+        };
+        if let Some(source) = source
+            && self.database.may_refuse(queue, source)
+            && self.random.random_ratio(1, 10)
+        {
+            let others = self.database.connections_to(source) - 1;
+            return self.registry.requeue(queue, source, others);
+        }
         let result = self
             .database
             .perform(queue, task, self.random.random_ratio(1, 20));
@@ -222,7 +238,9 @@ impl Simulation {
                 Effect::Reply(call, reply) => self.audit.answered(call, reply),
                 Effect::Grant { queue, source } => {
                     self.database.connect(queue, source);
-                    assert!(self.database.connections_to(source) <= POOL_SIZE);
+                    assert!(
+                        self.database.connections_to(source) <= self.registry.pool_limit(source)
+                    );
                 }
                 Effect::Release { queue, source } => {
                     assert!(
@@ -234,7 +252,7 @@ impl Simulation {
                 Effect::Dispatch { queue, task } => {
                     assert!(
                         self.tasks.insert(queue, task).is_none(),
-                        "a lane got two tasks at once"
+                        "a work queue got two tasks at once"
                     );
                 }
                 Effect::Cancel { queue } => assert!(self.tasks.contains_key(&queue)),
@@ -253,14 +271,10 @@ impl Simulation {
             }
             self.carry_out_effects();
         }
-        let registry = &self.registry;
-        assert!(registry.is_empty() && registry.scopes.is_empty() && registry.trees.is_empty());
-        assert!(
-            registry.open_keys.is_empty()
-                && registry.calls.is_empty()
-                && registry.timers.is_empty()
-        );
-        assert!(registry.pools.iter().all(|pool| pool.holders.is_empty()));
+        self.registry.assert_nothing_is_left();
+        assert_eq!(self.registry.next_deadline(), None);
+        let pools = self.registry.census().pools;
+        assert!(pools.iter().all(|pool| pool.in_use + pool.waiting == 0));
         assert_eq!(
             self.database.queues().count(),
             0,

@@ -1,15 +1,17 @@
 //! Ending scopes.
 
-use std::{collections::hash_map::Entry, sync::Arc};
+use std::sync::Arc;
 
-use super::{
-    CallId, Cause, Definition, Ending, Error, Event, Kind, Measure, Outcome, Reason, Registry,
-    Reply, Retry, ScopeId, SessionId, Transition,
-    history::{Record, Verdict},
-    running_task::{AfterRollback, RunningTask},
-    scheduler::Op,
-    scope::Closing,
+use super::Registry;
+use crate::model::{
+    definition::{Definition, Kind},
+    error::{Cause, Error, Reason, Retry},
+    history::{Record, Verdict, ended_with_ancestor},
+    ids::{CallId, ScopeId, SessionId},
+    messages::{Ending, Event, Measure, Outcome, Reply, Transition},
+    scope::{Closing, Scope},
     timers::Timer,
+    work_queue::{AfterRollback, Op, RunningTask, Waiter},
 };
 
 impl Ending {
@@ -38,30 +40,20 @@ impl Registry {
 
     /// Rolls back the transaction that the scope is in, and returns its work queue.
     pub fn kill(&mut self, scope: ScopeId) -> Option<ScopeId> {
-        let queue = self.scopes.get(&scope)?.queue;
-        let outcome = if self.is_transaction(queue) {
-            Outcome::RolledBack
-        } else {
-            Outcome::NoTransaction
-        };
-        let error = Error::new(
-            Reason::ScopeEnded,
-            "an administrator killed it, and its uncommitted work is rolled back",
-        )
-        .with("outcome", outcome.name());
+        let Scope { queue, kind, .. } = *self.scopes.get(&scope)?;
+        let message = "an administrator killed it, and its uncommitted work is rolled back";
+        let outcome = Outcome::RolledBack.for_kind(kind);
+        let error = Error::new(Reason::ScopeEnded, message).with("outcome", outcome.name());
         self.abort(queue, error.clone());
         self.interrupt(queue, error);
         self.settle();
         Some(queue)
     }
 
-    /// Rolls back the scopes that are still open of those that were opened on a session.
+    /// Rolls back the session's open scopes.
     pub fn end_session(&mut self, session: SessionId) {
-        let error = Error::new(
-            Reason::ScopeEnded,
-            "the Session stream that opened the scope ended, so it was rolled back",
-        );
-        let error = error
+        let message = "the Session stream that opened the scope ended, so it was rolled back";
+        let error = Error::new(Reason::ScopeEnded, message)
             .with("outcome", Outcome::RolledBack.name())
             .retry(Retry::Yes);
         for scope in self.sessions.remove(&session).into_iter().flatten() {
@@ -70,26 +62,25 @@ impl Registry {
         self.settle();
     }
 
-    pub(super) fn end(&mut self, call: CallId, id: ScopeId, how: Ending) {
+    pub(super) fn end(&mut self, call: CallId, id: ScopeId, how: Ending) -> Result<(), Error> {
         let Some(scope) = self.scopes.get_mut(&id) else {
-            let record = self.history.get(id).ok_or_else(Error::unknown_scope);
-            let answer = record.and_then(|record| {
-                record.verdict.answer(
-                    record.kind,
-                    how.rollback_cause(record.definition.as_deref()).is_some(),
-                )
-            });
-            return self.reply(call, answer.map(Reply::Ended));
+            let record = self.history.get(id).ok_or_else(Error::unknown_scope)?;
+            let rolls_back = how.rollback_cause(record.definition.as_deref()).is_some();
+            let outcome = record.verdict.answer(record.kind, rolls_back)?;
+            self.reply(call, Ok(Reply::Ended(outcome)));
+            return Ok(());
         };
         let cause = how.rollback_cause(Some(&scope.definition));
         if let Some(closing) = &mut scope.closing {
-            return closing.callers.push((call, cause.is_some()));
+            closing.callers.push((call, cause.is_some()));
+            return Ok(());
         }
-        match (self.admit(call, id), cause) {
-            (Err(error), _) => self.reply(call, Err(error)),
-            (Ok(()), Some(cause)) => self.roll_back_as_asked(call, id, cause),
-            (Ok(()), None) => self.enqueue(call, id, Op::Commit),
+        self.admit(call, id)?;
+        match cause {
+            Some(cause) => self.roll_back_as_asked(call, id, cause),
+            None => self.enqueue(call, id, Op::Commit)?,
         }
+        Ok(())
     }
 
     /// Commits a scope that has nothing left to wait for.
@@ -97,9 +88,7 @@ impl Registry {
         let scope = self.scope_mut(id);
         let (kind, queue) = (scope.kind, scope.queue);
         let doomed = scope.doomed.take();
-        let repeats = self.withdraw(queue, |waiter| {
-            waiter.scope == id && matches!(waiter.op, Op::Commit)
-        });
+        let repeats = self.withdraw(queue, |waiter| waiter.scope == id && waiter.is_commit());
         let mark = self.queues[&queue]
             .savepoints
             .first_mark()
@@ -115,40 +104,28 @@ impl Registry {
             let cause = error.to_cause();
             self.roll_back(Some(call), id, Verdict::Failed(error), cause);
         } else {
-            let outcome = if kind == Kind::None {
-                Outcome::NoTransaction
-            } else {
-                Outcome::Pending
-            };
+            let outcome = Outcome::Pending.for_kind(kind);
             self.seal(Some(call), id, Verdict::Ended(outcome), None);
             match kind {
                 Kind::New => {
-                    self.emit(|| Event::Transition {
-                        scope: id,
-                        call: Some(call),
-                        step: Transition::Commit,
-                        cause: None,
-                    });
-                    self.launch(queue, RunningTask::Commit { interrupted: None });
+                    self.emit_transition(id, Some(call), Transition::Commit, None);
+                    self.launch(queue, RunningTask::Commit);
                 }
                 Kind::Savepoint => {
-                    self.emit(|| Event::Transition {
-                        scope: id,
-                        call: Some(call),
-                        step: Transition::ReleaseNested,
-                        cause: None,
-                    });
+                    self.emit_transition(id, Some(call), Transition::ReleaseNested, None);
                     self.close(id);
                 }
                 Kind::Joined | Kind::None => self.close(id),
             }
         }
         for repeat in repeats {
-            self.end(repeat.call, id, Ending::Commit);
+            if let Err(error) = self.end(repeat.call, id, Ending::Commit) {
+                self.reply(repeat.call, Err(error));
+            }
         }
     }
 
-    /// Rolls a scope back against its owner's will. One that is already ending is left to do so.
+    /// Rolls a scope back although its owner has not asked, unless it is already ending.
     pub(super) fn abort(&mut self, id: ScopeId, error: Error) {
         if self
             .scopes
@@ -161,11 +138,7 @@ impl Registry {
     }
 
     fn roll_back_as_asked(&mut self, call: CallId, id: ScopeId, cause: Cause) {
-        let outcome = if self.scopes[&id].kind == Kind::None {
-            Outcome::NoTransaction
-        } else {
-            Outcome::RolledBack
-        };
+        let outcome = Outcome::RolledBack.for_kind(self.scopes[&id].kind);
         self.roll_back(Some(call), id, Verdict::Ended(outcome), cause);
     }
 
@@ -181,39 +154,20 @@ impl Registry {
         }
         self.seal(call, id, verdict, Some(cause.clone()));
         match kind {
-            Kind::New => {
-                self.emit(|| Event::Transition {
-                    scope: id,
-                    call,
-                    step: Transition::Rollback,
-                    cause: Some(cause),
-                });
-                self.queue_mut(queue)
-                    .backlog
-                    .push_back(RunningTask::Rollback);
+            Kind::New | Kind::None => {
+                if kind == Kind::New {
+                    self.emit_transition(id, call, Transition::Rollback, Some(cause));
+                }
+                let rollbacks = &mut self.queue_mut(queue).rollbacks;
+                rollbacks.push_back(RunningTask::Rollback);
             }
-            Kind::None => self
-                .queue_mut(queue)
-                .backlog
-                .push_back(RunningTask::Rollback),
             Kind::Savepoint => {
-                self.emit(|| Event::Transition {
-                    scope: id,
-                    call,
-                    step: Transition::RollBackNested,
-                    cause: Some(cause),
-                });
+                self.emit_transition(id, call, Transition::RollBackNested, Some(cause));
                 let queue = self.queue_mut(queue);
-                let index = queue
-                    .savepoints
-                    .first_of(id)
-                    .expect("an open NESTED scope has a savepoint");
-                let savepoint = queue.savepoints.roll_back_to(index);
+                let index = queue.savepoints.first_of(id);
+                let index = index.expect("an open NESTED scope has a savepoint");
+                queue.roll_back_to(index, AfterRollback::Close(id));
                 queue.savepoints.release(index);
-                queue.backlog.push_back(RunningTask::RollbackTo {
-                    savepoint,
-                    then: AfterRollback::Close(id),
-                });
             }
             Kind::Joined => {
                 self.mark(id, cause);
@@ -224,7 +178,7 @@ impl Registry {
     }
 
     /// Ends the open descendants that share the scope's transaction, deepest first. The caller
-    /// must see to it that their work is undone.
+    /// must undo their work.
     pub(super) fn cut_descendants(&mut self, id: ScopeId, error: &Error) {
         let mut descendants: Vec<ScopeId> =
             self.scopes[&id].sharing_children.iter().copied().collect();
@@ -235,12 +189,8 @@ impl Registry {
         }
         for descendant in descendants.into_iter().rev() {
             if self.scopes[&descendant].closing.is_none() {
-                self.seal(
-                    None,
-                    descendant,
-                    Verdict::Forced(error.clone()),
-                    Some(error.to_cause()),
-                );
+                let verdict = Verdict::Forced(error.clone());
+                self.seal(None, descendant, verdict, Some(error.to_cause()));
             }
             self.close(descendant);
         }
@@ -263,21 +213,12 @@ impl Registry {
         }
     }
 
-    pub(super) fn stop_work_of(
-        &mut self,
-        id: ScopeId,
-        error: &Error,
-        queued: impl Fn(&Op) -> bool,
-    ) {
+    pub(super) fn stop_work_of(&mut self, id: ScopeId, error: &Error, queued: fn(&Waiter) -> bool) {
         let queue = self.scopes[&id].queue;
-        self.refuse(
-            queue,
-            |waiter| waiter.scope == id && queued(&waiter.op),
-            error,
-        );
+        self.refuse(queue, |waiter| waiter.scope == id && queued(waiter), error);
         let is_its_task = match self.queues[&queue].running {
-            Some(RunningTask::Work { scope, .. }) => scope == id,
-            Some(RunningTask::Claim { .. } | RunningTask::Connect { .. }) => {
+            Some(RunningTask::Work(work)) => work.scope == id,
+            Some(RunningTask::Claim | RunningTask::Connect(_)) => {
                 queue == id && self.scopes[&id].closing.is_some()
             }
             _ => false,
@@ -310,7 +251,7 @@ impl Registry {
         }
         self.wake(scope.queue);
         if scope.queue == id {
-            self.remove_lane(id, scope.tree);
+            self.remove_queue(id, scope.tree);
         }
         let kind = scope.kind;
         if kind == Kind::New {
@@ -332,22 +273,16 @@ impl Registry {
             self.detach(parent, id);
         }
         for (call, asked_for_rollback) in callers {
-            self.reply(
-                call,
-                verdict.answer(kind, asked_for_rollback).map(Reply::Ended),
-            );
+            let answer = verdict.answer(kind, asked_for_rollback);
+            self.reply(call, answer.map(Reply::Ended));
         }
-        let definition =
-            matches!(verdict, Verdict::Forced(_)).then(|| Arc::clone(&scope.definition));
-        self.history.remember(
-            id,
-            Record {
-                kind,
-                verdict,
-                cause: cause.map(Box::new),
-                definition,
-            },
-        );
+        let record = Record {
+            kind,
+            definition: matches!(verdict, Verdict::Forced(_)).then_some(scope.definition),
+            verdict,
+            cause: cause.map(Box::new),
+        };
+        self.history.remember(id, record);
     }
 
     fn detach(&mut self, parent_id: ScopeId, child: ScopeId) {
@@ -356,10 +291,8 @@ impl Registry {
         };
         parent.sharing_children.remove(&child);
         let was_suspended = parent.suspended_by.remove(&child);
-        let (resumed, queue) = (
-            was_suspended && parent.suspended_by.is_empty(),
-            parent.queue,
-        );
+        let resumed = was_suspended && parent.suspended_by.is_empty();
+        let queue = parent.queue;
         self.queue_mut(queue).suspensions -= usize::from(was_suspended);
         if resumed {
             self.emit(|| Event::Resumed { scope: parent_id });
@@ -367,34 +300,20 @@ impl Registry {
         self.wake(queue);
     }
 
-    fn remove_lane(&mut self, id: ScopeId, root: ScopeId) {
+    fn remove_queue(&mut self, id: ScopeId, root: ScopeId) {
         self.request_worker(id, None);
-        self.stop_clock(id);
+        self.timers.cancel(Timer::Timeout(id));
         self.release_workers(id);
-        if let Some(key) = self
-            .queues
-            .remove(&id)
-            .and_then(|queue| queue.definition.idempotency_key.clone())
-            && let Entry::Occupied(mut attempts) = self.open_keys.entry(key)
-        {
-            *attempts.get_mut() -= 1;
-            if *attempts.get() == 0 {
-                attempts.remove();
-            }
+        if let Some(queue) = self.queues.remove(&id) {
+            self.release_keys(queue.definition.idempotency_key.as_slice());
         }
         let Some(tree) = self.trees.get_mut(&root) else {
             return;
         };
         tree.queues.remove(&id);
         if tree.queues.is_empty() {
-            self.timers.remove(&(tree.idle_check, Timer::Idle(root)));
+            self.timers.cancel(Timer::Idle(root));
             self.trees.remove(&root);
         }
     }
-}
-
-pub(super) fn ended_with_ancestor(ancestor: &Definition, cause: &Cause) -> Error {
-    let title = ancestor.title();
-    let cause = cause.phrased(|why| format!("the work was undone when {title} rolled back: {why}"));
-    Error::caused(Reason::ScopeEnded, cause).with("outcome", Outcome::RolledBack.name())
 }

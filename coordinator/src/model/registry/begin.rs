@@ -2,21 +2,16 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::{
-    CallId, Definition, Error, Event, Isolation, Kind, Opened, Reason, Registry, Reply, ScopeId,
-    SessionId, SourceId,
-    scheduler::Op,
-    scope::{Scope, Tree, WorkQueue},
+use super::Registry;
+use crate::model::{
+    definition::{Definition, Isolation, Kind},
+    error::{Error, Reason},
+    ids::{CallId, ScopeId, SourceId},
+    messages::{Event, Opened, Reply},
+    scope::{Opening, Scope, Tree},
     timers::Timer,
+    work_queue::{Op, WorkQueue},
 };
-
-/// A scope that is about to open.
-#[derive(Debug)]
-pub(super) struct Opening {
-    pub parent: Option<ScopeId>,
-    pub definition: Arc<Definition>,
-    pub session: Option<SessionId>,
-}
 
 impl Registry {
     pub(super) fn begin(
@@ -26,12 +21,8 @@ impl Registry {
         source: SourceId,
     ) -> Result<(), Error> {
         let (parent, definition) = (opening.parent, &opening.definition);
-        match parent {
-            Some(parent) => self.admit(call, parent)?,
-            None => self.check_takes_roots()?,
-        }
         self.check_room_for_scope(parent)?;
-        let parent_queue = parent.map(|parent| &self.queues[&self.scopes[&parent].queue]);
+        let parent_queue = parent.map(|parent| self.queue_of(parent));
         let existing = parent_queue.and_then(|queue| queue.isolation);
         let kind = definition
             .propagation
@@ -64,7 +55,7 @@ impl Registry {
         };
         match parent {
             Some(parent) if kind == Kind::Savepoint => {
-                self.enqueue(call, parent, Op::Nest(opening))
+                self.enqueue(call, parent, Op::Nest(opening))?
             }
             _ => self.open(call, opening, kind, isolation),
         }
@@ -79,8 +70,8 @@ impl Registry {
             );
             return Err(Error::invalid("idempotency_key", problem));
         }
-        // The child's commit would pass for the ancestor's. Once that has recorded the key, the
-        // child waits for it instead, which is a self-deadlock.
+        // The child's commit would be mistaken for the ancestor's. If the ancestor has recorded the
+        // key already, the child waits for it instead, and that is found as a self-deadlock.
         let is_yet_to_record = |scope: &Scope| {
             scope.definition.idempotency_key.as_deref() == Some(key)
                 && self.queues[&scope.queue].unclaimed
@@ -105,18 +96,10 @@ impl Registry {
         parent: ScopeId,
         opening: Opening,
     ) -> Result<(), Error> {
-        self.check_can_save(parent)?;
-        let isolation = self.queues[&self.scopes[&parent].queue].isolation;
+        self.check_can_set_savepoint(parent)?;
+        let isolation = self.queue_of(parent).isolation;
         self.open(call, opening, Kind::Savepoint, isolation);
         Ok(())
-    }
-
-    pub(super) fn check_can_save(&self, scope: ScopeId) -> Result<(), Error> {
-        let queue = self.scopes[&scope].queue;
-        match self.queues[&queue].savepoints.first_mark() {
-            Some(mark) => Err(mark.error(Reason::RollbackOnly, "no savepoint can be made")),
-            None => self.check_room_for_savepoint(queue),
-        }
     }
 
     fn open(&mut self, call: CallId, opening: Opening, kind: Kind, isolation: Option<Isolation>) {
@@ -127,10 +110,12 @@ impl Registry {
         } = opening;
         self.scopes_issued += 1;
         let id = ScopeId(self.scopes_issued);
-        let (tree, queue) = match parent {
+        let tree = match parent {
             Some(parent) => self.attach(call, parent, id, kind),
-            None => (self.plant(id), id),
+            None => self.start_tree(id),
         };
+        let shared_with = parent.filter(|_| kind.shares_transaction());
+        let queue = shared_with.map_or(id, |parent| self.scopes[&parent].queue);
         if queue == id {
             self.queues
                 .insert(id, WorkQueue::new(Arc::clone(&definition), isolation));
@@ -138,9 +123,7 @@ impl Registry {
                 .entry(tree)
                 .and_modify(|tree| _ = tree.queues.insert(id));
         }
-        if let Some(key) = &definition.idempotency_key {
-            *self.open_keys.entry(Arc::clone(key)).or_default() += 1;
-        }
+        self.hold_keys(definition.idempotency_key.as_slice());
         if let Some(session) = session {
             self.sessions.entry(session).or_default().insert(id);
         }
@@ -184,29 +167,20 @@ impl Registry {
         self.reply(call, Ok(Reply::Opened(opened)));
     }
 
-    fn plant(&mut self, root: ScopeId) -> ScopeId {
+    fn start_tree(&mut self, root: ScopeId) -> ScopeId {
         let idle_check = self.now + self.policy.idle_timeout;
-        self.timers.insert((idle_check, Timer::Idle(root)));
-        self.trees.insert(
-            root,
-            Tree {
-                queues: BTreeSet::new(),
-                unanswered_calls: 0,
-                last_active: self.now,
-                idle_check,
-            },
-        );
+        self.timers.set(Timer::Idle(root), idle_check);
+        let tree = Tree {
+            queues: BTreeSet::new(),
+            unanswered_calls: 0,
+            last_active: self.now,
+        };
+        self.trees.insert(root, tree);
         root
     }
 
-    /// Returns the child's tree and work queue.
-    fn attach(
-        &mut self,
-        call: CallId,
-        parent_id: ScopeId,
-        child: ScopeId,
-        kind: Kind,
-    ) -> (ScopeId, ScopeId) {
+    /// Returns the child's tree.
+    fn attach(&mut self, call: CallId, parent_id: ScopeId, child: ScopeId, kind: Kind) -> ScopeId {
         let parent = self.scope_mut(parent_id);
         let (tree, parent_queue) = (parent.tree, parent.queue);
         if kind.shares_transaction() {
@@ -224,14 +198,7 @@ impl Registry {
         }
         // The parent's queued calls may have a new reason to wait.
         self.wake(parent_queue);
-        (
-            tree,
-            if kind.shares_transaction() {
-                parent_queue
-            } else {
-                child
-            },
-        )
+        tree
     }
 }
 

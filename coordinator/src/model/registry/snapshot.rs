@@ -1,50 +1,15 @@
 //! What the registry shows of itself to operators.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use super::{
-    Definition, Kind, Outcome, Registry, ScopeId, SourceId, running_task::RunningTask, scope::Scope,
+use super::Registry;
+use crate::model::{
+    definition::Kind,
+    ids::ScopeId,
+    messages::Outcome,
+    scope::Scope,
+    views::{Activity, Census, ScopeView},
 };
-
-pub struct ScopeView {
-    pub id: ScopeId,
-    pub parent: Option<ScopeId>,
-    pub queue: ScopeId,
-    pub kind: Kind,
-    pub definition: Arc<Definition>,
-    pub age: Duration,
-    pub activity: Activity,
-    pub is_rollback_only: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Activity {
-    Idle,
-    Running,
-    Calling,
-    Suspended,
-    WaitingForWorker,
-    WaitingFor(ScopeId),
-    Committing,
-    RollingBack,
-}
-
-pub struct Census {
-    pub scopes: usize,
-    pub transactions: usize,
-    pub suspended_transactions: usize,
-    /// By source.
-    pub pools: Vec<PoolCensus>,
-}
-
-pub struct PoolCensus {
-    pub source: SourceId,
-    pub size: usize,
-    pub in_use: usize,
-    pub waiting: usize,
-    /// False for a replica that gets no new transactions.
-    pub is_usable: bool,
-}
 
 impl Registry {
     /// The scopes of the oldest trees, each followed by its descendants, and how many there are in all.
@@ -63,28 +28,17 @@ impl Registry {
             path.reverse();
             (*tree, path)
         });
-        (
-            ids.into_iter().map(|(_, id)| self.view(id)).collect(),
-            self.scopes.len(),
-        )
+        let views = ids.into_iter().map(|(_, id)| self.view(id));
+        (views.collect(), self.scopes.len())
     }
 
     pub fn census(&self) -> Census {
         let transactions = || self.queues.values().filter(|queue| queue.is_transaction());
-        let pools = self.pools.iter().zip(&self.policy.sources).enumerate().map(
-            |(index, (pool, policy))| PoolCensus {
-                source: SourceId(index),
-                size: pool.limit(),
-                in_use: pool.holders.len(),
-                waiting: pool.load() - pool.holders.len(),
-                is_usable: policy.replica_of.is_none() || pool.usable_until > Some(self.now),
-            },
-        );
         Census {
             scopes: self.scopes.len(),
             transactions: transactions().count(),
             suspended_transactions: transactions().filter(|queue| queue.suspensions > 0).count(),
-            pools: pools.collect(),
+            pools: self.pools.census(self.now),
         }
     }
 
@@ -118,10 +72,7 @@ impl Registry {
                 Activity::RollingBack
             };
         }
-        let has_the_turn = queue.running.as_ref().map(|running| match running {
-            RunningTask::Work { scope, .. } => *scope,
-            _ => scope.queue,
-        });
+        let has_the_turn = queue.working_scope().or(queue.running.map(|_| scope.queue));
         if has_the_turn == Some(id) {
             return Activity::Running;
         }

@@ -1,73 +1,44 @@
 //! Who may use a work queue now, and who must wait: the rules for callers in parallel.
 
-use std::time::Instant;
+use std::mem;
 
-use super::{
-    CallId, Error, Kind, Reason, Registry, Retry, ScopeId, SourceId, begin::Opening,
-    running_task::RunningTask, timers::Timer,
+use super::Registry;
+use crate::model::{
+    definition::Kind,
+    error::{Error, Reason, Retry},
+    ids::{CallId, ScopeId, SourceId},
+    timers::Timer,
+    work_queue::{Op, RunningTask, Waiter, Work},
 };
 
-/// A call that may have to wait.
-#[derive(Debug)]
-pub(super) enum Op {
-    Work {
-        source: SourceId,
-        streams: bool,
-    },
-    Commit,
-    /// Begins a NESTED child of the waiting scope.
-    Nest(Opening),
-    CreateSavepoint(String),
-    ReleaseSavepoint(String),
-}
-
-#[derive(Debug)]
-pub(super) struct Waiter {
-    pub call: CallId,
-    pub scope: ScopeId,
-    pub op: Op,
-    /// When it gives up, while it has a blocker.
-    pub busy_deadline: Option<Instant>,
-}
-
-/// A scope whose caller, rather than the database, decides how long others wait.
+/// How one scope makes another wait. Its caller, not the database, decides for how long.
 #[derive(Clone, Copy)]
 enum Blocker {
-    Savepoint(ScopeId),
-    Suspension(ScopeId),
-    OpenChild(ScopeId),
-    Stream(ScopeId),
+    Savepoint,
+    Suspension,
+    OpenChild,
+    Stream,
 }
 
 impl Registry {
-    pub(super) fn enqueue(&mut self, call: CallId, id: ScopeId, op: Op) {
-        // A scope's first Commit is always let in, so that overload leaves none open by surprise.
-        let waiters = &self.queues[&self.scopes[&id].queue].waiters;
-        let is_commit = |scope: ScopeId, op: &Op| scope == id && matches!(op, Op::Commit);
-        let exempt = is_commit(id, &op)
-            && !waiters
-                .iter()
-                .any(|waiter| is_commit(waiter.scope, &waiter.op));
-        if !exempt && let Err(error) = self.check_room_to_wait(self.scopes[&id].queue) {
-            return self.reply(call, Err(error));
+    pub(super) fn enqueue(&mut self, call: CallId, id: ScopeId, op: Op) -> Result<(), Error> {
+        let (queue, waiter) = (self.scopes[&id].queue, Waiter::new(call, id, op));
+        // A scope's first Commit is always accepted, so that overload leaves no scope open.
+        let commits = |waiter: &Waiter| waiter.scope == id && waiter.is_commit();
+        if !commits(&waiter) || self.queues[&queue].waiters.iter().any(commits) {
+            self.check_room_to_wait(queue)?;
         }
-        let scope = self.scope_mut(id);
-        scope.unfinished_work += usize::from(matches!(op, Op::Work { .. }));
-        let queue = scope.queue;
-        self.queue_mut(queue).waiters.push_back(Waiter {
-            call,
-            scope: id,
-            op,
-            busy_deadline: None,
-        });
+        self.scope_mut(id).unfinished_work += usize::from(waiter.is_work());
+        self.queue_mut(queue).waiters.push_back(waiter);
         self.wake(queue);
+        Ok(())
     }
 
     /// Starts whatever can start in the work queue.
     pub(super) fn advance(&mut self, id: ScopeId) {
         while let Some(queue) = self.queues.get_mut(&id) {
             if queue.running.is_none()
-                && let Some(rollback) = queue.backlog.pop_front()
+                && let Some(rollback) = queue.rollbacks.pop_front()
             {
                 self.launch(id, rollback);
             } else if let Some(waiter) = self.next_to_start(id) {
@@ -78,7 +49,7 @@ impl Registry {
         }
     }
 
-    /// Takes the first waiter that can start. With none, it leaves each waiting for the right thing.
+    /// Takes the first waiter that can start. If none can, requests the worker that is needed.
     fn next_to_start(&mut self, id: ScopeId) -> Option<Waiter> {
         let mut turn_taken = self.queues[&id].running.is_some();
         let mut wanted = None;
@@ -94,13 +65,13 @@ impl Registry {
                     turn_taken = true;
                     false
                 }
-                Some(source) if queue.has_yet_to_reach(source) => {
-                    self.start_reaching(id, source);
+                Some(source) if queue.routes.has_yet_to_reach(source) => {
+                    self.launch(id, RunningTask::Connect(source));
                     turn_taken = true;
                     false
                 }
                 Some(_) if queue.unclaimed => {
-                    self.start_claim(id);
+                    self.launch(id, RunningTask::Claim);
                     turn_taken = true;
                     false
                 }
@@ -129,13 +100,13 @@ impl Registry {
         };
         match waiter.op {
             Op::Work { .. } if queue.unclaimed => Some(SourceId::PRIMARY),
-            Op::Work { source, .. } => Some(queue.routed(source)),
+            Op::Work { source, .. } => Some(queue.routes.resolve(source)),
             Op::Commit if queue.unclaimed && will_commit() => Some(SourceId::PRIMARY),
             _ => None,
         }
     }
 
-    /// Counts a request in or out, for as long as it may have statements that are not yet queued.
+    /// Notes the start or end of a request that may queue more statements. A commit waits for it.
     pub fn track_request(&mut self, id: ScopeId, is_under_way: bool) {
         if let Some(scope) = self.scopes.get_mut(&id) {
             scope.requests_under_way = scope
@@ -148,11 +119,11 @@ impl Registry {
     }
 
     fn would_split_a_request(&self, waiter: &Waiter) -> bool {
-        !matches!(waiter.op, Op::Work { .. }) && self.scopes[&waiter.scope].requests_under_way > 0
+        !waiter.is_work() && self.scopes[&waiter.scope].requests_under_way > 0
     }
 
     fn acts_as_rollback(&self, waiter: &Waiter) -> bool {
-        matches!(waiter.op, Op::Commit) && self.scopes[&waiter.scope].doomed.is_some()
+        waiter.is_commit() && self.scopes[&waiter.scope].doomed.is_some()
     }
 
     /// Whether it must have the work queue to itself. The others wait only for their own scope's work.
@@ -165,39 +136,25 @@ impl Registry {
     }
 
     pub(super) fn blocking_scope(&self, waiter: &Waiter) -> Option<ScopeId> {
-        self.blocker(waiter).map(
-            |(Blocker::Savepoint(scope)
-             | Blocker::Suspension(scope)
-             | Blocker::OpenChild(scope)
-             | Blocker::Stream(scope))| scope,
-        )
+        self.blocker(waiter).map(|(_, scope)| scope)
     }
 
-    fn blocker(&self, waiter: &Waiter) -> Option<Blocker> {
+    fn blocker(&self, waiter: &Waiter) -> Option<(Blocker, ScopeId)> {
         if self.acts_as_rollback(waiter) {
             return None;
         }
         let scope = &self.scopes[&waiter.scope];
         let queue = &self.queues[&scope.queue];
-        let suspension = || scope.suspended_by.first().copied().map(Blocker::Suspension);
-        let open_child = || {
-            scope
-                .sharing_children
-                .first()
-                .copied()
-                .map(Blocker::OpenChild)
-        };
+        let suspension = || Some((Blocker::Suspension, *scope.suspended_by.first()?));
+        let open_child = || Some((Blocker::OpenChild, *scope.sharing_children.first()?));
         let savepoint = || {
             let owner = queue.savepoints.entries().last()?.owner;
-            (!self.is_within(waiter.scope, owner)).then_some(Blocker::Savepoint(owner))
+            (!self.is_within(waiter.scope, owner)).then_some((Blocker::Savepoint, owner))
         };
-        let stream = || match queue.running {
-            Some(RunningTask::Work {
-                scope,
-                streams: true,
-                interrupted: None,
-                ..
-            }) if scope == waiter.scope || self.needs_turn(waiter) => Some(Blocker::Stream(scope)),
+        let stream = || match queue.uninterrupted_task()? {
+            RunningTask::Work(work) if work.streams => (work.scope == waiter.scope
+                || self.needs_turn(waiter))
+            .then_some((Blocker::Stream, work.scope)),
             _ => None,
         };
         match waiter.op {
@@ -214,15 +171,9 @@ impl Registry {
         let deadline = self.now + self.policy.busy_timeout;
         let waiter = &mut self.queue_mut(queue).waiters[index];
         let timer = Timer::Busy(waiter.call);
-        match (blocked, waiter.busy_deadline) {
-            (true, None) => {
-                waiter.busy_deadline = Some(deadline);
-                self.timers.insert((deadline, timer));
-            }
-            (false, Some(old)) => {
-                waiter.busy_deadline = None;
-                self.timers.remove(&(old, timer));
-            }
+        match (mem::replace(&mut waiter.is_blocked, blocked), blocked) {
+            (false, true) => self.timers.set(timer, deadline),
+            (true, false) => self.timers.cancel(timer),
             _ => {}
         }
     }
@@ -233,7 +184,12 @@ impl Registry {
         } = waiter;
         let started = match op {
             Op::Work { source, streams } => {
-                return self.start_work(queue, call, scope, source, streams);
+                let work = Work {
+                    call,
+                    scope,
+                    streams,
+                };
+                return self.start_work(queue, source, work);
             }
             Op::Commit => return self.commit(call, scope),
             Op::Nest(opening) => self.nest(call, scope, opening),
@@ -245,7 +201,7 @@ impl Registry {
         }
     }
 
-    /// Takes waiters out of the work queue's queue, for the caller to answer.
+    /// Takes waiters out of the queue. The caller must answer them.
     pub(super) fn withdraw(
         &mut self,
         id: ScopeId,
@@ -258,11 +214,8 @@ impl Registry {
         let (taken, kept): (Vec<_>, Vec<_>) = queue.waiters.drain(..).partition(wanted);
         queue.waiters = kept.into();
         for waiter in &taken {
-            if let Some(deadline) = waiter.busy_deadline {
-                self.timers.remove(&(deadline, Timer::Busy(waiter.call)));
-            }
-            self.scope_mut(waiter.scope).unfinished_work -=
-                usize::from(matches!(waiter.op, Op::Work { .. }));
+            self.timers.cancel(Timer::Busy(waiter.call));
+            self.scope_mut(waiter.scope).unfinished_work -= usize::from(waiter.is_work());
         }
         self.wake(id);
         taken
@@ -281,20 +234,18 @@ impl Registry {
 
     pub(super) fn give_up_busy(&mut self, call: CallId) {
         let queue = self.calls[&call].queue;
-        let waiter = self.queues[&queue]
-            .waiters
-            .iter()
-            .find(|waiter| waiter.call == call);
-        let Some((waiter, blocker)) =
-            waiter.and_then(|waiter| Some((waiter, self.blocker(waiter)?)))
-        else {
+        let mut waiters = self.queues[&queue].waiters.iter();
+        let Some(waiter) = waiters.find(|waiter| waiter.call == call) else {
             return;
         };
-        let (other, relation) = match blocker {
-            Blocker::Savepoint(other) => (other, "has a savepoint open in the same transaction"),
-            Blocker::Suspension(other) => (other, "has suspended it"),
-            Blocker::OpenChild(other) => (other, "is still open under it in the same transaction"),
-            Blocker::Stream(other) => (other, "is streaming a query on the same connection"),
+        let Some((blocker, other)) = self.blocker(waiter) else {
+            return;
+        };
+        let relation = match blocker {
+            Blocker::Savepoint => "has a savepoint open in the same transaction",
+            Blocker::Suspension => "has suspended it",
+            Blocker::OpenChild => "is still open under it in the same transaction",
+            Blocker::Stream => "is streaming a query on the same connection",
         };
         let (waiting, other) = (&self.scopes[&waiter.scope], &self.scopes[&other].definition);
         let message = format!(
@@ -303,14 +254,9 @@ impl Registry {
             self.policy.busy_timeout,
             other.title(),
         );
-        let retry = if waiting.kind == Kind::None {
-            Retry::No
-        } else {
-            Retry::Yes
-        };
         let error = Error::new(Reason::ScopeBusy, message)
             .with("blocked_by", &other.name)
-            .retry(retry);
+            .retry(Retry::when(waiting.kind != Kind::None));
         self.refuse(queue, |waiter| waiter.call == call, &error);
     }
 }
