@@ -135,7 +135,7 @@ impl Registry {
         };
         let message = format!(
             "{} needs a connection, and every one is held by a transaction that waits for another; \
-             run the transaction again, or raise --pool-size or --pool-headroom",
+             run the transaction again, or raise --pool-size or --pool-headroom, and any lower limit of the database",
             self.queues[&victim].definition.title(),
         );
         self.measure(Measure::Deadlock(Reason::PoolDeadlock));
