@@ -62,9 +62,9 @@ def test_an_order_is_one_connected_trace(shop, spans):
     assert len({span.trace for span in spans}) == 1
     assert [(s.service, s.name) for s in spans if not s.parent] == [("orders", "POST /orders")]
     writes = {
-        (span.attributes["tx.name"], span.name): services_down_to(span)
+        (span.attributes["tx.name"], span.name.split()[0]): services_down_to(span)
         for span in spans
-        if span.name in ("INSERT", "UPDATE")
+        if span.name.startswith(("INSERT ", "UPDATE "))
     }
     assert writes == {
         ("orders.place", "INSERT"): ["orders", "txcoord"],

@@ -98,7 +98,7 @@ fn paths(spans: &[Json]) -> BTreeSet<String> {
         Some(*by_id.get(id).unwrap_or_else(|| panic!("orphan: {span}")))
     };
     let label = |span: &Json| match text(&span["operationName"]) {
-        "tx.scope" => tag(span, "tx.name").to_owned(),
+        operation if operation.starts_with("tx.scope ") => tag(span, "tx.name").to_owned(),
         operation => operation.to_owned(),
     };
     let path = |span| {
@@ -135,7 +135,7 @@ async fn jaeger_shows_the_demo_as_one_connected_tree() {
         has("shop/orders.place/", "tx.suspend");
         has("shop/orders.place/", "tx.resume");
         has("shop/orders.place/audit.record/", "tx.commit");
-        has("shop/orders.place/inventory.reserve/", "UPDATE");
+        has("shop/orders.place/inventory.reserve/", "UPDATE stock");
         has(
             "shop/orders.place/discounts.apply/",
             "tx.savepoint.rollback",

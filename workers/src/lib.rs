@@ -40,7 +40,7 @@ pub use server_state::{Expiry, Health, ServerState, ServerStatus};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use tls::crypto_provider;
-pub use trace::Trace;
+pub use trace::{SpanNames, StatementTracer, Trace};
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
 pub use worker::{Death, Worker, WorkerId};
 

@@ -8,6 +8,7 @@ use opentelemetry::{
 };
 use opentelemetry_sdk::trace::Span;
 use tokio_util::sync::CancellationToken;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_proto::packed::{Column, QueryResponse, ResultSet, Row};
 
 use crate::{Delivery, Fault, Report, Work, WorkerId, trace::Site};
@@ -18,6 +19,8 @@ const CHUNK_BYTES: usize = 64 * 1024;
 pub(crate) struct Output<'a> {
     work: &'a Work,
     site: &'a Site,
+    /// Only a connection can tell MariaDB from MySQL.
+    pub system: &'static str,
     worker: WorkerId,
     cancel: &'a CancellationToken,
     results: Vec<ResultSet>,
@@ -28,6 +31,8 @@ pub(crate) struct Output<'a> {
     /// For each finished statement of a batch, its count and the size of the rows up to its last.
     batch: Vec<(u64, usize)>,
     span: Option<Span>,
+    /// Until the first statement begins.
+    acquiring: Option<&'a tracing::Span>,
     /// When the round trip began, if the statements in it cannot be timed apart.
     shared_start: Option<SystemTime>,
 }
@@ -46,6 +51,7 @@ impl<'a> Output<'a> {
         Self {
             work,
             site,
+            system: site.system,
             worker,
             cancel,
             results: Vec::with_capacity(separate),
@@ -53,6 +59,10 @@ impl<'a> Output<'a> {
             current: ResultSet::default(),
             bytes: 0,
             span: None,
+            acquiring: work
+                .trace
+                .as_ref()
+                .and_then(|trace| trace.acquiring.as_ref()),
             shared_start: None,
         }
     }
@@ -100,10 +110,14 @@ impl<'a> Output<'a> {
 
     /// Starts the next statement's span, unless it has started.
     pub fn begin_statement(&mut self) {
+        if let Some(acquiring) = self.acquiring.take() {
+            // A span's end is the last time that it was left, however long the work holds it.
+            drop(acquiring.enter());
+        }
         if let (None, Some(trace)) = (&self.span, &self.work.trace) {
             let sql = &self.work.statements[self.position()].sql;
             let started = self.shared_start.unwrap_or_else(SystemTime::now);
-            let mut span = trace.statement(sql, self.site, self.worker, started);
+            let mut span = trace.statement(sql, self.system, self.site, self.worker, started);
             if self.is_batch() {
                 span.set_attribute(KeyValue::new(
                     "db.operation.batch.size",
@@ -195,15 +209,21 @@ impl<'a> Output<'a> {
     }
 
     pub fn into_report(mut self, fault: Option<Fault>) -> Report {
+        if let (Some(acquiring), Some(fault)) = (self.acquiring, &fault) {
+            acquiring.set_status(Status::error(""));
+            acquiring.set_attribute("error.type", fault.label().to_owned());
+        }
         if let (Some(mut span), Some(fault)) = (self.take_span(), &fault) {
-            span.set_status(Status::error(""));
-            span.set_attribute(KeyValue::new("error.type", fault.label().to_owned()));
+            let vendor_code = match fault {
+                Fault::Sql(error) => error.vendor_code,
+                _ => None,
+            };
+            let code = vendor_code.map_or_else(|| fault.label().into(), |code| code.to_string());
             if matches!(fault, Fault::Sql(_) | Fault::Aborted(_)) {
-                span.set_attribute(KeyValue::new(
-                    "db.response.status_code",
-                    fault.label().to_owned(),
-                ));
+                span.set_attribute(KeyValue::new("db.response.status_code", code.clone()));
             }
+            span.set_attribute(KeyValue::new("error.type", code));
+            span.set_status(Status::error(""));
         }
         let rows_affected: Vec<u64> = self.batch.into_iter().map(|(count, _)| count).collect();
         if !rows_affected.is_empty() {

@@ -23,13 +23,14 @@ impl Coordinator {
                 macro_rules! log {
                     ($level:ident) => {
                         tracing::$level!(
+                            parent: self.tracer.span(transaction),
                             transaction_id = self.services.node.transaction_id(transaction),
                             trace_id = self.trace_id_of(transaction, &definition),
                             name = definition.name.as_str(),
                             outcome = outcome.name(),
                             reason = error.as_ref().map(|error| error.reason().name()),
                             cause = error.as_ref().map(|error| error.cause().public()),
-                            duration_ms = duration.as_millis() as u64,
+                            duration_ms = duration.as_millis() as i64,
                             "a transaction ended"
                         )
                     };

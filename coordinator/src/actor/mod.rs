@@ -31,10 +31,9 @@ use std::{
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, SpawnHandle};
 use opentelemetry::trace::SpanContext;
-use opentelemetry_sdk::trace::SdkTracer;
 use rustc_hash::FxHashMap;
 use tokio::sync::{oneshot, watch};
-use txcoord_workers::WorkerId;
+use txcoord_workers::{StatementTracer, WorkerId};
 
 pub use self::{
     guards::OpenScope,
@@ -95,7 +94,7 @@ impl Coordinator {
     pub fn launch(
         policy: Policy,
         services: Arc<Services>,
-        tracer: Option<SdkTracer>,
+        tracer: Option<StatementTracer>,
     ) -> CoordinatorHandle {
         let (alive, liveness) = watch::channel(());
         let coordinator = Self {
@@ -218,6 +217,7 @@ impl Coordinator {
         self.services.metrics.of(source).worker_restarts.inc();
         if let Some((queue, loss)) = self.worker_pool.holder_of_stopped(worker) {
             tracing::warn!(
+                parent: self.tracer.span(queue),
                 transaction_id = self.services.node.transaction_id(queue),
                 trace_id = self.tracer.trace_id(queue),
                 "{worker} was lost: {}",

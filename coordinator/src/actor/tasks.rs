@@ -37,7 +37,8 @@ impl Coordinator {
                 let is_wrapped = isolation.is_none() && definition.caller_is_read_only;
                 let mode = (isolation.is_some() || is_wrapped)
                     .then(|| self.mode_of(queue, source, &definition, isolation));
-                let work = self.work_for(call, source, mode, savepoints);
+                let mut work = self.work_for(call, source, mode, savepoints);
+                self.tracer.hand_over_wait(queue, &mut work);
                 self.run(queue, call, source, work, is_wrapped, context);
             }
             Task::Claim {
@@ -260,7 +261,7 @@ impl Coordinator {
         context: &mut Context<Self>,
     ) {
         let key = definition.idempotency_key.clone().unwrap_or_default();
-        let work = Work {
+        let mut work = Work {
             statements: vec![
                 self.services
                     .ledger
@@ -273,6 +274,7 @@ impl Coordinator {
             max_result_bytes: usize::MAX,
             trace: self.tracer.place(queue, None),
         };
+        self.tracer.hand_over_wait(queue, &mut work);
         let assigned = self.worker_pool.start_task(queue);
         let claiming = assigned
             .member(SourceId::PRIMARY)

@@ -36,28 +36,30 @@ impl Tally {
         }
     }
 
-    /// The rest count for the parent, whose loop may be calling a method for each row.
-    pub fn close(self, mut parent: Option<&mut Self>) -> Vec<Hint> {
-        let mut advice = Vec::new();
-        for (sql, count) in self.0 {
-            if count >= MANY_REPEATS {
-                advice.push((
-                    "tx.repeated_statement",
-                    vec![
-                        KeyValue::new("db.query.text", sql.public_text().to_owned()),
-                        KeyValue::new("tx.repeat_count", count),
-                        KeyValue::new(
-                            "tx.advice",
-                            "fetch the rows in one query, or write them with ExecuteBatch",
-                        ),
-                    ],
-                ));
-            } else if let Some(parent) = &mut parent {
-                parent.add(&sql, count);
-            }
+    /// Returns the statements that ran many times. The rest count for the parent, whose loop may be
+    /// calling a method for each row.
+    pub fn close(mut self, parent: Option<&mut Self>) -> Vec<(Arc<Sql>, i64)> {
+        let many = self
+            .0
+            .extract_if(.., |(_, count)| *count >= MANY_REPEATS)
+            .collect();
+        if let Some(parent) = parent {
+            self.0
+                .iter()
+                .for_each(|(sql, count)| parent.add(sql, *count));
         }
-        advice
+        many
     }
+}
+
+pub(super) fn on_repeats(query_text: KeyValue, count: i64) -> Hint {
+    let advice = "fetch the rows in one query, or write them with ExecuteBatch";
+    let attributes = vec![
+        query_text,
+        KeyValue::new("tx.repeat_count", count),
+        KeyValue::new("tx.advice", advice),
+    ];
+    ("tx.repeated_statement", attributes)
 }
 
 /// For a transaction that has held a connection, and so its locks, without using it.

@@ -4,25 +4,28 @@ use std::{sync::Arc, time::Duration};
 
 use opentelemetry::{
     Array, Context, KeyValue, StringValue, Value,
-    trace::{Span as _, SpanContext, Status, TraceContextExt},
+    trace::{SpanContext, Status, TraceContextExt},
 };
-use opentelemetry_sdk::trace::{SdkTracer, Span};
 use rustc_hash::FxHashMap;
-use txcoord_workers::{Statement, Trace, WorkerId};
+use tracing::Span;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use txcoord_workers::{SpanNames, Statement, StatementTracer, Trace, Work, WorkerId};
 
 use super::trace_hints::{self, Hint, Tally};
 use crate::{
     model::NodeId,
     model::{
-        CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, ScopeId,
-        Transition,
+        CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, Propagation,
+        ScopeId, Transition,
     },
+    text::one_line,
 };
 
 pub(super) struct Tracer {
     node: NodeId,
     /// `None` with export off.
-    tracer: Option<Arc<SdkTracer>>,
+    tracer: Option<Arc<StatementTracer>>,
+    names: SpanNames,
     scopes: FxHashMap<ScopeId, TracedScope>,
     /// Named-savepoint steps, which end with their call.
     steps: FxHashMap<CallId, Span>,
@@ -44,10 +47,11 @@ struct TracedScope {
 }
 
 impl Tracer {
-    pub fn new(node: NodeId, tracer: Option<SdkTracer>) -> Self {
+    pub fn new(node: NodeId, tracer: Option<StatementTracer>) -> Self {
         Self {
             node,
             tracer: tracer.map(Arc::new),
+            names: SpanNames::default(),
             scopes: FxHashMap::default(),
             steps: FxHashMap::default(),
             acquiring: FxHashMap::default(),
@@ -57,14 +61,18 @@ impl Tracer {
     /// Where a call's spans go, unless they would not be exported.
     pub fn place(&self, scope: ScopeId, caller_span: Option<&SpanContext>) -> Option<Trace> {
         let trace = self.scopes.get(&scope)?.place(caller_span);
-        let sampled = trace.parent.span().span_context().is_sampled();
-        sampled.then_some(trace)
+        is_sampled(&trace).then_some(trace)
+    }
+
+    /// The parent for a log line about the scope.
+    pub fn span(&self, scope: ScopeId) -> Option<tracing::Id> {
+        self.scopes.get(&scope)?.span.id()
     }
 
     /// Under the scope's commit or rollback.
     pub fn place_in_ending(&self, scope: ScopeId) -> Option<Trace> {
         let scope = self.scopes.get(&scope)?;
-        let parent = remote(scope.ending.as_ref()?.span_context());
+        let parent = remote(scope.ending.as_ref()?.context().span().span_context());
         Some(Trace {
             parent,
             ..scope.trace.clone()
@@ -125,8 +133,8 @@ impl Tracer {
     }
 
     pub fn granted(&mut self, queue: ScopeId, worker: WorkerId, is_replica: bool) {
-        if let Some((_, mut span)) = self.acquiring.remove(&queue) {
-            span.set_attribute(KeyValue::new("tx.worker", worker.to_string()));
+        if let Some((_, span)) = self.acquiring.get(&queue) {
+            span.set_attribute("tx.worker", worker.to_string());
         }
         if let Some(owner) = self
             .scopes
@@ -146,6 +154,13 @@ impl Tracer {
         }
     }
 
+    /// The worker ends `pool.acquire`, since it may still have to open a connection.
+    pub fn hand_over_wait(&mut self, queue: ScopeId, work: &mut Work) {
+        if let (Some((_, span)), Some(trace)) = (self.acquiring.remove(&queue), &mut work.trace) {
+            trace.acquiring = Some(span);
+        }
+    }
+
     pub fn note_statements(&mut self, scope: ScopeId, statements: &[Statement]) {
         if let Some(scope) = self.scopes.get_mut(&scope) {
             statements
@@ -159,7 +174,7 @@ impl Tracer {
         if let Some(scope) = self.scopes.get_mut(&queue)
             && let Some(advice) = gap().and_then(trace_hints::on_gap)
         {
-            advise(&mut scope.span, advice);
+            advise(&scope.span, advice);
         }
     }
 
@@ -169,8 +184,8 @@ impl Tracer {
         let waits = self
             .acquiring
             .extract_if(|_, (waiting, _)| *waiting == call);
-        for mut span in waits.map(|(_, (_, span))| span).chain(step) {
-            fail(&mut span, error);
+        for span in waits.map(|(_, (_, span))| span).chain(step) {
+            fail(&span, error);
         }
         if let Some(scope) = scope.and_then(|scope| self.scopes.get_mut(&scope)) {
             let details = vec![
@@ -209,13 +224,17 @@ impl Tracer {
             transaction_id: transaction_id.into(),
             scope_name: Arc::from(definition.name.as_str()),
             route: None,
+            acquiring: None,
         };
-        let mut span = trace.start("tx.scope", &[]);
+        let span = trace.start("tx.scope", &[]);
         for warning in &opened.warnings {
-            advise(&mut span, trace_hints::on_warning(warning));
+            advise(&span, trace_hints::on_warning(warning));
         }
-        trace.parent = remote(span.span_context());
+        trace.parent = remote(span.context().span().span_context());
         trace.link = None;
+        if is_sampled(&trace) {
+            span.context().span().update_name(self.name_of(definition));
+        }
         let opened_under = caller_span
             .or(parent.and_then(|parent| parent.opened_under.as_ref()))
             .cloned();
@@ -235,6 +254,15 @@ impl Tracer {
             Kind::New => drop(self.start(opened.scope, None, "tx.begin")),
             Kind::Savepoint => drop(self.start(opened.scope, None, "tx.savepoint")),
             Kind::Joined | Kind::None => {}
+        }
+    }
+
+    fn name_of(&self, definition: &Definition) -> String {
+        let name = self.names.admit(&one_line(&definition.name));
+        let name = format!("tx.scope {}", name.unwrap_or_default());
+        match definition.propagation {
+            Propagation::Required => name.trim_end().to_owned(),
+            other => format!("{} ({})", name.trim_end(), other.name()),
         }
     }
 
@@ -265,7 +293,7 @@ impl Tracer {
             Transition::ReleaseNested | Transition::ReleaseNamed => "tx.savepoint.release",
             Transition::RollBackNested | Transition::RollBackToNamed => "tx.savepoint.rollback",
         };
-        let Some(mut span) = self.start(scope, caller_span, name) else {
+        let Some(span) = self.start(scope, caller_span, name) else {
             return;
         };
         match (step, call, self.scopes.get_mut(&scope)) {
@@ -274,7 +302,7 @@ impl Tracer {
                 Some(call),
                 _,
             ) => {
-                explain(&mut span, cause.as_ref());
+                explain(&span, cause.as_ref());
                 self.steps.insert(call, span);
             }
             (_, _, Some(scope)) => scope.ending = Some(span),
@@ -290,19 +318,21 @@ impl Tracer {
         error: Option<&Error>,
     ) {
         self.acquiring.remove(&id);
-        let Some(mut scope) = self.scopes.remove(&id) else {
+        let Some(scope) = self.scopes.remove(&id) else {
             return;
         };
-        scope.span.set_attributes(scope.attributes);
+        scope.span.context().span().set_attributes(scope.attributes);
         let parent = scope.parent.and_then(|parent| self.scopes.get_mut(&parent));
-        for advice in scope.tally.close(parent.map(|parent| &mut parent.tally)) {
-            advise(&mut scope.span, advice);
+        let repeats = scope.tally.close(parent.map(|parent| &mut parent.tally));
+        for (sql, count) in repeats.iter().filter(|_| is_sampled(&scope.trace)) {
+            let text = scope.trace.tracer.query_text(sql);
+            advise(&scope.span, trace_hints::on_repeats(text, *count));
         }
-        for mut span in scope.ending.into_iter().chain([scope.span]) {
-            span.set_attribute(KeyValue::new("tx.outcome", outcome.name()));
-            explain(&mut span, cause);
+        for span in scope.ending.into_iter().chain([scope.span]) {
+            span.set_attribute("tx.outcome", outcome.name());
+            explain(&span, cause);
             if let Some(error) = error {
-                fail(&mut span, error);
+                fail(&span, error);
             }
         }
     }
@@ -325,6 +355,10 @@ impl TracedScope {
             None => self.trace.clone(),
         }
     }
+}
+
+fn is_sampled(trace: &Trace) -> bool {
+    trace.parent.span().span_context().is_sampled()
 }
 
 fn remote(span: &SpanContext) -> Context {
@@ -353,20 +387,17 @@ fn attributes(
     attributes
 }
 
-fn advise(span: &mut Span, (name, attributes): Hint) {
+fn advise(span: &Span, (name, attributes): Hint) {
     span.add_event(name, attributes);
 }
 
-fn explain(span: &mut Span, cause: Option<&Cause>) {
+fn explain(span: &Span, cause: Option<&Cause>) {
     if let Some(cause) = cause {
-        span.set_attribute(KeyValue::new(
-            "tx.rollback.cause",
-            cause.public().to_owned(),
-        ));
+        span.set_attribute("tx.rollback.cause", cause.public().to_owned());
     }
 }
 
-pub(super) fn fail(span: &mut Span, error: &Error) {
-    span.set_attribute(KeyValue::new("error.type", error.reason().name()));
+pub(super) fn fail(span: &Span, error: &Error) {
+    span.set_attribute("error.type", error.reason().name());
     span.set_status(Status::error(error.cause().public().to_owned()));
 }

@@ -8,8 +8,8 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::join_all};
 use opentelemetry::KeyValue;
-use opentelemetry_sdk::trace::Span;
 use tokio::time::timeout;
+use tracing::Span;
 use txcoord_workers::{Family, Fault, Trace, Vote, Worker};
 
 use super::{
@@ -223,18 +223,18 @@ impl TwoPhase {
     }
 
     async fn prepare(&self, branch: &Branch, name: Arc<str>) -> Result<(), Error> {
-        let mut span = self.span_on(branch, "tx.prepare");
+        let span = self.span_on(branch, "tx.prepare");
         let prepared = branch
             .worker
             .prepare(name, self.commit.cancel.clone())
             .await;
         prepared
             .map_err(|fault| self.refusal(branch, fault))
-            .inspect_err(|error| span.iter_mut().for_each(|span| fail(span, error)))
+            .inspect_err(|error| span.iter().for_each(|span| fail(span, error)))
     }
 
     async fn decide(&self, writers: &[Branch]) -> Conclusion {
-        let mut span = self
+        let span = self
             .trace
             .as_ref()
             .map(|trace| trace.start("tx.decide", &[]));
@@ -257,7 +257,7 @@ impl TwoPhase {
                        commit everywhere or nowhere, so ask GetOutcome before running it again";
         let unknown = Error::new(Reason::OutcomeUnknown, message)
             .with("transaction_id", &self.transaction_id);
-        span.iter_mut().for_each(|span| fail(span, &unknown));
+        span.iter().for_each(|span| fail(span, &unknown));
         let (ledger, id) = (Arc::clone(&services.ledger), self.transaction_id.clone());
         let later = keep_asking(async move || ledger.force_decision(&id).await.ok());
         Conclusion::Open(unknown, later.map(outcome_of).boxed_local())

@@ -3,10 +3,18 @@
 
 use std::{env, time::Duration};
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use tonic::transport::Uri;
 
 const GRPC_PORT: u16 = 4317;
+const SAMPLERS: [&str; 6] = [
+    "always_on",
+    "always_off",
+    "traceidratio",
+    "parentbased_always_on",
+    "parentbased_always_off",
+    "parentbased_traceidratio",
+];
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -30,21 +38,40 @@ pub struct Variable {
 }
 
 impl Collector {
-    /// `None` when export is off.
-    pub fn from_environment() -> anyhow::Result<Option<Self>> {
+    /// `None` when export is off. A choice that is not supported is ignored, with a warning.
+    pub fn from_environment(warnings: &mut Vec<String>) -> anyhow::Result<Option<Self>> {
         if variable("OTEL_SDK_DISABLED").is_some_and(|value| is_true(&value)) {
             return Ok(None);
         }
         let endpoint = otlp_variable("ENDPOINT");
-        match variable("OTEL_TRACES_EXPORTER").map(|names| names.to_lowercase()) {
+        let mut choose = |variable: Option<Variable>, supported: &[&'static str]| {
+            let Variable { name, value } = variable?;
+            let find = |word: &str| {
+                let is_it = |known: &&str| known.eq_ignore_ascii_case(word.trim());
+                supported.iter().copied().find(is_it)
+            };
+            if value.split(',').any(|word| find(word).is_none()) {
+                warnings.push(format!(
+                    "{name}: ignoring what is not one of {}",
+                    supported.join(", ")
+                ));
+            }
+            value.split(',').find_map(find)
+        };
+        match choose(named("OTEL_TRACES_EXPORTER"), &["otlp", "none"]) {
+            Some("none") => return Ok(None),
             None if endpoint.is_none() => return Ok(None),
-            None => {}
-            Some(names) if names == "none" => return Ok(None),
-            Some(names) if names.split(',').any(|name| name.trim() == "otlp") => {}
-            Some(_) => bail!("OTEL_TRACES_EXPORTER: expected otlp or none"),
+            _ => {}
         }
-
-        let (protocol, url) = match (chosen_protocol()?, endpoint) {
+        // The libraries read these two themselves, and fall back without a word.
+        choose(named("OTEL_TRACES_SAMPLER"), &SAMPLERS);
+        choose(otlp_variable("COMPRESSION"), &["gzip", "none"]);
+        let chosen =
+            choose(otlp_variable("PROTOCOL"), &["grpc", "http/protobuf"]).map(|name| match name {
+                "grpc" => Protocol::Grpc,
+                _ => Protocol::Http,
+            });
+        let (protocol, url) = match (chosen, endpoint) {
             (chosen, Some(endpoint)) => locate(&endpoint, chosen)?,
             (Some(Protocol::Grpc), None) => (Protocol::Grpc, "http://localhost:4317".to_owned()),
             (_, None) => (Protocol::Http, "http://localhost:4318/v1/traces".to_owned()),
@@ -70,27 +97,19 @@ pub fn variable(name: &str) -> Option<String> {
     (!value.is_empty()).then_some(value)
 }
 
+fn named(name: &str) -> Option<Variable> {
+    let (name, value) = (name.to_owned(), variable(name)?);
+    Some(Variable { name, value })
+}
+
 /// The setting for traces, else the one for all signals.
 fn otlp_variable(setting: &str) -> Option<Variable> {
-    ["TRACES_", ""].into_iter().find_map(|signal| {
-        let name = format!("OTEL_EXPORTER_OTLP_{signal}{setting}");
-        variable(&name).map(|value| Variable { name, value })
-    })
+    named(&format!("OTEL_EXPORTER_OTLP_TRACES_{setting}"))
+        .or_else(|| named(&format!("OTEL_EXPORTER_OTLP_{setting}")))
 }
 
 fn is_true(value: &str) -> bool {
     value.eq_ignore_ascii_case("true")
-}
-
-fn chosen_protocol() -> anyhow::Result<Option<Protocol>> {
-    let Some(Variable { name, value }) = otlp_variable("PROTOCOL") else {
-        return Ok(None);
-    };
-    match value.to_lowercase().as_str() {
-        "grpc" => Ok(Some(Protocol::Grpc)),
-        "http/protobuf" => Ok(Some(Protocol::Http)),
-        _ => bail!("{name}: expected grpc or http/protobuf"),
-    }
 }
 
 fn locate(endpoint: &Variable, chosen: Option<Protocol>) -> anyhow::Result<(Protocol, String)> {

@@ -1,7 +1,10 @@
 //! Sends batches of spans over OTLP, on threads of its own.
 
 use std::{
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, LazyLock, Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -12,8 +15,9 @@ use opentelemetry_otlp::{WithExportConfig, WithHttpConfig, WithTonicConfig};
 use opentelemetry_sdk::{
     Resource,
     error::{OTelSdkError, OTelSdkResult},
-    trace::{SpanData, SpanExporter},
+    trace::{BatchConfigBuilder, BatchSpanProcessor, Span, SpanData, SpanExporter, SpanProcessor},
 };
+use prometheus_client::metrics::counter::Counter;
 use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject},
@@ -21,13 +25,67 @@ use rustls::{
 use tokio::runtime::{self, Runtime};
 use tonic::transport::ClientTlsConfig;
 
-use super::environment::{Collector, Protocol, Variable};
+use super::environment::{Collector, Protocol, Variable, variable};
 use crate::lock;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
+const QUEUED_SPANS: usize = 16_384;
+const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One for the process, like the subscriber whose spans it counts.
+pub(super) static DROPPED_SPANS: LazyLock<Counter> = LazyLock::new(Counter::default);
+
+/// Applies the limit of the SDK's queue ahead of it, because the SDK does not say what it drops.
+#[derive(Debug)]
+pub struct Queue {
+    batches: BatchSpanProcessor,
+    room: Arc<AtomicUsize>,
+}
+
+impl Queue {
+    pub fn new(collector: &Collector) -> anyhow::Result<Self> {
+        let size = variable("OTEL_BSP_MAX_QUEUE_SIZE").and_then(|size| size.parse().ok());
+        let size = size.unwrap_or(QUEUED_SPANS);
+        let mut config = BatchConfigBuilder::default().with_max_queue_size(size);
+        if variable("OTEL_BSP_SCHEDULE_DELAY").is_none() {
+            config = config.with_scheduled_delay(EXPORT_INTERVAL);
+        }
+        let room = Arc::new(AtomicUsize::new(size));
+        let exporter = Exporter::new(collector, Arc::clone(&room))?;
+        let batches = BatchSpanProcessor::new(exporter, config.build());
+        Ok(Self { batches, room })
+    }
+}
+
+impl SpanProcessor for Queue {
+    fn on_start(&self, _: &mut Span, _: &opentelemetry::Context) {}
+
+    fn on_end(&self, span: SpanData) {
+        match self
+            .room
+            .fetch_update(Relaxed, Relaxed, |room| room.checked_sub(1))
+        {
+            Ok(_) => self.batches.on_end(span),
+            Err(_) => _ = DROPPED_SPANS.inc(),
+        }
+    }
+
+    fn force_flush(&self) -> OTelSdkResult {
+        self.batches.force_flush()
+    }
+
+    fn shutdown_with_timeout(&self, timeout: Duration) -> OTelSdkResult {
+        self.batches.shutdown_with_timeout(timeout)
+    }
+
+    fn set_resource(&mut self, resource: &Resource) {
+        self.batches.set_resource(resource);
+    }
+}
 
 #[derive(Debug)]
-pub struct Exporter {
+struct Exporter {
+    room: Arc<AtomicUsize>,
     otlp: opentelemetry_otlp::SpanExporter,
     /// The SDK's batch thread has no runtime, and the coordinator's must not pay for export.
     runtime: Option<Runtime>,
@@ -36,7 +94,7 @@ pub struct Exporter {
 }
 
 impl Exporter {
-    pub fn new(collector: &Collector) -> anyhow::Result<Self> {
+    fn new(collector: &Collector, room: Arc<AtomicUsize>) -> anyhow::Result<Self> {
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("otlp-export")
@@ -47,6 +105,7 @@ impl Exporter {
             otlp_exporter(collector).context("cannot set up trace export")?
         };
         Ok(Self {
+            room,
             otlp,
             runtime: Some(runtime),
             timeout: collector.timeout,
@@ -54,7 +113,8 @@ impl Exporter {
         })
     }
 
-    fn warn(&self, error: &OTelSdkError) {
+    fn note_dropped(&self, spans: usize, error: &OTelSdkError) {
+        DROPPED_SPANS.inc_by(spans as u64);
         let mut last = lock(&self.last_warning);
         if last.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             *last = Some(Instant::now());
@@ -66,11 +126,13 @@ impl Exporter {
 impl SpanExporter for Exporter {
     /// Blocks, which is safe on the SDK's batch thread: it does nothing else.
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
+        let spans = batch.len();
+        self.room.fetch_add(spans, Relaxed);
         let runtime = self.runtime.as_ref().ok_or(OTelSdkError::AlreadyShutdown)?;
         runtime
             .block_on(async { tokio::time::timeout(self.timeout, self.otlp.export(batch)).await })
             .unwrap_or(Err(OTelSdkError::Timeout(self.timeout)))
-            .inspect_err(|error| self.warn(error))
+            .inspect_err(|error| self.note_dropped(spans, error))
     }
 
     fn set_resource(&mut self, resource: &Resource) {

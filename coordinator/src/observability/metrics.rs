@@ -13,6 +13,7 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
+use super::exporter::DROPPED_SPANS;
 use crate::{
     model::{Census, Error, Outcome, Reason, SourceId},
     sources::Sources,
@@ -73,6 +74,8 @@ impl Metrics {
     pub fn new(sources: &Sources) -> Self {
         let mut registry = Registry::with_prefix("txcoord");
         let all = &mut registry;
+        let help = "Spans that did not fit in the queue, or that the collector did not take";
+        all.register("dropped_spans", help, DROPPED_SPANS.clone());
         let metrics = Self {
             transactions: add(
                 all,

@@ -15,23 +15,21 @@ use opentelemetry::{KeyValue, trace::TracerProvider};
 use opentelemetry_sdk::{
     Resource,
     resource::{EnvResourceDetector, ResourceDetector},
-    trace::{BatchConfigBuilder, BatchSpanProcessor, SdkTracer, SdkTracerProvider},
+    trace::{SdkTracer, SdkTracerProvider},
 };
-use tracing::{Subscriber, level_filters::LevelFilter};
+use tracing::{Subscriber, level_filters::LevelFilter, subscriber::set_global_default};
 use tracing_subscriber::{
     EnvFilter, Layer,
-    filter::{FilterExt, filter_fn},
+    filter::{FilterExt, Targets, filter_fn},
     layer::SubscriberExt,
     registry::LookupSpan,
 };
 
 use self::{
     environment::{Collector, variable},
-    exporter::Exporter,
+    exporter::Queue,
 };
 
-const QUEUED_SPANS: usize = 16_384;
-const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
@@ -51,10 +49,23 @@ impl Telemetry {
         if matches!(log_format, LogFormat::Json) {
             json::log_panics();
         }
-        let provider = Collector::from_environment()?.map(provider).transpose()?;
-        tracing::subscriber::set_global_default(
-            tracing_subscriber::registry().with(log_layer(log_format)),
-        )?;
+        // The log can be set up only once it is known whether spans are exported.
+        let mut warnings = Vec::new();
+        let provider = Collector::from_environment(&mut warnings)
+            .and_then(|collector| collector.map(provider).transpose())
+            .unwrap_or_else(|error| {
+                warnings.push(format!("{error:#}; no traces are exported"));
+                None
+            });
+        let log = tracing_subscriber::registry().with(log_layer(log_format));
+        match &provider {
+            Some(provider) => set_global_default(log.with(span_layer(provider)))?,
+            // No layer takes spans, so each is disabled where it is made.
+            None => set_global_default(log)?,
+        }
+        for warning in warnings {
+            tracing::warn!("{warning}");
+        }
         Ok(Self { provider })
     }
 
@@ -75,6 +86,21 @@ impl Telemetry {
     }
 }
 
+/// Exports txcoord's own spans with the log lines in them, whatever `RUST_LOG` says.
+fn span_layer<S: Subscriber + for<'a> LookupSpan<'a>>(
+    provider: &SdkTracerProvider,
+) -> impl Layer<S> + use<S> {
+    let own = ["txcoord::", "txcoord_workers::"].map(|target| (target, LevelFilter::DEBUG));
+    tracing_opentelemetry::layer()
+        .with_tracer(provider.tracer("txcoord"))
+        .with_context_activation(false)
+        .with_location(false)
+        .with_target(false)
+        .with_threads(false)
+        .with_tracked_inactivity(false)
+        .with_filter(Targets::new().with_targets(own))
+}
+
 fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl Layer<S> {
     let levels = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
     let asked = env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default();
@@ -89,7 +115,7 @@ fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
         }
         _ => levels.parse_lossy(&asked),
     };
-    // Libraries' spans are hidden from this layer, or it would format the fields of every one.
+    // Spans are hidden from this layer, or it would format their fields into each line.
     let log_lines = filter_fn(|site| site.is_event()).with_max_level_hint(LevelFilter::TRACE);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
@@ -112,16 +138,8 @@ fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
 
 /// The SDK reads the sampler, the span limits and the batch settings from the environment itself.
 fn provider(collector: Collector) -> anyhow::Result<SdkTracerProvider> {
-    let mut batches = BatchConfigBuilder::default();
-    if variable("OTEL_BSP_MAX_QUEUE_SIZE").is_none() {
-        batches = batches.with_max_queue_size(QUEUED_SPANS);
-    }
-    if variable("OTEL_BSP_SCHEDULE_DELAY").is_none() {
-        batches = batches.with_scheduled_delay(EXPORT_INTERVAL);
-    }
-    let processor = BatchSpanProcessor::new(Exporter::new(&collector)?, batches.build());
     Ok(SdkTracerProvider::builder()
-        .with_span_processor(processor)
+        .with_span_processor(Queue::new(&collector)?)
         .with_resource(resource())
         .build())
 }

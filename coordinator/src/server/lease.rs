@@ -10,7 +10,9 @@ use std::{
 };
 
 use futures_util::future::join_all;
+use opentelemetry::trace::Status;
 use tokio::time::sleep;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use crate::{
     actor::CoordinatorHandle,
@@ -76,7 +78,13 @@ impl Lease {
         loop {
             sleep((self.cluster.settings.lease / 8).min(LONGEST_TICK)).await;
             if self.has_lapsed() {
+                let span = tracing::info_span!(
+                    "cluster.lease_lost",
+                    cluster.node = %self.cluster.node,
+                    otel.status_code = "error"
+                );
                 tracing::warn!(
+                    parent: &span,
                     "this node's lease ran out, so it has rolled back what was open; it will join again"
                 );
                 self.term.set(None);
@@ -147,6 +155,7 @@ impl Lease {
 
 /// A node that is paused, or whose machine is gone, would keep its locks.
 async fn clear_up_after(lost: Member, cluster: &Cluster, sources: &Sources) {
+    let span = tracing::info_span!("cluster.clear_up", cluster.node = %lost.node);
     let sessions = &lost.report.sessions;
     // Each source by itself, so that one that is down keeps no lock on another.
     let ending = sources.named().map(async |(source, _)| {
@@ -162,6 +171,7 @@ async fn clear_up_after(lost: Member, cluster: &Cluster, sources: &Sources) {
     let age = if all_ended {
         Duration::ZERO
     } else {
+        span.set_status(Status::error("a database did not end the node's sessions"));
         CLEAR_UP_FOR
     };
     if cluster
@@ -172,6 +182,7 @@ async fn clear_up_after(lost: Member, cluster: &Cluster, sources: &Sources) {
         && all_ended
     {
         tracing::warn!(
+            parent: &span,
             "node {} has lost its lease, so its open transactions were rolled back",
             lost.node
         );

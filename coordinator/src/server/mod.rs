@@ -22,6 +22,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
+use txcoord_workers::StatementTracer;
 
 use self::{lease::Lease, readiness::Readiness, reload::Reloader};
 pub use self::{
@@ -101,7 +102,9 @@ impl Server {
         let coordinator = Coordinator::launch(
             startup::policy(flags, &services.sources, settings.tracer.is_some()),
             Arc::clone(&services),
-            settings.tracer,
+            settings
+                .tracer
+                .map(|sdk| StatementTracer::new(sdk, flags.trace_sql_literals)),
         );
         startup::examine_sources(&services, &coordinator, flags).await;
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);

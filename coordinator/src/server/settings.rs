@@ -164,6 +164,10 @@ pub struct ServerFlags {
     #[arg(long, value_name = "FORMAT", default_value = "text", value_parser = values::log_format)]
     pub log_format: LogFormat,
 
+    /// Export SQL text as it was written, without replacing its literals by ?
+    #[arg(long)]
+    pub trace_sql_literals: bool,
+
     /// Allow the KillWorker admin call, for chaos tests
     #[arg(long)]
     pub enable_kill_worker: bool,

@@ -7,7 +7,7 @@ use txcoord_tests::{
     prelude::*,
 };
 
-use crate::process::{Process, assert_says, refusal, txcoord};
+use crate::process::{Process, assert_says, txcoord};
 
 const ENDPOINT: &str = "OTEL_EXPORTER_OTLP_ENDPOINT";
 const PROTOCOL: &str = "OTEL_EXPORTER_OTLP_PROTOCOL";
@@ -114,20 +114,32 @@ async fn a_collector_that_refuses_every_batch_is_logged_once() {
 }
 
 #[tokio::test]
-async fn a_setting_that_cannot_work_is_refused_by_name() {
-    let closed = closed_address().to_string();
-    let (collector, database) = (
-        format!("https://{closed}"),
-        format!("postgres://{closed}/none"),
-    );
-    for (name, value) in [
-        (ENDPOINT, closed.as_str()),
+async fn an_unsupported_choice_is_ignored_with_a_warning() {
+    let collector = Collector::start(Protocol::Http);
+    let choices = [
         (PROTOCOL, "http/json"),
         ("OTEL_TRACES_EXPORTER", "zipkin"),
+        ("OTEL_TRACES_SAMPLER", "xray"),
+        ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd"),
+    ];
+    let endpoint = collector.endpoint();
+    let log = one_transaction(&[&choices[..], &[(ENDPOINT, &endpoint)]].concat()).await;
+    for (name, _) in choices {
+        assert_says(&log, &format!("{name}: ignoring"));
+    }
+    assert!(!collector.spans().is_empty());
+}
+
+#[tokio::test]
+async fn a_setting_that_cannot_work_turns_export_off_with_a_warning() {
+    let closed = closed_address().to_string();
+    let collector = format!("https://{closed}");
+    for (name, value) in [
+        (ENDPOINT, closed.as_str()),
         ("OTEL_EXPORTER_OTLP_CERTIFICATE", "missing.pem"),
     ] {
-        let variables = [(ENDPOINT, collector.as_str()), (name, value)];
-        let error = refusal(&mut serve(&database, &variables)).await;
-        assert_says(&error, &format!("{name}: "));
+        let log = one_transaction(&[(ENDPOINT, collector.as_str()), (name, value)]).await;
+        assert_says(&log, &format!("{name}: "));
+        assert_says(&log, "no traces are exported");
     }
 }

@@ -21,7 +21,7 @@ async fn events(event: &str, work: impl AsyncFnOnce(&Env)) -> Vec<(String, Attri
     let mut found = Vec::new();
     for span in collector.spans() {
         for (_, attributes) in span.events.iter().filter(|(name, _)| name == event) {
-            assert_eq!(span.name, "tx.scope");
+            assert!(span.name.starts_with("tx.scope "), "{span:?}");
             found.push((span.get("tx.name").to_owned(), attributes.clone()));
         }
     }

@@ -215,3 +215,26 @@ async fn a_connection_over_the_cap_is_counted() {
     let _refused = tokio::net::TcpStream::connect(env.server.addr()).await;
     port.reaches(&[("refused_connections_total", 1)]).await;
 }
+
+#[tokio::test]
+async fn spans_that_are_refused_or_do_not_fit_are_counted() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let refusing = txcoord_tests::cluster::closed_address();
+    for (collector, queue) in [(refusing, "1000"), (silent.local_addr().unwrap(), "1")] {
+        let port = Port::unused();
+        let variables = [
+            (
+                "OTEL_EXPORTER_OTLP_ENDPOINT",
+                &*format!("http://{collector}"),
+            ),
+            ("OTEL_EXPORTER_OTLP_TIMEOUT", "600000"),
+            ("OTEL_BSP_MAX_QUEUE_SIZE", queue),
+        ];
+        let env = Env::with_variables(&port.flags(&[]), &variables).await;
+        port.reaches(&[("dropped_spans_total", 0)]).await;
+        env.once(Required, "select 1").await.unwrap();
+        // Of its five spans, one may be on its way and one in the queue.
+        let are_counted = async || port.series().await["dropped_spans_total"] >= 3.0;
+        eventually("they are counted", are_counted).await;
+    }
+}

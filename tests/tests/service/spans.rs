@@ -2,14 +2,20 @@
 
 use txcoord_tests::{
     collector::{Collector, Protocol, Span},
+    mariadb::{self, MariaDatabase},
     prelude::*,
-    server::Signal,
+    proxy::Proxy,
+    server::{Server, Signal},
 };
 
 const CALLERS_TRACE: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
 
 /// A server that exports only when it stops, so that every test also proves the flush.
 pub async fn traced(protocol: Protocol) -> (Env, Collector) {
+    traced_with(protocol, &[]).await
+}
+
+async fn traced_with(protocol: Protocol, flags: &[&str]) -> (Env, Collector) {
     let collector = Collector::start(protocol);
     let variables = [
         ("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.endpoint()),
@@ -17,7 +23,7 @@ pub async fn traced(protocol: Protocol) -> (Env, Collector) {
         ("OTEL_BSP_SCHEDULE_DELAY", "600000"),
         ("RUST_LOG", "txcoord=trace"),
     ];
-    (Env::with_variables(&[], &variables).await, collector)
+    (Env::with_variables(flags, &variables).await, collector)
 }
 
 pub struct Trace(pub Vec<Span>);
@@ -48,7 +54,7 @@ impl Trace {
 
     #[track_caller]
     fn scope(&self, name: &str) -> &Span {
-        let is_it = |span: &&Span| span.name == "tx.scope" && span.get("tx.name") == name;
+        let is_it = |span: &&Span| span.name.starts_with("tx.scope") && span.get("tx.name") == name;
         self.0
             .iter()
             .find(is_it)
@@ -101,24 +107,28 @@ async fn a_tree_of_scopes_is_one_tree_of_spans() {
     trace.assert_one_tree();
     trace.assert_has(&["tx.suspend", "tx.resume", "pool.acquire"]);
     let order = trace.scope("order");
-    assert_eq!(order.parent_id, "");
+    assert_eq!((&*order.name, &*order.parent_id), ("tx.scope order", ""));
     for (scope, outcome, children) in [
         (
             "order",
             "COMMITTED",
-            &["tx.begin", "INSERT", "tx.commit"][..],
+            &["tx.begin", "INSERT item", "tx.commit"][..],
         ),
-        ("stock", "PENDING", &["INSERT"]),
+        ("stock", "PENDING", &["INSERT item"]),
         (
             "gift",
             "PENDING",
-            &["tx.savepoint", "INSERT", "tx.savepoint.release"],
+            &["tx.savepoint", "INSERT item", "tx.savepoint.release"],
         ),
-        ("audit", "COMMITTED", &["tx.begin", "INSERT", "tx.commit"]),
+        (
+            "audit",
+            "COMMITTED",
+            &["tx.begin", "INSERT item", "tx.commit"],
+        ),
         (
             "discount",
             "ROLLED_BACK",
-            &["tx.savepoint", "INSERT", "tx.savepoint.rollback"],
+            &["tx.savepoint", "INSERT item", "tx.savepoint.rollback"],
         ),
     ] {
         let span = trace.scope(scope);
@@ -130,7 +140,7 @@ async fn a_tree_of_scopes_is_one_tree_of_spans() {
                 span.start_ns <= child.start_ns && child.end_ns <= span.end_ns,
                 "{child:#?}"
             );
-            if *name == "INSERT" {
+            if *name == "INSERT item" {
                 assert_eq!(child.is_error, scope == "discount", "{child:#?}");
             }
         }
@@ -148,6 +158,7 @@ async fn spans_carry_the_definition_the_statement_and_the_rollback_cause() {
 
     let trace = Trace::after_stopping(&mut env, &collector, &scope.info.trace_id).await;
     let span = trace.scope("report");
+    assert_eq!(span.name, "tx.scope report (REQUIRES_NEW)");
     assert_eq!(span.resource["service.name"], "txcoord");
     let expected = [
         ("tx.id", &*scope.info.transaction_id),
@@ -158,7 +169,7 @@ async fn spans_carry_the_definition_the_statement_and_the_rollback_cause() {
         ("tx.outcome", "ROLLED_BACK"),
     ];
     assert_attributes(span, &expected);
-    let statement = trace.child(&span.id, "SELECT");
+    let statement = trace.child(&span.id, "SELECT item");
     let expected = [
         ("db.system.name", "postgresql"),
         ("db.query.text", sql),
@@ -203,7 +214,7 @@ async fn a_calls_traceparent_is_the_parent_unless_its_scope_already_has_that_one
     assert_eq!(trace.scope("same").parent_id, root.id);
     assert_eq!(trace.scope("none").parent_id, root.id);
     assert_eq!(trace.scope("other").parent_id, inventory);
-    trace.child(&root.id, "INSERT");
+    trace.child(&root.id, "INSERT item");
     trace.child(&root.id, "tx.commit");
     trace.child(&query, "SELECT");
 }
@@ -307,7 +318,10 @@ async fn a_slow_statement_in_a_shared_round_trip_gets_its_own_time() {
     }
     scope.commit().await.unwrap();
     let Trace(spans) = Trace::after_stopping(&mut env, &collector, &scope.info.trace_id).await;
-    let naps: Vec<_> = spans.iter().filter(|span| span.name == "SELECT").collect();
+    let naps: Vec<_> = spans
+        .iter()
+        .filter(|span| span.name == "SELECT pg_sleep")
+        .collect();
     let before_last = spans.iter().rfind(|span| span.name == "VALUES").unwrap();
     assert_eq!(naps.len(), 5);
     assert!(
@@ -318,4 +332,197 @@ async fn a_slow_statement_in_a_shared_round_trip_gets_its_own_time() {
         ("", "")
     );
     assert!(before_last.end_ns <= naps[4].start_ns);
+}
+
+#[tokio::test]
+async fn literals_are_exported_only_when_asked_for() {
+    let sql = "select 'private', 1.5 from item";
+    for (flags, expected) in [
+        (&[][..], "select ?, ? from item"),
+        (&["--trace-sql-literals"], sql),
+    ] {
+        let (mut env, collector) = traced_with(Protocol::Grpc, flags).await;
+        let scope = env.begin(Required.named("loop")).await;
+        scope
+            .execute_all(vec![sql.statement(); 10], true)
+            .await
+            .unwrap();
+
+        let trace = Trace::after_stopping(&mut env, &collector, &scope.info.trace_id).await;
+        let span = trace.scope("loop");
+        assert_eq!(
+            trace.child(&span.id, "SELECT item").get("db.query.text"),
+            expected
+        );
+        let repeats = span
+            .events
+            .iter()
+            .find(|(name, _)| name == "tx.repeated_statement");
+        assert_eq!(repeats.unwrap().1["db.query.text"], expected);
+        assert_eq!(collector.dump().contains("private"), expected == sql);
+    }
+}
+
+#[tokio::test]
+async fn names_are_bounded_in_number_and_length() {
+    let (mut env, collector) = traced(Protocol::Grpc).await;
+    let root = env
+        .begin(Required.named(&format!("a\nb{}", "é".repeat(100))))
+        .await;
+    root.must(&*format!("select 1 /* {} */", "é".repeat(9000)))
+        .await;
+    for hundred in 0..11 {
+        let steps = (0..100).map(|rest| {
+            let name = format!("t{}", hundred * 100 + rest);
+            let sql = format!("with {name} as (select 1) select * from {name}");
+            call(Required.named(&name).program([sql.step()]))
+        });
+        root.run(Required.named("t0").program(steps)).await.unwrap();
+    }
+    root.commit().await.unwrap();
+
+    let trace = Trace::after_stopping(&mut env, &collector, &root.info.trace_id).await;
+    trace.assert_has(&[
+        &format!("tx.scope a b{}", "é".repeat(62)),
+        "tx.scope",
+        "WITH",
+    ]);
+    for prefix in ["tx.scope ", "WITH "] {
+        let names = trace
+            .0
+            .iter()
+            .map(|span| &span.name)
+            .filter(|name| name.starts_with(prefix));
+        assert_eq!(names.collect::<std::collections::BTreeSet<_>>().len(), 1000);
+    }
+    let longest = trace
+        .0
+        .iter()
+        .map(|span| span.get("db.query.text").len())
+        .max();
+    assert_eq!(longest, Some(8192));
+}
+
+#[tokio::test]
+async fn a_transactions_log_lines_are_events_of_its_span() {
+    let (mut env, collector) = traced_with(Protocol::Grpc, &["--enable-kill-worker"]).await;
+    let scope = env.begin(Required.named("lost")).await;
+    scope.insert(1).await;
+    let killing = env.kill_worker_of(&scope.info.transaction_id, KillMode::Stop);
+    killing.await.unwrap();
+    eventually("it ends", async || scope.outcome().await == Ok(RolledBack)).await;
+
+    let trace = Trace::after_stopping(&mut env, &collector, &scope.info.trace_id).await;
+    let events = &trace.scope("lost").events;
+    for line in ["was lost: it was killed", "a transaction ended"] {
+        let (_, fields) = events
+            .iter()
+            .find(|(name, _)| name.ends_with(line))
+            .expect(line);
+        assert_eq!(fields["transaction_id"], scope.info.transaction_id);
+    }
+    // No span's name stands between the level and the target.
+    assert!(
+        env.server
+            .log()
+            .contains("WARN txcoord::actor::measures: a transaction ended")
+    );
+}
+
+/// The spans of `work` on a server of the database at `url`.
+async fn spans_on(url: &str, work: impl AsyncFnOnce(&Client)) -> Vec<Span> {
+    let collector = Collector::start(Protocol::Http);
+    let variables = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.endpoint())];
+    let mut server = Server::start(url, &[], &variables).await;
+    work(&server.client().await).await;
+    assert!(server.stop(Signal::SIGTERM).await.success());
+    collector.spans()
+}
+
+#[tokio::test]
+async fn opening_a_connection_counts_in_pool_acquire() {
+    let (db, latency) = (Database::fresh().await, Duration::from_millis(20));
+    let proxy = Proxy::to(db.cluster().addr(), latency).await;
+    let spans = spans_on(&db.url_through(proxy.addr()), async |client| {
+        // Each holds its connection, so the later ones must open their own.
+        for _ in 0..3 {
+            client.begin(Required).await.must("select 1").await;
+        }
+    })
+    .await;
+    let last = |name| spans.iter().rfind(|span| span.name == name).unwrap();
+    let wait = last("pool.acquire");
+    assert!(
+        Duration::from_nanos(wait.end_ns - wait.start_ns) >= latency,
+        "{wait:?}"
+    );
+    assert!(wait.end_ns <= last("SELECT").start_ns);
+}
+
+#[tokio::test]
+async fn mariadb_is_named_with_its_error_number() {
+    let db = MariaDatabase::fresh().await;
+    let spans = spans_on(&db.url(), async |client| {
+        client.once(Required, mariadb::insert(1)).await.unwrap();
+        client.once(Required, mariadb::insert(1)).await.unwrap_err();
+    })
+    .await;
+    let expected = [
+        ("db.system.name", db.either("mariadb", "mysql")),
+        ("db.response.status_code", "1062"),
+        ("error.type", "1062"),
+    ];
+    assert_attributes(
+        spans
+            .iter()
+            .rfind(|span| span.name == "INSERT item")
+            .unwrap(),
+        &expected,
+    );
+}
+
+#[tokio::test]
+async fn recovery_is_traced() {
+    use txcoord_tests::store::{Family, Store};
+    let store = Store::shared(Family::Postgres).await;
+    let transaction = "00000000000000ff-1";
+    let spans = spans_on(&store.url(), async |client| {
+        client
+            .once(Required.keyed("makes the ledger"), "select 1")
+            .await
+            .unwrap();
+        let branch = format!("txcoord:{}:{transaction}:0", store.ledger_id().await);
+        store.prepare_by_hand(&branch, 1).await;
+        store.until_none_prepared(&branch).await;
+    })
+    .await;
+    let span = spans.iter().find(|span| span.name == "tx.recover").unwrap();
+    assert_attributes(
+        span,
+        &[("tx.id", transaction), ("tx.outcome", "ROLLED_BACK")],
+    );
+}
+
+#[tokio::test]
+async fn a_lost_lease_is_traced() {
+    let collector = Collector::start(Protocol::Http);
+    let variables = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.endpoint())];
+    let db = Database::fresh().await;
+    let proxy = Proxy::to(db.cluster().addr(), Duration::ZERO).await;
+    let flags = ["--cluster", "--lease-timeout", "2s"];
+    let _server = Server::start(&db.url_through(proxy.addr()), &flags, &variables).await;
+    proxy.refuse(true);
+    proxy.cut();
+    let lost = || {
+        collector
+            .spans()
+            .into_iter()
+            .find(|span| span.name == "cluster.lease_lost")
+    };
+    eventually("the lease runs out", async || lost().is_some()).await;
+    let span = lost().unwrap();
+    assert!(
+        span.is_error && span.events[0].0.contains("lease ran out"),
+        "{span:?}"
+    );
 }

@@ -20,7 +20,7 @@ async fn either_signal_flushes_spans_over_either_protocol() {
             env.once(Required, insert(1)).await.unwrap();
             assert!(collector.spans().is_empty());
             assert!(env.server.stop(signal).await.success());
-            Trace(collector.spans()).assert_has(&["tx.scope", "INSERT", "tx.commit"]);
+            Trace(collector.spans()).assert_has(&["tx.scope", "INSERT item", "tx.commit"]);
         }
     }
 }
@@ -95,6 +95,7 @@ async fn the_demos_trace_is_one_connected_tree() {
         "tx.savepoint",
         "tx.savepoint.rollback",
         "pool.acquire",
-        "INSERT",
+        "tx.scope orders.place",
+        "UPDATE stock",
     ]);
 }

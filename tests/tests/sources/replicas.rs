@@ -83,7 +83,8 @@ async fn only_a_read_only_transaction_that_does_not_insist_goes_to_the_replica()
     assert!(stage.env.server.stop(Signal::SIGTERM).await.success());
     let mut spans = collector.spans();
     spans.retain(|span| {
-        !span.get("tx.name").is_empty() && (span.name == "SELECT" || span.name == "tx.commit")
+        !span.get("tx.name").is_empty()
+            && (span.name.starts_with("SELECT") || span.name == "tx.commit")
     });
     assert_eq!(spans.len(), 9);
     for span in spans {

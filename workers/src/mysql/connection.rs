@@ -278,6 +278,9 @@ impl Connection for MyConnection {
         output: &mut Output<'_>,
         doubt: &DoubtCell,
     ) -> Result<(), Fault> {
+        if self.facts.is_mariadb {
+            output.system = "mariadb";
+        }
         output.begin_statement();
         self.check_not_ended()?;
         self.run_work(work, output, doubt).await

@@ -6,7 +6,7 @@
 use super::lexer::{Lexer, MAX_VERSIONED_COMMENTS, Reading, Token, placeholders};
 use crate::{
     Refusal, Sql,
-    sql::{Effect, mentions},
+    sql::{Effect, Tokens, mentions},
 };
 
 const TRANSACTION_SETTINGS: [&str; 7] = [
@@ -60,10 +60,31 @@ pub(super) fn inspect(text: String) -> Result<Sql, Refusal> {
         asks_for_id: false,
         literals_may_drift: false,
         param_count: (readings.len() == 1).then(|| placeholders(&text, Reading::USUAL).len()),
+        tokens,
         effect,
         verb,
         text,
     })
+}
+
+fn tokens(text: &str) -> Tokens<'_> {
+    let mut lexer = Lexer::new(text, Reading::USUAL);
+    Box::new(std::iter::from_fn(move || {
+        let (token, end) = (lexer.next()?, lexer.offset());
+        Some(match token {
+            Token::Word(word) => (end - word.len()..end, false),
+            Token::Quoted(inside) => {
+                let start = inside.as_ptr().addr() - text.as_ptr().addr() - 1;
+                // `sql_mode` decides where this one ends, so any of the rest may be in a string.
+                if inside.contains("\\'") || inside.contains("\\\"") {
+                    lexer.by_ref().for_each(drop);
+                    return Some((start..text.len(), true));
+                }
+                (start..end, !text[start..].starts_with('`'))
+            }
+            Token::Placeholder(_) | Token::Symbol(_) => (end - 1..end, false),
+        })
+    }))
 }
 
 fn is_end(token: &Token<'_>) -> bool {
@@ -221,5 +242,29 @@ fn check_setting(name: &str) -> Result<(), Refusal> {
         ))
     } else {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn literals_are_masked_under_every_sql_mode() {
+        for (sql, masked) in [
+            (
+                r#"select 'é', "b", 1.5e-3, 0x1F, ? from a.`t1`"#,
+                "select ?, ?, ?, ?, ? from a.`t1`",
+            ),
+            ("select /*! 'a', */ 1 from t1", "select /*! ?, */ ? from t1"),
+            (
+                r"select 1 from t1 where a = 'b\' or a = 'secret'",
+                "select ? from t1 where a = ?",
+            ),
+        ] {
+            let sql = inspect(sql.to_owned()).unwrap();
+            assert_eq!(sql.without_literals(100), masked);
+            assert_eq!(sql.table(), Some("t1"));
+        }
     }
 }

@@ -84,6 +84,11 @@ impl<'a> Lexer<'a> {
         }
     }
 
+    /// Where the last token ended.
+    pub fn offset(&self) -> usize {
+        self.at
+    }
+
     fn rest(&self) -> &'a [u8] {
         &self.text.as_bytes()[self.at..]
     }

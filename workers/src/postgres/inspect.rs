@@ -105,6 +105,9 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
         // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
         param_count: (effect == Effect::Rows || seen.highest_placeholder == 0)
             .then_some(seen.highest_placeholder),
+        tokens: |text| {
+            Box::new(Lexer::new(text).map(|(token, place)| (place, token == Token::Literal)))
+        },
         effect,
         verb,
         text,
@@ -261,6 +264,50 @@ mod tests {
             "copy t from stdin",
         ] {
             assert!(matches!(check(sql), Err(Refusal::Invalid(_))), "{sql}");
+        }
+    }
+
+    #[test]
+    fn strings_and_numbers_are_masked() {
+        for (sql, masked) in [
+            (
+                "select 'a''b', e'\\'é', $x$ ' $x$ -- c",
+                "select ?, ?, ? -- c",
+            ),
+            (
+                "select 12, 1.5e-3, 0x1F, 1_000, 2-1",
+                "select ?, ?, ?, ?, ?-?",
+            ),
+            (
+                "select t1.\"2\" from t1 where k = $12",
+                "select t1.\"2\" from t1 where k = $12",
+            ),
+            ("select 'left open", "select ?"),
+        ] {
+            assert_eq!(check(sql).unwrap().without_literals(100), masked);
+        }
+    }
+
+    #[test]
+    fn the_table_is_the_first_outside_parentheses() {
+        for (sql, table) in [
+            ("update only shop.stock set a = 1", Some("stock")),
+            (
+                "insert into \"Order lines\"(a) select 1 from b",
+                Some("Order lines"),
+            ),
+            (
+                "select extract(day from a), a is distinct from b from c, d",
+                Some("c"),
+            ),
+            ("with a as (select 1 from b) delete from c", Some("c")),
+            ("create table if not exists a (b int)", Some("a")),
+            ("call restock(1)", Some("restock")),
+            ("select 1 from (select 1 from a) b", None),
+            ("select 1 from \"a\nb\"", None),
+            ("select 'from a'", None),
+        ] {
+            assert_eq!(check(sql).unwrap().table(), table, "{sql}");
         }
     }
 

@@ -220,7 +220,7 @@ async fn root_of_trace(exported: Exported) -> String {
         collector
             .spans()
             .iter()
-            .filter(|span| span.name == "tx.scope")
+            .filter(|span| span.name.starts_with("tx.scope"))
             .count()
     };
     eventually("the scopes are exported", async || scopes() == 3).await;
@@ -279,5 +279,5 @@ async fn the_trace_is_connected_with_opentelemetry() {
 async fn the_trace_is_connected_without_opentelemetry() {
     // With none at all, this thread could cache the other test's spans as disabled.
     let _subscriber = tracing::subscriber::set_default(tracing_subscriber::registry());
-    assert_eq!(root_of_trace(Exported::default()).await, "tx.scope");
+    assert_eq!(root_of_trace(Exported::default()).await, "tx.scope orders");
 }

@@ -14,7 +14,9 @@ use std::{
 
 use anyhow::bail;
 use futures_util::{StreamExt, stream};
+use opentelemetry::trace::Status;
 use tokio::time::{sleep, timeout};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_workers::ConnectError;
 
 pub use self::branch::branch_name;
@@ -254,9 +256,17 @@ impl Recovery {
                  the database crashed; see \"Settling a transaction in doubt\" in the manual"
             ),
         };
-        self.finish(source, &branch, commit).await?;
+        let span = tracing::info_span!(
+            "tx.recover",
+            tx.id = transaction_id,
+            tx.data_source = self.sources.name(source),
+            tx.outcome = if commit { "COMMITTED" } else { "ROLLED_BACK" }
+        );
+        let finished = self.finish(source, &branch, commit).await;
+        finished.inspect_err(|error| span.set_status(Status::error(error.to_string())))?;
         let done = if commit { "committed" } else { "rolled back" };
         tracing::info!(
+            parent: &span,
             "recovery {done} transaction {transaction_id} on {}",
             self.sources.name(source)
         );
