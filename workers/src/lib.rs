@@ -38,7 +38,7 @@ pub use postgres::REPLICATION_BARRIER;
 pub use server_state::{Expiry, Health, ServerState, ServerStatus};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
-pub use trace::Trace;
+pub use trace::{SpanNames, StatementTracer, Trace};
 pub use txcoord_proto::packed::{List, QueryResponse as RowChunk, ResultRef, ResultSet, Value};
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
 

@@ -44,12 +44,12 @@ impl Coordinator {
                 definition,
                 isolation,
                 savepoints,
+                is_wrapped,
             } => {
-                // Only a transaction can be read-only, so a read-only caller's statements get one of their own.
-                let is_wrapped = isolation.is_none() && definition.caller_is_read_only;
                 let mode = (isolation.is_some() || is_wrapped)
                     .then(|| self.mode_of(queue, source, &definition, isolation));
-                let work = self.work_for(call, source, mode, savepoints);
+                let mut work = self.work_for(call, source, mode, savepoints);
+                self.tracer.hand_over_wait(queue, &mut work);
                 self.run(queue, call, source, work, is_wrapped);
             }
             Task::Claim {
@@ -263,7 +263,7 @@ impl Coordinator {
     /// A concurrent attempt under the same key waits here, until the first one ends.
     fn claim(&mut self, queue: ScopeId, definition: &Definition, isolation: Option<Isolation>) {
         let key = definition.idempotency_key.clone().unwrap_or_default();
-        let work = Work {
+        let mut work = Work {
             statements: vec![
                 self.services
                     .ledger
@@ -276,6 +276,7 @@ impl Coordinator {
             max_result_bytes: usize::MAX,
             trace: self.tracer.place(queue, None),
         };
+        self.tracer.hand_over_wait(queue, &mut work);
         let assigned = self.worker_pool.start_task(queue);
         let claiming = assigned
             .member(SourceId::PRIMARY)

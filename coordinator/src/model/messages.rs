@@ -180,6 +180,8 @@ pub enum Task {
         /// `None` when there is no transaction.
         isolation: Option<Isolation>,
         savepoints: Vec<u64>,
+        /// The work gets a transaction of its own, which ends with it.
+        is_wrapped: bool,
     },
     /// Records the definition's idempotency key, as the transaction's first act.
     Claim {

@@ -63,6 +63,8 @@ impl Registry {
             definition: Arc::clone(&queue.definition),
             isolation: queue.isolation,
             savepoints: savepoints.map(|savepoint| savepoint.id).collect(),
+            // Only a transaction can be read-only, so a read-only caller's statements need one.
+            is_wrapped: !queue.is_transaction() && queue.definition.caller_is_read_only,
         };
         if !queue.is_transaction() {
             self.start_clock(id, None);
