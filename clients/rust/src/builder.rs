@@ -11,7 +11,11 @@ use tonic::{
     transport::{ClientTlsConfig, Endpoint, Identity},
 };
 
-use crate::{Client, Error, Result, error::root_cause};
+use crate::{
+    client::Client,
+    error::{Error, Result, root_cause},
+    settings::{Settings, Timeouts},
+};
 
 /// HTTP/2's largest. Unread row streams must not use up the window that the session shares.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
@@ -29,21 +33,20 @@ pub struct ClientBuilder {
     timeouts: Timeouts,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Timeouts {
-    pub connect: Duration,
-    pub outcome: Duration,
-    pub callback: Duration,
-}
+impl Client {
+    /// A client with the default options, for `HOST:PORT` or an `http://` or `https://` URL.
+    pub fn new(address: impl Into<String>) -> Result<Self> {
+        Self::builder(address).build()
+    }
 
-pub(crate) struct Settings {
-    pub endpoint: Endpoint,
-    pub authorization: Option<AsciiMetadataValue>,
-    pub timeouts: Timeouts,
+    /// For TLS, a token or other timeouts.
+    pub fn builder(address: impl Into<String>) -> ClientBuilder {
+        ClientBuilder::new(address.into())
+    }
 }
 
 impl ClientBuilder {
-    pub(crate) fn new(address: String) -> Self {
+    fn new(address: String) -> Self {
         Self {
             address,
             token: None,

@@ -5,15 +5,14 @@ use std::{
     sync::{Arc, Mutex, OnceLock},
 };
 
-use txcoord_proto::v1::{self as pb, execute_request::Target, get_outcome_request::Subject};
+use txcoord_proto::v1::{self as pb, execute_request::Target};
 
 use crate::{
-    ClientBuilder, Definition, Error, Program, Reason, Result, Statement, Transaction,
-    ambient::Place,
     backoff,
-    builder::{Settings, Timeouts},
-    lock, trace,
-    transport::{Answer, Operation, Session},
+    error::{Error, Reason, Result},
+    lock::lock,
+    settings::{Settings, Timeouts},
+    transport::{Answer, Operation, Session, open_session},
 };
 
 static DEFAULT: OnceLock<Client> = OnceLock::new();
@@ -56,76 +55,11 @@ impl Outcome {
 }
 
 impl Client {
-    /// A client with the default options, for `HOST:PORT` or an `http://` or `https://` URL.
-    pub fn new(address: impl Into<String>) -> Result<Self> {
-        Self::builder(address).build()
-    }
-
-    /// For TLS, a token or other timeouts.
-    pub fn builder(address: impl Into<String>) -> ClientBuilder {
-        ClientBuilder::new(address.into())
-    }
-
     /// Makes this the client of all code that has no other. A process can do so once.
     pub fn set_default(&self) -> Result<()> {
         DEFAULT.set(self.clone()).map_err(|_| {
             Error::invalid("the process already has a default client; use Client::as_current")
         })
-    }
-
-    /// The client of the innermost scope, [`as_current`](Self::as_current) or accepted request,
-    /// else the default.
-    pub fn current() -> Result<Self> {
-        Place::of(None).map(|place| place.client)
-    }
-
-    /// Runs `work` with this as the current client.
-    pub async fn as_current<F: Future>(&self, work: F) -> F::Output {
-        Place::of_client(self).enter(work).await
-    }
-
-    /// Like [`transaction`](crate::transaction()), on this client.
-    pub fn transaction<E>(&self, definition: impl Into<Definition>) -> Transaction<E> {
-        Transaction::new(Some(self.clone()), definition.into())
-    }
-
-    /// Like [`sql`](crate::sql), on this client.
-    pub fn sql(&self, text: impl Into<String>) -> Statement {
-        Statement::new(Some(self.clone()), text.into())
-    }
-
-    /// Like [`program`](crate::program()), on this client.
-    pub fn program(&self, definition: impl Into<Definition>) -> Program {
-        Program::new(Some(self.clone()), definition.into())
-    }
-
-    /// How the transaction with this id stands.
-    pub async fn outcome_of(&self, transaction_id: &str) -> Result<Outcome> {
-        let subject = Subject::TransactionId(transaction_id.into());
-        Ok(self.ask_outcome(subject).await?.0)
-    }
-
-    /// How the attempts under this idempotency key stand.
-    pub async fn outcome_of_key(&self, key: &str) -> Result<Outcome> {
-        Ok(self
-            .ask_outcome(Subject::IdempotencyKey(key.into()))
-            .await?
-            .0)
-    }
-
-    /// With the server's explanation.
-    pub(crate) async fn ask_outcome(
-        &self,
-        subject: Subject,
-    ) -> Result<(Outcome, pb::GetOutcomeResponse)> {
-        let request = Operation::GetOutcome(pb::GetOutcomeRequest {
-            subject: Some(subject),
-        });
-        let traceparent = trace::traceparent(Place::of_client(self).trace.as_deref());
-        match self.session().call(request, traceparent).await? {
-            Answer::GetOutcome(reply) => Ok((Outcome::from_wire(reply.outcome), reply)),
-            _ => Err(Error::unexpected_answer()),
-        }
     }
 
     pub(crate) fn with(settings: Settings) -> Self {
@@ -154,7 +88,7 @@ impl Client {
         let mut slot = lock(&self.0.session);
         match &*slot {
             Some(session) if session.takes_new_roots() => Arc::clone(session),
-            _ => Arc::clone(slot.insert(Session::open(Arc::clone(&self.0.settings)))),
+            _ => Arc::clone(slot.insert(open_session(Arc::clone(&self.0.settings)))),
         }
     }
 

@@ -2,38 +2,10 @@
 
 use std::sync::Arc;
 
-use txcoord_proto::v1 as pb;
-
 use crate::{
-    BoxError, Error, Reason, Result,
-    ambient::{Parent, Place},
-    scope::{Callback, Moment, Scope},
+    error::{BoxError, Error, Reason, Result},
+    scope::{Callback, Moment, Parent, Place, Scope, ScopeKind},
 };
-
-/// How a scope relates to a database transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ScopeKind {
-    /// It started the transaction, and its end decides it.
-    New,
-    /// It shares its parent's.
-    Joined,
-    /// It shares its parent's, under a savepoint.
-    Savepoint,
-    /// It has none: each statement commits by itself.
-    NoTransaction,
-}
-
-impl ScopeKind {
-    pub(crate) fn from_wire(kind: pb::ScopeKind) -> Self {
-        match kind {
-            pb::ScopeKind::New => Self::New,
-            pb::ScopeKind::Joined => Self::Joined,
-            pb::ScopeKind::Savepoint => Self::Savepoint,
-            pb::ScopeKind::None | pb::ScopeKind::Unspecified => Self::NoTransaction,
-        }
-    }
-}
 
 /// Facts about a scope, all safe to log.
 #[derive(Clone, Debug)]

@@ -1,11 +1,16 @@
 //! The one error type, and its reasons.
 
-use std::{collections::HashMap, error::Error as StdError, fmt, sync::Arc};
+use std::{
+    collections::HashMap,
+    error::Error as StdError,
+    fmt,
+    sync::{Arc, Mutex, Weak},
+};
 
 use tonic_types::StatusExt;
 use txcoord_proto::{ERROR_DOMAIN, v1 as pb};
 
-use crate::retry::Witness;
+use crate::lock::lock;
 
 /// A result whose error is [`Error`] unless said otherwise.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -108,7 +113,7 @@ reasons! {
 pub struct Error(Arc<Details>);
 
 #[derive(Clone)]
-pub(crate) struct Details {
+struct Details {
     wire: pb::Error,
     /// The request was sent and the link broke, so the server may have acted on it.
     unanswered: bool,
@@ -251,14 +256,6 @@ impl Error {
         self.0.wire.clone()
     }
 
-    pub(crate) fn downgrade(&self) -> std::sync::Weak<Details> {
-        Arc::downgrade(&self.0)
-    }
-
-    pub(crate) fn upgrade(details: &std::sync::Weak<Details>) -> Option<Self> {
-        details.upgrade().map(Self)
-    }
-
     fn edit(self, change: impl FnOnce(&mut Details)) -> Self {
         let mut details = Arc::unwrap_or_clone(self.0);
         change(&mut details);
@@ -320,5 +317,48 @@ impl From<Error> for tonic::Status {
         let mut status = Self::new(code, error.to_string());
         status.set_source(Arc::new(error));
         status
+    }
+}
+
+tokio::task_local! {
+    static WITNESS: Option<Witness>;
+}
+
+/// Tells which of txcoord's errors an application's error holds.
+///
+/// `source()` cannot: Diesel's errors and transparent wrappers skip it, and anyhow's is no
+/// `std::error::Error`. So the errors made during an attempt are watched through weak pointers.
+/// One that is still alive once the function has returned is held by what it returned.
+#[derive(Clone, Default)]
+pub(crate) struct Witness(Arc<Mutex<Vec<Weak<Details>>>>);
+
+impl Witness {
+    pub fn current() -> Option<Self> {
+        WITNESS.try_with(Clone::clone).ok().flatten()
+    }
+
+    pub fn watch<F: Future>(witness: Option<Self>, work: F) -> impl Future<Output = F::Output> {
+        WITNESS.scope(witness, work)
+    }
+
+    fn note(error: &Error) {
+        if let Some(witness) = Self::current()
+            && (error.is_retryable() || error.reason() == Reason::OutcomeUnknown)
+        {
+            let mut seen = lock(&witness.0);
+            seen.retain(|error| error.strong_count() > 0);
+            seen.push(Arc::downgrade(&error.0));
+        }
+    }
+
+    /// Whether the surviving errors call for another attempt. Passes them on to any outer witness.
+    pub fn advises_retry(self) -> bool {
+        let alive: Vec<Error> = lock(&self.0)
+            .iter()
+            .filter_map(Weak::upgrade)
+            .map(Error)
+            .collect();
+        alive.iter().for_each(Self::note);
+        !alive.is_empty() && alive.iter().all(Error::is_retryable)
     }
 }

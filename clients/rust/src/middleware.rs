@@ -11,8 +11,8 @@ use tower::{Layer, Service};
 use txcoord_proto::CONTEXT_HEADER;
 
 use crate::{
-    Client,
-    ambient::{Parent, Place},
+    client::Client,
+    scope::{Parent, Place},
     trace::{self, TRACEPARENT},
 };
 

@@ -5,17 +5,27 @@ use std::fmt;
 use txcoord_proto::v1::{self as pb, step::Action, step_result};
 
 use crate::{
-    Client, Definition, Error, Outcome, Reason, Result, ResultSet, Retry, Statement,
-    ambient::{Parent, Place},
     backoff::{self, Backoff},
-    definition::milliseconds,
-    scope::{verdict_by_id, verdict_by_key},
+    client::{Client, Outcome},
+    definition::{Definition, milliseconds},
+    error::{Error, Reason, Result},
+    retry::Retry,
+    rows::ResultSet,
+    scope::{Parent, Place, verdict_by_id, verdict_by_key},
+    statement::Statement,
     transport::{Answer, Operation},
 };
 
 /// Starts a program on the current client.
 pub fn program(definition: impl Into<Definition>) -> Program {
     Program::new(None, definition.into())
+}
+
+impl Client {
+    /// Like [`program`](program()), on this client.
+    pub fn program(&self, definition: impl Into<Definition>) -> Program {
+        Program::new(Some(self.clone()), definition.into())
+    }
 }
 
 /// A scope and everything done in it, sent whole. It commits after its last step.
@@ -30,7 +40,7 @@ pub struct Program {
 }
 
 impl Program {
-    pub(crate) fn new(client: Option<Client>, definition: Definition) -> Self {
+    fn new(client: Option<Client>, definition: Definition) -> Self {
         Self {
             client,
             definition: definition.0,

@@ -17,8 +17,9 @@ use tonic::Streaming;
 use txcoord_proto::v1 as pb;
 
 use crate::{
-    Error, FromValue, Reason, Result, Value,
+    error::{Error, Reason, Result},
     scope::{OpenScope, Scope},
+    values::{FromValue, Value},
 };
 
 /// A column of a result.

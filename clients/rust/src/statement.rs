@@ -5,15 +5,24 @@ use std::{fmt, sync::Arc};
 use txcoord_proto::v1::{self as pb, execute_request::Target};
 
 use crate::{
-    BatchResult, Client, Error, Reason, Result, ResultSet, Row, RowStream, Value,
-    ambient::{Parent, Place},
-    scope::{OpenScope, Scope},
+    client::Client,
+    error::{Error, Reason, Result},
+    rows::{BatchResult, ResultSet, Row, RowStream},
+    scope::{OpenScope, Parent, Place, Scope},
     transport::{Answer, Operation},
+    values::Value,
 };
 
 /// One statement on the current client, with the database's own placeholders.
 pub fn sql(text: impl Into<String>) -> Statement {
     Statement::new(None, text.into())
+}
+
+impl Client {
+    /// Like [`sql`], on this client.
+    pub fn sql(&self, text: impl Into<String>) -> Statement {
+        Statement::new(Some(self.clone()), text.into())
+    }
 }
 
 /// A statement that runs in the current scope, or in a `Required` scope of its own if there is none.
@@ -25,7 +34,7 @@ pub struct Statement {
 }
 
 impl Statement {
-    pub(crate) fn new(client: Option<Client>, sql: String) -> Self {
+    fn new(client: Option<Client>, sql: String) -> Self {
         Self {
             client,
             wire: pb::Statement {

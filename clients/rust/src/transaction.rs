@@ -5,11 +5,12 @@ use std::{any::type_name, fmt, marker::PhantomData};
 use txcoord_proto::v1 as pb;
 
 use crate::{
-    Client, Definition, Error, Outcome, Result, Retry, ScopeKind,
-    ambient::Place,
     backoff::Backoff,
-    retry::Witness,
-    scope::{Ending, OpenScope},
+    client::{Client, Outcome},
+    definition::Definition,
+    error::{Error, Result, Witness},
+    retry::Retry,
+    scope::{Ending, OpenScope, Place, ScopeKind},
 };
 
 /// The server keeps less than this of a failure's message.
@@ -22,6 +23,13 @@ pub fn transaction<E>(definition: impl Into<Definition>) -> Transaction<E> {
     Transaction::new(None, definition.into())
 }
 
+impl Client {
+    /// Like [`transaction`](transaction()), on this client.
+    pub fn transaction<E>(&self, definition: impl Into<Definition>) -> Transaction<E> {
+        Transaction::new(Some(self.clone()), definition.into())
+    }
+}
+
 /// A scope that is yet to run, around a function that fails with `E`.
 #[must_use = "nothing happens until `run` is awaited"]
 pub struct Transaction<E> {
@@ -32,7 +40,7 @@ pub struct Transaction<E> {
 }
 
 impl<E> Transaction<E> {
-    pub(crate) fn new(client: Option<Client>, definition: Definition) -> Self {
+    fn new(client: Option<Client>, definition: Definition) -> Self {
         Self {
             client,
             definition: definition.0,

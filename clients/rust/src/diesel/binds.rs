@@ -10,28 +10,21 @@ use diesel::{
     query_builder::{QueryBuilder, QueryFragment, bind_collector::RawBytesBindCollector},
     result::Error,
 };
-use rustc_hash::FxHashMap;
 use txcoord_proto::v1::{self as pb, value::Kind};
 
 use crate::{
-    ResultSet,
-    ambient::{Parent, Place},
-    lock, statement,
+    lock::lock,
+    rows::ResultSet,
+    scope::{Parent, Place},
+    statement,
 };
 
 /// Gives no row for a missing type, where a cast would abort the transaction.
 const LOOK_UP: &str = "select oid, typarray from pg_catalog.pg_type \
     where oid = to_regtype(concat_ws('.', quote_ident($1), quote_ident($2)))";
 
-/// The OIDs of types and their arrays. They are kept for one scope only: another may use another
-/// data source, or find that a type's creation was rolled back.
-pub(crate) type TypeIds = FxHashMap<TypeName, [u32; 2]>;
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct TypeName {
-    schema: Option<String>,
-    name: String,
-}
+/// A schema, if one is given, and a name.
+type TypeName = (Option<String>, String);
 
 /// Gives type number `n` the OID `2n`, and its array `2n + 1`, both XORed with `mask`.
 struct StandIns {
@@ -41,10 +34,7 @@ struct StandIns {
 
 impl PgMetadataLookup for StandIns {
     fn lookup_type(&mut self, name: &str, schema: Option<&str>) -> PgTypeMetadata {
-        let wanted = TypeName {
-            schema: schema.map(Into::into),
-            name: name.into(),
-        };
+        let wanted = (schema.map(Into::into), name.into());
         let known = self.types.iter().position(|other| *other == wanted);
         let number = known.unwrap_or_else(|| {
             self.types.push(wanted);
@@ -155,13 +145,12 @@ async fn look_up(place: &Place, wanted: TypeName) -> QueryResult<[u32; 2]> {
     if let Some(known) = cache.and_then(|cache| lock(cache).get(&wanted).copied()) {
         return Ok(known);
     }
-    let query = crate::sql(LOOK_UP)
-        .bind(wanted.schema.as_deref())
-        .bind(&wanted.name);
+    let (schema, name) = &wanted;
+    let query = statement::sql(LOOK_UP).bind(schema.as_deref()).bind(name);
     let mut results = statement::execute(place.clone(), vec![query.wire]).await?;
     let result = ResultSet::from_wire(results.pop().unwrap_or_default());
     let Some(row) = result.rows().first() else {
-        let message = format!("the database has no type {:?}", wanted.name);
+        let message = format!("the database has no type {name:?}");
         return Err(Error::SerializationError(message.into()));
     };
     let ids = [row.get(0)?, row.get(1)?];

@@ -2,7 +2,7 @@
 
 use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, Error as DieselError, SqlState};
 
-use crate::{Error, Reason};
+use crate::error::{Error, Reason};
 
 /// The txcoord error inside one that Diesel has no kind for, such as
 /// [`OutcomeUnknown`](Reason::OutcomeUnknown) or [`UnexpectedRollback`](Reason::UnexpectedRollback).

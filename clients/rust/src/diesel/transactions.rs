@@ -1,19 +1,23 @@
 //! Diesel's transactions as `Nested` scopes: a savepoint in any current transaction, else a new one.
 
-use std::{any::type_name, iter, num::NonZeroU32};
+use std::{any::type_name, iter, num::NonZeroU32, sync::Mutex};
 
 use diesel::{
-    QueryResult,
-    connection::{InstrumentationEvent, TransactionDepthChange, TransactionManagerStatus},
+    ConnectionError, ConnectionResult, QueryResult,
+    connection::{
+        CacheSize, Instrumentation, InstrumentationEvent, TransactionDepthChange,
+        TransactionManagerStatus,
+    },
     result::Error,
 };
-use diesel_async::TransactionManager;
+use diesel_async::{AsyncConnection, TransactionManager};
 use txcoord_proto::v1 as pb;
 
-use super::Connection;
+use super::connection::{Connection, Observer};
 use crate::{
-    Definition, Propagation, ScopeKind,
-    scope::{Ending, OpenScope, Scope},
+    client::Client,
+    definition::{Definition, Propagation},
+    scope::{Ending, OpenScope, Place, Scope, ScopeKind},
 };
 
 /// An async closure whose future is `Send`. diesel-async's trait for this is private.
@@ -93,6 +97,42 @@ impl TransactionManager<Connection> for Scopes {
             result
         }
     }
+}
+
+impl AsyncConnection for Connection {
+    type TransactionManager = Scopes;
+
+    /// Takes txcoord's address, not the database's, and makes a client of its own.
+    async fn establish(address: &str) -> ConnectionResult<Self> {
+        let client = Client::new(address);
+        let client =
+            client.map_err(|error| ConnectionError::InvalidConnectionUrl(error.to_string()))?;
+        let reached = async {
+            OpenScope::begin(Place::of_client(&client), pb::Definition::default())
+                .await?
+                .commit()
+                .await
+        };
+        reached
+            .await
+            .map_err(|error| ConnectionError::BadConnection(error.to_string()))?;
+        Ok(Self::with_client(&client))
+    }
+
+    fn transaction_state(&mut self) -> &mut TransactionManagerStatus {
+        &mut self.status
+    }
+
+    fn instrumentation(&mut self) -> &mut dyn Instrumentation {
+        &mut self.observer
+    }
+
+    fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {
+        self.observer = Observer(Mutex::new(Some(Box::new(instrumentation))));
+    }
+
+    /// The server's workers prepare and cache the statements.
+    fn set_prepared_statement_cache_size(&mut self, _: CacheSize) {}
 }
 
 impl Connection {

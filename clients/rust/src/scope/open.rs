@@ -4,20 +4,18 @@ use std::sync::{Arc, Mutex};
 
 use txcoord_proto::v1::{self as pb, execute_request::Target};
 
-use super::{Scope, Verdict, callbacks};
-use crate::{
-    Error, Outcome, Reason, Result, ScopeKind,
-    ambient::{Parent, Place},
-    lock,
-    transport::{Answer, Operation},
+use super::{
+    callbacks,
+    registered::Tick,
+    settle::{Ending, Verdict},
+    state::{Parent, Place, Scope, ScopeKind},
 };
-
-pub(crate) enum Ending {
-    Commit,
-    /// The rules have been applied: a checked failure commits.
-    Fail(pb::Failure),
-    Rollback(String),
-}
+use crate::{
+    client::Outcome,
+    error::{Error, Reason, Result},
+    lock::lock,
+    transport::{Answer, Operation, Session},
+};
 
 /// Rolls its scope back if it is dropped.
 pub(crate) struct OpenScope {
@@ -67,25 +65,18 @@ impl OpenScope {
             statements,
             ..Default::default()
         };
-        match place.open(Operation::Execute(request)).await? {
-            (
-                session,
-                Answer::Execute(pb::ExecuteResponse {
-                    scope: Some(scope),
-                    results,
-                    ..
-                }),
-            ) => Ok((
-                Self::new(place, session, scope, String::new(), false),
-                results,
-            )),
-            _ => Err(Error::unexpected_answer()),
-        }
+        let (session, Answer::Execute(reply)) = place.open(Operation::Execute(request)).await?
+        else {
+            return Err(Error::unexpected_answer());
+        };
+        let scope = reply.scope.ok_or_else(Error::unexpected_answer)?;
+        let open = Self::new(place, session, scope, String::new(), false);
+        Ok((open, reply.results))
     }
 
     fn new(
         outside: Place,
-        session: Arc<crate::transport::Session>,
+        session: Arc<Session>,
         wire: pb::Scope,
         idempotency_key: String,
         suspends: bool,
@@ -113,7 +104,7 @@ impl OpenScope {
             is_enclosed,
             doom: Mutex::default(),
             rollback_only: Mutex::default(),
-            began: callbacks::Tick::now(),
+            began: Tick::now(),
             callbacks: Mutex::default(),
             #[cfg(feature = "diesel")]
             type_ids: Mutex::default(),
@@ -164,31 +155,6 @@ impl OpenScope {
     }
 }
 
-impl Ending {
-    pub(super) fn commits(&self) -> bool {
-        matches!(
-            self,
-            Self::Commit | Self::Fail(pb::Failure { checked: true, .. })
-        )
-    }
-
-    pub(super) fn of(&self, scope: &Scope) -> Operation {
-        match self {
-            Self::Commit => Operation::Commit(pb::CommitRequest {
-                handle: scope.handle(),
-            }),
-            Self::Fail(failure) => Operation::Fail(pb::FailRequest {
-                handle: scope.handle(),
-                failure: Some(failure.clone()),
-            }),
-            Self::Rollback(reason) => Operation::Rollback(pb::RollbackRequest {
-                handle: scope.handle(),
-                reason: reason.clone(),
-            }),
-        }
-    }
-}
-
 impl Scope {
     async fn prepare_to_commit(self: &Arc<Self>) -> Result<()> {
         // A scope that shares its parent's transaction leaves its callbacks to that parent.
@@ -202,14 +168,6 @@ impl Scope {
                 .map_err(Error::of_callback)?;
         }
         self.refuse_if_doomed(Reason::UnexpectedRollback)
-    }
-
-    /// Even if this fails, the scope cannot commit: nobody else has its handle.
-    pub(super) async fn undo(&self, ending: &Ending) {
-        if let Err(error) = self.call(ending.of(self)).await {
-            tracing::warn!(transaction = self.transaction_id, error = ?error.to_string(), "a rollback failed");
-            drop(self.call(Ending::Rollback("its ending failed".into()).of(self)));
-        }
     }
 }
 

@@ -1,9 +1,47 @@
-//! Commits a scope, and finds out what happened when the answer does not say.
+//! Ends a scope, and finds out what happened when the answer does not say.
 
-use txcoord_proto::v1::get_outcome_request::Subject;
+use txcoord_proto::v1::{self as pb, get_outcome_request::Subject};
 
-use super::{Ending, NODE_LOST, Scope};
-use crate::{Client, Error, Outcome, Reason, Result, ScopeKind, backoff, transport::Answer};
+use super::state::{NODE_LOST, Place, Scope, ScopeKind};
+use crate::{
+    backoff,
+    client::{Client, Outcome},
+    error::{Error, Reason, Result},
+    trace,
+    transport::{Answer, Operation},
+};
+
+pub(crate) enum Ending {
+    Commit,
+    /// The rules have been applied: a checked failure commits.
+    Fail(pb::Failure),
+    Rollback(String),
+}
+
+impl Ending {
+    pub(super) fn commits(&self) -> bool {
+        matches!(
+            self,
+            Self::Commit | Self::Fail(pb::Failure { checked: true, .. })
+        )
+    }
+
+    pub(super) fn of(&self, scope: &Scope) -> Operation {
+        match self {
+            Self::Commit => Operation::Commit(pb::CommitRequest {
+                handle: scope.handle(),
+            }),
+            Self::Fail(failure) => Operation::Fail(pb::FailRequest {
+                handle: scope.handle(),
+                failure: Some(failure.clone()),
+            }),
+            Self::Rollback(reason) => Operation::Rollback(pb::RollbackRequest {
+                handle: scope.handle(),
+                reason: reason.clone(),
+            }),
+        }
+    }
+}
 
 /// How a scope ended.
 pub(crate) struct Verdict {
@@ -19,11 +57,13 @@ impl Verdict {
         }
     }
 
+    fn failed(outcome: Outcome, error: Error) -> Self {
+        let error = Some(error);
+        Self { outcome, error }
+    }
+
     fn rolled_back(error: Error) -> Self {
-        Self {
-            outcome: Outcome::RolledBack,
-            error: Some(error),
-        }
+        Self::failed(Outcome::RolledBack, error)
     }
 
     /// The error is an answer that leaves the outcome open.
@@ -104,6 +144,14 @@ impl Scope {
         }
     }
 
+    /// Even if this fails, the scope cannot commit: nobody else has its handle.
+    pub(super) async fn undo(&self, ending: &Ending) {
+        if let Err(error) = self.call(ending.of(self)).await {
+            tracing::warn!(transaction = self.transaction_id, error = ?error.to_string(), "a rollback failed");
+            drop(self.call(Ending::Rollback("its ending failed".into()).of(self)));
+        }
+    }
+
     /// Repeats an ending, which gets the first one's answer, and asks GetOutcome if that fails.
     pub(super) async fn settle(&self, ending: &Ending, doubt: Error) -> Verdict {
         let patience = self.outside.client.timeouts().outcome;
@@ -127,10 +175,7 @@ impl Scope {
             None => {
                 let what = format!("transaction {}", self.transaction_id);
                 let error = Error::outcome_unknown(&what, &doubt).about(&self.transaction_id);
-                Verdict {
-                    outcome: Outcome::Unknown,
-                    error: Some(error),
-                }
+                Verdict::failed(Outcome::Unknown, error)
             }
         }
     }
@@ -144,10 +189,7 @@ impl Scope {
             Ok(verdict) => return Some(verdict),
             Err(error) if error.reason() == Reason::ConnectionLost => return None,
             Err(error) if self.kind == ScopeKind::NoTransaction => {
-                return Some(Verdict {
-                    outcome: Outcome::NoTransaction,
-                    error: Some(error),
-                });
+                return Some(Verdict::failed(Outcome::NoTransaction, error));
             }
             Err(_) => {}
         }
@@ -171,13 +213,36 @@ impl Scope {
     }
 }
 
+impl Client {
+    /// How the transaction with this id stands.
+    pub async fn outcome_of(&self, transaction_id: &str) -> Result<Outcome> {
+        let subject = Subject::TransactionId(transaction_id.into());
+        Ok(self.ask_outcome(subject).await?.0)
+    }
+
+    /// How the attempts under this idempotency key stand.
+    pub async fn outcome_of_key(&self, key: &str) -> Result<Outcome> {
+        let subject = Subject::IdempotencyKey(key.into());
+        Ok(self.ask_outcome(subject).await?.0)
+    }
+
+    /// With the server's explanation.
+    async fn ask_outcome(&self, subject: Subject) -> Result<(Outcome, pb::GetOutcomeResponse)> {
+        let request = Operation::GetOutcome(pb::GetOutcomeRequest {
+            subject: Some(subject),
+        });
+        let traceparent = trace::traceparent(Place::of_client(self).trace.as_deref());
+        match self.session().call(request, traceparent).await? {
+            Answer::GetOutcome(reply) => Ok((Outcome::from_wire(reply.outcome), reply)),
+            _ => Err(Error::unexpected_answer()),
+        }
+    }
+}
+
 /// `None` while the transaction is open, or nobody can say.
 pub(crate) async fn verdict_by_id(client: &Client, id: &str) -> Option<Verdict> {
-    match client
-        .ask_outcome(Subject::TransactionId(id.into()))
-        .await
-        .ok()?
-    {
+    let subject = Subject::TransactionId(id.into());
+    match client.ask_outcome(subject).await.ok()? {
         (Outcome::Committed, _) => Some(Verdict::of(Outcome::Committed)),
         (Outcome::RolledBack, reply) => Some(Verdict::rolled_back(lost_commit(&reply.reason))),
         _ => None,
@@ -186,11 +251,8 @@ pub(crate) async fn verdict_by_id(client: &Client, id: &str) -> Option<Verdict> 
 
 /// Once no attempt is open: `ALREADY_COMMITTED` naming the winner, or that there is none.
 pub(crate) async fn verdict_by_key(client: &Client, key: &str) -> Option<Option<Error>> {
-    match client
-        .ask_outcome(Subject::IdempotencyKey(key.into()))
-        .await
-        .ok()?
-    {
+    let subject = Subject::IdempotencyKey(key.into());
+    match client.ask_outcome(subject).await.ok()? {
         (Outcome::Committed, reply) => {
             let winner = &reply.transaction_id;
             let message = format!("the idempotency key has been committed by transaction {winner}");

@@ -177,8 +177,8 @@ impl<T: Into<Self> + Clone> From<&[T]> for Value {
 macro_rules! from_value {
     (@each [$($target:ty),+] $arms:tt) => { $(from_value!(@one $target $arms);)+ };
     (@one $target:ty { $($pattern:pat => $result:expr),* $(,)? }) => {
-        impl $crate::FromValue for $target {
-            fn from_value(value: &$crate::Value) -> Option<Self> {
+        impl $crate::values::FromValue for $target {
+            fn from_value(value: &$crate::values::Value) -> Option<Self> {
                 match value {
                     $($pattern => $result,)*
                     _ => None,

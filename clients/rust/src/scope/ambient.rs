@@ -2,10 +2,10 @@
 
 use std::{iter, sync::Arc};
 
+use super::state::{Parent, Place};
 use crate::{
-    Client, Error, Result, ScopeKind,
-    retry::Witness,
-    scope::Scope,
+    client::Client,
+    error::{Result, Witness},
     trace,
     transport::{Answer, Operation, Session},
 };
@@ -17,59 +17,6 @@ tokio::task_local! {
 struct Frame {
     place: Place,
     outer: Option<Arc<Frame>>,
-}
-
-/// Where code runs: on which client, and under what.
-#[derive(Clone)]
-pub(crate) struct Place {
-    pub client: Client,
-    pub parent: Parent,
-    /// The accepted request's `traceparent`.
-    pub trace: Option<Arc<str>>,
-}
-
-#[derive(Clone)]
-pub(crate) enum Parent {
-    None,
-    /// Opened by the code that encloses this, so its handle may be used.
-    Own(Arc<Scope>),
-    /// Another task's.
-    Carried(Arc<Scope>),
-    /// Another service's context.
-    Remote(Arc<str>),
-    /// A context that could not be read. Going on without it would commit the callee's work alone.
-    Malformed,
-}
-
-impl Parent {
-    pub fn in_process(&self) -> Option<&Arc<Scope>> {
-        match self {
-            Self::Own(scope) | Self::Carried(scope) => Some(scope),
-            _ => None,
-        }
-    }
-
-    /// Suspended ones count, and a context does not tell.
-    pub fn may_have_transaction(&self) -> bool {
-        match self {
-            Self::None => false,
-            Self::Own(scope) | Self::Carried(scope) => {
-                scope.is_enclosed || scope.kind != ScopeKind::NoTransaction
-            }
-            Self::Remote(_) | Self::Malformed => true,
-        }
-    }
-
-    pub fn context(&self) -> Result<&str> {
-        match self {
-            Self::None => Ok(""),
-            Self::Own(scope) | Self::Carried(scope) => Ok(&scope.context),
-            Self::Remote(context) => Ok(context),
-            Self::Malformed => Err(Error::invalid(
-                "the request's txcoord-context header is malformed or repeated",
-            )),
-        }
-    }
 }
 
 fn innermost() -> Option<Arc<Frame>> {
@@ -112,21 +59,9 @@ impl Place {
         }
     }
 
-    pub fn under(&self, parent: Parent) -> Self {
-        Self {
-            client: self.client.clone(),
-            parent,
-            trace: self.trace.clone(),
-        }
-    }
-
     pub fn enter<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
         let outer = innermost();
         INNERMOST.scope(Some(Arc::new(Frame { place: self, outer })), work)
-    }
-
-    pub fn traceparent(&self) -> String {
-        trace::traceparent(self.trace.as_deref())
     }
 
     /// Sends an operation that opens a scope here, on the parent's session if there is one.
@@ -139,6 +74,19 @@ impl Place {
             }
             None => self.client.call_as_root(&operation, &traceparent).await,
         }
+    }
+}
+
+impl Client {
+    /// The client of the innermost scope, [`as_current`](Self::as_current) or accepted request,
+    /// else the default.
+    pub fn current() -> Result<Self> {
+        Place::of(None).map(|place| place.client)
+    }
+
+    /// Runs `work` with this as the current client.
+    pub async fn as_current<F: Future>(&self, work: F) -> F::Output {
+        Place::of_client(self).enter(work).await
     }
 }
 
