@@ -89,25 +89,14 @@ impl Registry {
         }
     }
 
-    /// Opens a NESTED scope whose turn has come.
-    pub(super) fn nest(
+    pub(super) fn open(
         &mut self,
         call: CallId,
-        parent: ScopeId,
         opening: Opening,
-    ) -> Result<(), Error> {
-        self.check_can_set_savepoint(parent)?;
-        let isolation = self.queue_of(parent).isolation;
-        self.open(call, opening, Kind::Savepoint, isolation);
-        Ok(())
-    }
-
-    fn open(&mut self, call: CallId, opening: Opening, kind: Kind, isolation: Option<Isolation>) {
-        let Opening {
-            parent,
-            definition,
-            session,
-        } = opening;
+        kind: Kind,
+        isolation: Option<Isolation>,
+    ) {
+        let (parent, definition, session) = (opening.parent, opening.definition, opening.session);
         self.scopes_issued += 1;
         let id = ScopeId(self.scopes_issued);
         let tree = match parent {

@@ -127,11 +127,7 @@ impl Registry {
 
     /// Rolls a scope back although its owner has not asked, unless it is already ending.
     pub(super) fn abort(&mut self, id: ScopeId, error: Error) {
-        if self
-            .scopes
-            .get(&id)
-            .is_some_and(|scope| scope.closing.is_none())
-        {
+        if let Some(Scope { closing: None, .. }) = self.scopes.get(&id) {
             let cause = error.to_cause();
             self.roll_back(None, id, Verdict::Forced(error), cause);
         }
@@ -231,13 +227,8 @@ impl Registry {
     /// Removes a sealed scope, and answers those who ended it.
     pub(super) fn close(&mut self, id: ScopeId) {
         let scope = self.scopes.remove(&id).expect("a scope is closed once");
-        let Closing {
-            verdict,
-            cause,
-            callers,
-        } = scope
-            .closing
-            .expect("a scope is sealed before it is closed");
+        let closing = scope.closing.expect("a scope is sealed before it closes");
+        let (verdict, cause) = (closing.verdict, closing.cause);
         if let Some(opened_on_it) = scope
             .session
             .and_then(|session| self.sessions.get_mut(&session))
@@ -272,7 +263,7 @@ impl Registry {
         if let Some(parent) = scope.parent {
             self.detach(parent, id);
         }
-        for (call, asked_for_rollback) in callers {
+        for (call, asked_for_rollback) in closing.callers {
             let answer = verdict.answer(kind, asked_for_rollback);
             self.reply(call, answer.map(Reply::Ended));
         }

@@ -179,10 +179,8 @@ impl Registry {
     }
 
     fn start(&mut self, queue: ScopeId, waiter: Waiter) {
-        let Waiter {
-            call, scope, op, ..
-        } = waiter;
-        let started = match op {
+        let (call, scope) = (waiter.call, waiter.scope);
+        let started = match waiter.op {
             Op::Work { source, streams } => {
                 let work = Work {
                     call,
@@ -192,7 +190,14 @@ impl Registry {
                 return self.start_work(queue, source, work);
             }
             Op::Commit => return self.commit(call, scope),
-            Op::Nest(opening) => self.nest(call, scope, opening),
+            Op::Nest(opening) => self.check_can_set_savepoint(scope).map(|()| {
+                self.open(
+                    call,
+                    opening,
+                    Kind::Savepoint,
+                    self.queues[&queue].isolation,
+                )
+            }),
             Op::CreateSavepoint(name) => self.create_savepoint(call, scope, name),
             Op::ReleaseSavepoint(name) => self.release_named(call, scope, &name),
         };
