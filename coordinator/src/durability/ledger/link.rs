@@ -1,13 +1,11 @@
 //! The ledger's own few connections, so that it works with the workers' pool exhausted.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{convert::Infallible, fmt, sync::Arc, time::Duration};
 
+use bb8::{ManageConnection, Pool};
 use diesel::{ConnectionResult, QueryResult};
 use diesel_async::{AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection};
-use tokio::{
-    sync::{Mutex, Semaphore},
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::DropGuard;
 use txcoord_workers::{DataSource, Driver, Expiry};
 
@@ -28,7 +26,7 @@ pub(super) enum Link {
 #[derive(Clone, Debug)]
 pub struct LedgerError {
     message: String,
-    /// The database answered, and said no.
+    /// The database was reached, and refused the request.
     pub refused: bool,
     is_full: bool,
 }
@@ -58,21 +56,50 @@ impl fmt::Display for LedgerError {
 
 impl std::error::Error for LedgerError {}
 
+/// A link that the pool keeps. It is outside its slot while a query runs, and goes back only if
+/// that succeeds. So a failure, a timeout or a dropped query closes it.
+struct PooledLink {
+    link: Link,
+    expiry: Expiry,
+    _counted: Arc<()>,
+}
+
+/// Makes empty slots, which `Links::run` fills. bb8 connects in a background task, whose error
+/// would not reach the caller.
+struct Slots;
+
+impl ManageConnection for Slots {
+    type Connection = Option<PooledLink>;
+    type Error = Infallible;
+
+    async fn connect(&self) -> Result<Self::Connection, Infallible> {
+        Ok(None)
+    }
+
+    async fn is_valid(&self, _: &mut Self::Connection) -> Result<(), Infallible> {
+        Ok(())
+    }
+
+    fn has_broken(&self, slot: &mut Self::Connection) -> bool {
+        slot.is_none()
+    }
+}
+
 pub(super) struct Links {
     pub database: Arc<DataSource>,
-    idle: Mutex<Vec<(Link, Expiry)>>,
-    /// Each link in use has a clone.
-    in_use: Arc<()>,
-    permits: Semaphore,
+    pool: Pool<Slots>,
+    /// Each pooled link has a clone. bb8's own count includes empty slots.
+    open: Arc<()>,
 }
 
 impl Links {
     pub fn new(database: Arc<DataSource>, most: usize) -> Self {
+        let builder = Pool::builder().max_size(most as u32);
+        let builder = builder.idle_timeout(None).max_lifetime(None);
         Self {
             database,
-            idle: Mutex::default(),
-            in_use: Arc::default(),
-            permits: Semaphore::new(most),
+            pool: builder.build_unchecked(Slots),
+            open: Arc::default(),
         }
     }
 
@@ -80,13 +107,14 @@ impl Links {
         Dialect(self.database.family())
     }
 
-    /// Quoted.
+    /// The name of the ledger's schema, quoted.
     pub fn schema(&self) -> String {
         self.database.ledger_schema()
     }
 
     /// A link whose default schema is the ledger's.
-    async fn connect_to_schema(&self) -> Result<Link, LedgerError> {
+    async fn connect_to_schema(&self) -> Result<PooledLink, LedgerError> {
+        let expiry = self.database.state().expiry();
         let mut link = self.connect().await?;
         if let Link::Mysql(connection) = &mut link
             && let Err(error) = connection
@@ -99,12 +127,17 @@ impl Links {
                 ..LedgerError::refused(error)
             });
         }
-        Ok(link)
+        Ok(PooledLink {
+            link,
+            expiry,
+            _counted: Arc::clone(&self.open),
+        })
     }
 
     pub async fn connect(&self) -> Result<Link, LedgerError> {
         let driver = self.database.connect_driver().await.map_err(|error| {
-            if Arc::strong_count(&self.in_use) == 1 {
+            // A worker is asked to make room only if there is no link to wait for.
+            if Arc::strong_count(&self.open) == 1 {
                 self.database.state().note_refusal(&error);
             }
             LedgerError {
@@ -124,44 +157,39 @@ impl Links {
         })
     }
 
-    /// An idle link, else a new one. If the database is full, whichever can be had first.
-    async fn take(&self, mut may_reuse: bool) -> Result<(Link, Expiry, bool), LedgerError> {
-        let state = self.database.state();
-        loop {
-            let mut idle = self.idle.lock().await;
-            idle.retain(|(_, expiry)| !state.has_expired(*expiry));
-            if let Some((link, expiry)) = idle.pop_if(|_| may_reuse) {
-                return Ok((link, expiry, true));
-            }
-            drop(idle);
-            let expiry = state.expiry();
-            match self.connect_to_schema().await {
-                Err(error) if error.is_full => sleep(FULL_PAUSE).await,
-                link => return Ok((link?, expiry, false)),
-            }
-            may_reuse = true;
-        }
-    }
-
     /// Runs `query`, which must be safe to repeat: it is tried again if an idle link was stale.
-    /// A link on which anything failed is closed.
+    /// If the database is full, it takes whichever comes first of an idle link and a new one.
     pub async fn run<T, F>(&self, query: impl Fn(Link) -> F) -> Result<T, LedgerError>
     where
         F: Future<Output = (Link, QueryResult<T>)>,
     {
+        let state = self.database.state();
         let running = async {
-            let _permit = self.permits.acquire().await;
-            let mut may_reuse = true;
+            let mut emptied = None;
             loop {
-                let (link, expiry, reused) = self.take(may_reuse).await?;
-                let _in_use = Arc::clone(&self.in_use);
-                may_reuse = false;
-                match query(link).await {
+                let mut slot = match emptied.take() {
+                    Some(slot) => slot,
+                    None => self.pool.get().await.map_err(LedgerError::unreachable)?,
+                };
+                let is_reused = slot.is_some();
+                let pooled = match slot.take() {
+                    Some(idle) if state.has_expired(idle.expiry) => continue,
+                    Some(idle) => idle,
+                    None => match self.connect_to_schema().await {
+                        Err(error) if error.is_full => {
+                            sleep(FULL_PAUSE).await;
+                            continue;
+                        }
+                        connected => connected?,
+                    },
+                };
+                match query(pooled.link).await {
                     (link, Ok(value)) => {
-                        self.idle.lock().await.push((link, expiry));
+                        *slot = Some(PooledLink { link, ..pooled });
                         return Ok(value);
                     }
-                    (_, Err(_)) if reused => {}
+                    // Keep the slot, so that the next try opens a new link.
+                    (_, Err(_)) if is_reused => emptied = Some(slot),
                     (_, Err(error)) => return Err(LedgerError::unreachable(error)),
                 }
             }
@@ -202,7 +230,7 @@ macro_rules! on_link {
     };
 }
 
-/// Like `on_link`, for a query of one row that may be missing. No crash or failover can take back what it finds.
+/// Like `on_link`, for one row that may be missing. A row that it finds survives any crash or failover.
 macro_rules! find_durably {
     ($links:expr, |$connection:ident| $query:expr) => {
         async {
