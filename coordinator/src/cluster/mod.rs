@@ -1,4 +1,4 @@
-//! Several nodes on one ledger. They agree on nothing among themselves: the ledger says who is a member.
+//! Several nodes on one ledger. The ledger alone decides who is a member.
 //!
 //! - `peer`: the connection to another node. `report`: what nodes tell each other.
 //!
@@ -49,7 +49,7 @@ pub struct Member {
     pub address: String,
     pub is_live: bool,
     pub report: Arc<Report>,
-    /// For a live node other than this one, if its address is usable.
+    /// The connection to a live node other than this one, if its address is usable.
     pub peer: Option<Peer>,
 }
 
@@ -66,7 +66,7 @@ impl Cluster {
         }
     }
 
-    /// As of the latest reading, this node included.
+    /// The members at the latest reading of the ledger, this node included.
     pub fn members(&self) -> Vec<Member> {
         lock(&self.members).values().cloned().collect()
     }
@@ -99,13 +99,13 @@ impl Cluster {
     }
 
     /// How often this node has lost its lease. Work that waits outside any scope must not go on
-    /// once this has changed, since other nodes may have said that it was over.
+    /// once this has changed, since other nodes may have reported it as rolled back.
     pub fn lapses(&self) -> u64 {
         self.lapses.load(Ordering::Relaxed)
     }
 
-    /// The other nodes' waits. Only those of lower ids, so that one node alone sees a whole cycle
-    /// and picks its victim.
+    /// The waits on nodes with lower ids, so that only one node sees a whole cycle and picks its
+    /// victim.
     pub async fn remote_waits(&self) -> Vec<RemoteWait> {
         let others = self.others().await.unwrap_or_default();
         let lower = others.iter().filter(|member| member.node < self.node);

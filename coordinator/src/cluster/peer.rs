@@ -12,14 +12,14 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::model::NodeId;
 
-/// All forwarded calls share one connection, so a slow reader must be able to fill only its stream.
+/// All forwarded calls share one connection, so a slow reader must not use up its window.
 pub const CONNECTION_WINDOW: u32 = 1 << 30;
 const STREAM_WINDOW: u32 = 1 << 20;
 
 #[derive(Clone)]
 pub struct PeerTls {
     pub connector: TlsConnector,
-    /// `None` takes the host that each node advertises.
+    /// `None` means the host that each node advertises.
     pub name: Option<ServerName<'static>>,
 }
 

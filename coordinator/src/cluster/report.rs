@@ -9,7 +9,7 @@ use txcoord_workers::Backend;
 pub struct Report {
     pub version: String,
     pub draining: bool,
-    /// By data source, for the survivors to end if it is lost.
+    /// Its database sessions, by data source. The other nodes end them if this one is lost.
     pub sessions: Vec<(String, Backend)>,
     #[serde(rename = "bonds")]
     pub remote_waits: Vec<RemoteWait>,

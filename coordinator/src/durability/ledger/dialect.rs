@@ -1,4 +1,4 @@
-//! The few things that Diesel cannot say in a way that suits every database.
+//! The few things for which Diesel has no SQL that suits every database.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ pub(super) struct Dialect(pub Family);
 
 impl Dialect {
     /// Whatever the server's defaults, the ledger reads the latest commits and writes durably.
-    /// A server that is paused in the middle of a question about a key does not hold it for long.
+    /// The idle timeout frees a key that a paused server was probing.
     pub fn session_setup(self, schema: &str) -> String {
         match self.0 {
             Family::Postgres => format!(

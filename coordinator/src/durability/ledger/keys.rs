@@ -24,7 +24,7 @@ use super::{
 };
 
 pub enum KeyState {
-    /// By this transaction.
+    /// Holds the id of the transaction that committed it.
     Committed(String),
     /// An open transaction has recorded it.
     Held,
@@ -85,15 +85,15 @@ impl Ledger {
             .map_err(|_| LedgerError::unreachable("too many callers ask about open keys"))?;
         let (refusal, waited) = match self.try_recording(key).await? {
             None => return Ok(KeyState::Free),
-            // With no winner, a crash or the retention has just taken the key. Asking again tells.
+            // With no winner, a crash or pruning has just removed the key. The caller asks again.
             Some((Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _), _)) => {
                 let winner = self.winner_of(key).await?;
                 return Ok(winner.map_or(KeyState::Held, KeyState::Committed));
             }
             Some(refused) => refused,
         };
-        // Diesel hides the error's code. It is this key's lock if it took that long, and another
-        // key meets no refusal.
+        // Diesel hides the error's code. The refusal was a timeout on this key's lock if it took
+        // that long, and an unused key can be recorded.
         let unused = format!("txcoord-probe-{:032x}", rand::random::<u128>());
         if waited >= LOCK_PATIENCE && self.try_recording(&unused).await?.is_none() {
             return Ok(KeyState::Held);

@@ -41,7 +41,7 @@ impl Ledger {
     /// Whether this user can see that every migration has been applied.
     pub async fn is_current(&self) -> Result<bool, LedgerError> {
         let applied = on_link!(self.links, |connection| {
-            // Any failure here is the table's, if the link still works after it.
+            // If the link still works after a failure, the table is missing or unreadable.
             match applied_migrations::table
                 .select(applied_migrations::version)
                 .load::<String>(connection)

@@ -2,7 +2,7 @@
 //!
 //! - `link`: its connections. `schema`: its tables. `migrate`: creating and upgrading them.
 //! - `keys`: idempotency keys. `decisions`: two-phase commits. `nodes`: leases.
-//! - `dialect`: what differs between databases. `attempts`: callers that wait for it together.
+//! - `dialect`: what differs between databases. `attempts`: one attempt shared by many callers.
 
 mod attempts;
 mod decisions;
@@ -31,12 +31,12 @@ const PRUNE_BATCH: i64 = 5_000;
 
 pub struct Ledger {
     links: Links,
-    /// Apart, so that no flood of other queries can cost the node its lease.
+    /// Kept apart, so that other queries cannot delay the renewal of the lease.
     lease_link: Links,
     /// Known once the ledger is ready.
     id: OnceLock<String>,
     preparing: SharedAttempts,
-    /// Questions that wait for a key get only some of the links. A prepared transaction may hold
+    /// Queries that wait for a key get only some of the links. A prepared transaction may hold
     /// that key, and its recovery needs a link too.
     probes: Semaphore,
 }
@@ -63,7 +63,7 @@ impl Ledger {
         }
     }
 
-    /// Once this has worked, the id is known.
+    /// Sets the id, if it succeeds.
     async fn prepare(&self) -> Result<(), LedgerError> {
         if self.is_ready() {
             return Ok(());

@@ -8,9 +8,9 @@ use crate::model::SourceId;
 
 /// How the prepared transactions on a server came about.
 pub(super) enum Origin {
-    /// All by `XA PREPARE`, so one with no decision has not been acknowledged.
+    /// `XA PREPARE` made them all, so one with no decision has not been acknowledged.
     TwoPhase,
-    /// These by a commit.
+    /// An interrupted one-phase commit left these.
     OnePhase(Vec<String>),
     Unclear,
 }
