@@ -82,8 +82,8 @@ pub struct Coordinator {
     alarm: Option<(Instant, SpawnHandle)>,
     /// Those who wait for the last work queue to end.
     drain_watchers: Vec<oneshot::Sender<()>>,
-    /// Dropped with the actor, which is how the server learns that it has died.
-    _alive: watch::Sender<()>,
+    /// Dropped with the actor, which ends its tasks and tells the server that it has died.
+    alive: watch::Sender<()>,
 }
 
 struct PendingCall {
@@ -114,7 +114,7 @@ impl Coordinator {
             calls: FxHashMap::default(),
             alarm: None,
             drain_watchers: Vec::new(),
-            _alive: alive,
+            alive,
         };
         context.run(coordinator);
         CoordinatorHandle { address, liveness }
@@ -141,16 +141,18 @@ impl Coordinator {
 
     /// Runs `task` beside the actor, since actix polls all of an actor's own futures at each wake.
     fn spawn(&self, task: impl Future<Output = Progress> + 'static) {
-        let address = Arc::clone(&self.address);
-        actix::spawn(
-            AssertUnwindSafe(task)
-                .catch_unwind()
-                .map(move |ended| match ended {
+        let (address, mut liveness) = (Arc::clone(&self.address), self.alive.subscribe());
+        actix::spawn(async move {
+            tokio::select! {
+                biased;
+                _ = liveness.changed() => {}
+                ended = AssertUnwindSafe(task).catch_unwind() => match ended {
                     Ok(progress) => address.do_send(progress),
                     // Its transaction would wait for good. Recovery settles it after a restart.
                     Err(_) => address.do_send(Notice::Stop),
-                }),
-        );
+                }
+            }
+        });
     }
 
     fn carry_out(&mut self, effect: Effect) {

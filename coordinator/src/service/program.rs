@@ -264,7 +264,7 @@ async fn claim_key(caller: &Caller, scope: ScopeId) -> Result<(), Error> {
         statements: Vec::new(),
         delivery: Delivery::Separate,
         undone_on_failure: true,
-        max_result_bytes: 0,
+        max_result_bytes: caller.service.max_message_bytes,
     };
     caller.work(scope, nothing).await.1.map_or(Ok(()), Err)
 }

@@ -2,10 +2,13 @@
 
 use std::{convert::Infallible, fmt, sync::Arc, time::Duration};
 
-use bb8::{ManageConnection, Pool};
+use bb8::{ManageConnection, Pool, QueueStrategy};
 use diesel::{ConnectionResult, QueryResult};
 use diesel_async::{AsyncMysqlConnection, AsyncPgConnection, SimpleAsyncConnection};
-use tokio::time::{sleep, timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
 use tokio_util::sync::DropGuard;
 use txcoord_workers::{DataSource, Driver, Expiry};
 
@@ -88,6 +91,8 @@ impl ManageConnection for Slots {
 pub(super) struct Links {
     pub database: Arc<DataSource>,
     pool: Pool<Slots>,
+    /// bb8 lets a newcomer pass those who wait, which could starve a decision.
+    turns: Semaphore,
     /// Each pooled link has a clone. bb8's own count includes empty slots.
     open: Arc<()>,
 }
@@ -98,7 +103,10 @@ impl Links {
         let builder = builder.idle_timeout(None).max_lifetime(None);
         Self {
             database,
-            pool: builder.build_unchecked(Slots),
+            pool: builder
+                .queue_strategy(QueueStrategy::Lifo)
+                .build_unchecked(Slots),
+            turns: Semaphore::new(most),
             open: Arc::default(),
         }
     }
@@ -165,6 +173,7 @@ impl Links {
     {
         let state = self.database.state();
         let running = async {
+            let _turn = self.turns.acquire().await;
             let mut emptied = None;
             loop {
                 let mut slot = match emptied.take() {

@@ -51,7 +51,7 @@ pub struct Recovery {
     /// The transactions that this server is committing now.
     under_way: Mutex<BTreeSet<String>>,
     /// What each source's last sweep saw, by branch.
-    sightings: Mutex<BTreeMap<SourceId, BTreeMap<String, Sighting>>>,
+    sightings: Mutex<BTreeMap<SourceId, BTreeMap<String, SeenBranch>>>,
     /// This server's commits that have had no answer, each since when.
     unanswered: Mutex<BTreeMap<String, Instant>>,
 }
@@ -62,7 +62,7 @@ pub struct Doubt {
     pub since: Instant,
 }
 
-struct Sighting {
+struct SeenBranch {
     transaction_id: String,
     since: Instant,
     /// A branch seen for the first time is most likely in the middle of a healthy commit.
@@ -194,7 +194,7 @@ impl Recovery {
         let mut lingering = Vec::new();
         for prepared in listed {
             let since = earlier.get(&prepared.branch).map(|seen| seen.since);
-            let sighting = Sighting {
+            let sighting = SeenBranch {
                 transaction_id: prepared.transaction_id.clone(),
                 since: since.unwrap_or_else(Instant::now),
                 is_repeated: since.is_some(),
