@@ -73,7 +73,7 @@ pub(crate) trait Connection: Send + 'static {
     async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault>;
 
     /// Before a commit across databases: runs any deferred checks, so that nothing is left that
-    /// could wait for a and says whether the transaction has written. It may overstate that.
+    /// could wait for a lock, and says whether the transaction has written. It may overstate that.
     async fn vote(&mut self) -> Result<Vote, Fault>;
 
     /// Makes the transaction outlive its session, under `branch`. After any fault but `Lost` it is

@@ -226,3 +226,8 @@ impl fmt::Display for ConnectError {
 }
 
 impl Error for ConnectError {}
+
+/// Fails because a URL, or what it leads to, cannot be used.
+pub(crate) fn reject<T>(why: impl AsRef<str>) -> Result<T, ConnectError> {
+    Err(ConnectError::new(why))
+}

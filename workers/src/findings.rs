@@ -69,17 +69,12 @@ impl Findings {
         let free = usize::try_from(free).unwrap_or(0);
         self.free_connections = Some(free);
         let wanted = needs.pool_size + needs.ledger_connections + BESIDE_POOL;
-        let fact = format!(
-            "{setting} leaves {} connections, and txcoord may use {wanted}",
-            free + 1
-        );
-        if free + 1 < wanted {
+        let left = free + 1;
+        let fact = format!("{setting} leaves {left} connections, and txcoord may use {wanted}");
+        if left < wanted {
             let fact = format!("{fact}, so calls will wait for fewer than --pool-size");
-            self.warn(
-                "connections",
-                fact,
-                format!("raise {setting}, or lower --pool-size"),
-            );
+            let remedy = format!("raise {setting}, or lower --pool-size");
+            self.warn("connections", fact, remedy);
         } else {
             self.ok("connections", fact);
         }

@@ -48,6 +48,7 @@ impl<'a> Output<'a> {
             Delivery::Batch => (1, work.statements.len()),
             _ => (work.statements.len(), 0),
         };
+        let trace = work.trace.as_ref();
         Self {
             work,
             site,
@@ -59,10 +60,7 @@ impl<'a> Output<'a> {
             current: ResultSet::default(),
             bytes: 0,
             span: None,
-            acquiring: work
-                .trace
-                .as_ref()
-                .and_then(|trace| trace.acquiring.as_ref()),
+            acquiring: trace.and_then(|trace| trace.acquiring.as_ref()),
             shared_start: None,
         }
     }
@@ -101,10 +99,9 @@ impl<'a> Output<'a> {
     }
 
     pub fn check_cancelled(&self) -> Result<(), Fault> {
-        if self.cancel.is_cancelled() {
-            Err(Fault::Cancelled)
-        } else {
-            Ok(())
+        match self.cancel.is_cancelled() {
+            true => Err(Fault::Cancelled),
+            false => Ok(()),
         }
     }
 
@@ -119,10 +116,8 @@ impl<'a> Output<'a> {
             let started = self.shared_start.unwrap_or_else(SystemTime::now);
             let mut span = trace.statement(sql, self.system, self.site, self.worker, started);
             if self.is_batch() {
-                span.set_attribute(KeyValue::new(
-                    "db.operation.batch.size",
-                    self.work.statements.len() as i64,
-                ));
+                let size = self.work.statements.len() as i64;
+                span.set_attribute(KeyValue::new("db.operation.batch.size", size));
             }
             self.span = Some(span);
         }
@@ -189,10 +184,8 @@ impl<'a> Output<'a> {
         self.bytes += size_of_result(&self.current);
         self.results.push(mem::take(&mut self.current));
         if let Some(mut span) = self.take_span() {
-            span.set_attribute(KeyValue::new(
-                "db.response.rows_affected",
-                rows_affected as i64,
-            ));
+            let count = rows_affected as i64;
+            span.set_attribute(KeyValue::new("db.response.rows_affected", count));
         }
         Ok(())
     }

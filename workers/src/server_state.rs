@@ -162,7 +162,7 @@ impl ServerState {
         inner.generation
     }
 
-    /// The monitor or the ledger has no connection. If the database is full, a worker gives up its own.
+    /// The monitor or the ledger could not connect. If the database is full, a worker makes room.
     pub fn note_refusal(&self, refusal: &ConnectError) {
         let mut inner = lock(&self.inner);
         if refusal.is_full() && !inner.keeps_room() {

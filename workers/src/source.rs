@@ -9,6 +9,7 @@ use crate::{
     WorkerId,
     connect::url::Url,
     connection::Database,
+    fault::reject,
     mysql::Mysql,
     pool::{AnyPool, Pool, within_timeout},
     postgres::{self, Postgres},
@@ -39,9 +40,9 @@ impl Family {
         match url.scheme.as_str() {
             "postgres" | "postgresql" => Ok(Self::Postgres),
             "mysql" | "mariadb" => Ok(Self::Mysql),
-            _ => Err(ConnectError::new(
-                "the URL must start with postgres://, postgresql://, mysql:// or mariadb://",
-            )),
+            _ => {
+                reject("the URL must start with postgres://, postgresql://, mysql:// or mariadb://")
+            }
         }
     }
 }
@@ -109,9 +110,7 @@ impl DataSource {
     pub async fn reload(&self, url: &str) -> Result<(), ConnectError> {
         let url = Url::parse(url)?;
         if Family::of(&url)? != self.family {
-            return Err(ConnectError::new(
-                "another kind of database takes a restart",
-            ));
+            return reject("another kind of database takes a restart");
         }
         self.database.reload(url).await
     }

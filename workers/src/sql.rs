@@ -66,10 +66,9 @@ impl Sql {
 
     /// The text that may be shown in listings.
     pub fn public_text(&self) -> &str {
-        if self.sensitive {
-            &self.verb
-        } else {
-            &self.text
+        match self.sensitive {
+            true => &self.verb,
+            false => &self.text,
         }
     }
 
@@ -121,10 +120,9 @@ impl Sql {
             name = tokens.next()?;
         }
         let name = name.trim_matches(['"', '`']);
+        let is_in_name = |c: char| c.is_alphanumeric() || "_$- ".contains(c);
         let is_plain = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-            && name
-                .chars()
-                .all(|c| c.is_alphanumeric() || "_$- ".contains(c));
+            && name.chars().all(is_in_name);
         is_plain.then_some(name)
     }
 }

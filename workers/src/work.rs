@@ -37,14 +37,10 @@ impl Isolation {
     }
 
     pub(crate) fn from_sql(name: &str) -> Option<Self> {
-        [
-            Self::ReadUncommitted,
-            Self::ReadCommitted,
-            Self::RepeatableRead,
-            Self::Serializable,
-        ]
-        .into_iter()
-        .find(|level| level.sql().eq_ignore_ascii_case(name))
+        use Isolation::*;
+        [ReadUncommitted, ReadCommitted, RepeatableRead, Serializable]
+            .into_iter()
+            .find(|level| level.sql().eq_ignore_ascii_case(name))
     }
 }
 

@@ -116,13 +116,12 @@ impl Worker {
         work: Work,
         cancel: CancellationToken,
     ) -> impl Future<Output = Report> + use<> {
+        let failed = |fault| Report {
+            fault: Some(fault),
+            ..Report::default()
+        };
         self.submit(|reply| Job::Run(Box::new(work), cancel, reply))
-            .map(|report| {
-                report.unwrap_or_else(|fault| Report {
-                    fault: Some(fault),
-                    ..Report::default()
-                })
-            })
+            .map(move |report| report.unwrap_or_else(failed))
     }
 
     pub fn rollback_to(&self, savepoint: u64) -> impl Future<Output = Result<(), Fault>> + use<> {
@@ -186,9 +185,8 @@ impl Worker {
         self.0.jobs.do_send(job(reply));
         let worker = self.clone();
         let loss = move || {
-            worker
-                .loss()
-                .unwrap_or_else(|| worker.lost("it was stopped"))
+            let known = worker.loss();
+            known.unwrap_or_else(|| worker.lost("it was stopped"))
         };
         receiver.map(move |reply| reply.unwrap_or_else(|_| Err(Fault::Lost(loss()))))
     }

@@ -61,13 +61,9 @@ async fn stop(
         }
     };
     let _ = timeout(GRACE, stopping).await;
+    let unanswered = "the database did not answer a cancel, so the connection was closed";
     match work.take_output() {
         Some(result) => (result, all_taken),
-        None => (
-            Err(Fault::lost(
-                "the database did not answer a cancel, so the connection was closed",
-            )),
-            false,
-        ),
+        None => (Err(Fault::lost(unanswered)), false),
     }
 }

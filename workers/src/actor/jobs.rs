@@ -56,7 +56,7 @@ impl<D: Database> WorkerState<D> {
         }
     }
 
-    /// A failure between transactions harms nobody, so then the worker goes on.
+    /// A failed connection stops the worker only in a transaction. Otherwise no work is lost.
     fn check_connection(&mut self, task: &mut Context<'_>) {
         if let Poll::Ready(fault) = self.held.poll_failure(task) {
             self.held.close();

@@ -16,7 +16,7 @@ pub(crate) async fn detect<C>(remote: &Remote<C>, monitor: &dyn Monitor, limit: 
     // One slow answer from the monitor is not enough.
     while strikes < 2 || healthy_at.elapsed() < limit {
         sleep(limit / CHECKS).await;
-        // A database that turns the monitor away is at least there.
+        // A refusal shows that the database can be reached, so only silence counts as stuck.
         let stuck = remote.traffic.load(Relaxed) == traffic
             && monitor
                 .is_working(&remote.backend)

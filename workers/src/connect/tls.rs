@@ -170,9 +170,8 @@ impl ServerCertVerifier for Verifier {
         let fields = parse(presented)?.tbs_certificate;
         if roots.certificates.contains(presented) {
             let seconds = |time: x509_cert::time::Time| time.to_unix_duration().as_secs();
-            if !(seconds(fields.validity.not_before)..=seconds(fields.validity.not_after))
-                .contains(&now.as_secs())
-            {
+            let valid = seconds(fields.validity.not_before)..=seconds(fields.validity.not_after);
+            if !valid.contains(&now.as_secs()) {
                 return Err(CertificateError::Expired.into());
             }
         } else if let Some(verifier) = &roots.revocation {
@@ -187,13 +186,8 @@ impl ServerCertVerifier for Verifier {
             }
         } else {
             let parsed = ParsedCertificate::try_from(presented)?;
-            verify_server_cert_signed_by_trust_anchor(
-                &parsed,
-                &roots.store,
-                intermediates,
-                now,
-                self.algorithms.all,
-            )?;
+            let (store, all) = (&roots.store, self.algorithms.all);
+            verify_server_cert_signed_by_trust_anchor(&parsed, store, intermediates, now, all)?;
         }
         if self.checks_name {
             if matches!(fields.get::<SubjectAltName>(), Ok(None)) {
@@ -227,17 +221,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let key = parse(certificate)?
-            .tbs_certificate
-            .subject_public_key_info
-            .to_der();
-        let key = key.map_err(|_| CertificateError::BadEncoding)?;
-        crypto::verify_tls13_signature_with_raw_key(
-            message,
-            &key.into(),
-            signature,
-            &self.algorithms,
-        )
+        let fields = parse(certificate)?.tbs_certificate;
+        let key = fields.subject_public_key_info.to_der();
+        let key = key.map_err(|_| CertificateError::BadEncoding)?.into();
+        crypto::verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

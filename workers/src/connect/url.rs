@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::ConnectError;
+use crate::{ConnectError, fault::reject};
 
 const ESCAPE_HINT: &str = "write a password's @ / ? # % as %40 %2F %3F %23 %25";
 
@@ -90,22 +90,16 @@ impl Url {
     /// For a database whose URL cannot list hosts.
     pub fn only_host(&self) -> Result<(Option<String>, Option<u16>), ConnectError> {
         if self.hosts.len() > 1 || self.ports.len() > 1 {
-            return Err(ConnectError::new(
-                "the URL must name one host; only a PostgreSQL URL may list several",
-            ));
+            return reject("the URL must name one host; only a PostgreSQL URL may list several");
         }
-        Ok((
-            self.hosts.first().cloned(),
-            self.ports.first().copied().flatten(),
-        ))
+        let port = self.ports.first().copied().flatten();
+        Ok((self.hosts.first().cloned(), port))
     }
 
     /// Removes an option, so that what is left at the end is unknown.
     pub fn take(&mut self, key: &str) -> Option<String> {
-        self.options
-            .extract_if(.., |(name, _)| name == key)
-            .last()
-            .map(|(_, value)| value)
+        let taken = self.options.extract_if(.., |(name, _)| name == key);
+        taken.last().map(|(_, value)| value)
     }
 }
 

@@ -126,16 +126,12 @@ impl MyConnection {
                     && self.facts.two_phase_hazard().is_none());
             // If a procedure ends the transaction, what it does next must not commit by itself.
             commands.extend((!is_xa).then(|| "SET autocommit = 0".into()));
-            commands.extend([
-                format!(
-                    "SET TRANSACTION ISOLATION LEVEL {}{access}",
-                    isolation.sql()
-                ),
-                match is_xa {
-                    true => format!("XA START {}", literal(&mode.branch)),
-                    false => "START TRANSACTION".into(),
-                },
-            ]);
+            let level = isolation.sql();
+            commands.push(format!("SET TRANSACTION ISOLATION LEVEL {level}{access}"));
+            commands.push(match is_xa {
+                true => format!("XA START {}", literal(&mode.branch)),
+                false => "START TRANSACTION".into(),
+            });
             self.transaction = Some(Transaction {
                 branch: Arc::clone(&mode.branch),
                 is_xa,
@@ -145,10 +141,8 @@ impl MyConnection {
                 ended_by: None,
             });
         }
-        if let Some(Transaction {
-            savepoints: open, ..
-        }) = &mut self.transaction
-        {
+        if let Some(transaction) = &mut self.transaction {
+            let open = &mut transaction.savepoints;
             let pairs = open.iter().zip(savepoints);
             let shared = pairs.take_while(|(open, wanted)| open == wanted).count();
             let release = |ended| format!("RELEASE SAVEPOINT txcoord_{ended}");
@@ -308,10 +302,7 @@ impl Connection for MyConnection {
     }
 
     async fn vote(&mut self) -> Result<Vote, Fault> {
-        let known_to_write = self
-            .transaction
-            .as_ref()
-            .is_some_and(|open| open.known_to_write);
+        let known_to_write = matches!(&self.transaction, Some(open) if open.known_to_write);
         Ok(match self.has_written().await? {
             false => Vote::OnlyRead,
             true if self.is_xa() && self.facts.has_binlog => Vote::NeedsTwoPhases,
@@ -329,12 +320,11 @@ impl Connection for MyConnection {
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
         self.check_not_ended()?;
         if let Some((hazard, remedy)) = self.facts.two_phase_hazard() {
+            let hint = format!("To write to several data sources at once, {remedy}");
             return Err(Fault::Sql(Box::new(SqlError {
                 sqlstate: "55000".into(),
                 message: format!("two-phase commit is not safe here: {hazard}"),
-                hint: Some(format!(
-                    "To write to several data sources at once, {remedy}"
-                )),
+                hint: Some(hint),
                 ..SqlError::default()
             })));
         }

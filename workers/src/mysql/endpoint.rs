@@ -11,6 +11,7 @@ use crate::{
         tls::{Roots, load_roots},
         url::Url,
     },
+    fault::reject,
     trace::Site,
 };
 
@@ -20,8 +21,8 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 /// The protocol's limit. At the server's own, the driver would hang up on a row that is larger.
 const MAX_PACKET: usize = 1 << 30;
 
-/// The driver forgives a wrong name only if rustls's message has this word, which that message
-/// has lost. It does quote the name asked for. rustls checks the name last, after the chain.
+/// The driver accepts a wrong host name only if rustls's error contains this word. That error no
+/// longer does, but it quotes the name that we ask for. rustls checks the name last, after the chain.
 const ANY_NAME: &str = "NotValidForName";
 
 pub(super) struct Endpoint {
@@ -30,7 +31,7 @@ pub(super) struct Endpoint {
     tls_is_optional: bool,
     pub connect_timeout: Option<Duration>,
     pub zone: Zone,
-    /// What the conversion of values rests on. Strict mode refuses what would otherwise be clamped.
+    /// The settings that value conversion needs. Strict mode refuses values instead of clamping them.
     pub settings: String,
 }
 
@@ -39,7 +40,7 @@ impl Endpoint {
         let (tls, tls_is_optional) = take_tls(&mut url)?;
         let socket = url.take("socket");
         if socket.is_some() && tls.is_some() && !tls_is_optional {
-            return Err(ConnectError::new("a Unix socket cannot carry TLS"));
+            return reject("a Unix socket cannot carry TLS");
         }
         let seconds = url.take("connect_timeout").map(|text| text.parse::<u32>());
         let seconds = seconds
@@ -53,15 +54,13 @@ impl Endpoint {
         );
         // Not named, since it may be the tail of a password with a ? in it.
         if !url.options.is_empty() {
-            return Err(ConnectError::new(
+            return reject(
                 "the URL has an unknown parameter; a MySQL URL takes ssl-mode, ssl-ca, ssl-cert, \
                  ssl-key, socket, connect_timeout and time_zone",
-            ));
+            );
         }
         if url.database.is_none() {
-            return Err(ConnectError::new(
-                "the URL must name a database: mysql://user@host/database",
-            ));
+            return reject("the URL must name a database: mysql://user@host/database");
         }
         let (host, port) = url.only_host()?;
         let options = OptsBuilder::default()
@@ -98,9 +97,7 @@ impl Endpoint {
             || new.options.user() != self.options.user()
             || new.settings != self.settings
         {
-            return Err(ConnectError::new(
-                "another host, database, user or time_zone takes a restart",
-            ));
+            return reject("another host, database, user or time_zone takes a restart");
         }
         Ok(new)
     }
@@ -128,11 +125,7 @@ impl Endpoint {
 /// Also says whether TLS is only preferred.
 fn take_tls(url: &mut Url) -> Result<(Option<SslOpts>, bool), ConnectError> {
     let mode = url.take("ssl-mode").or(url.take("sslmode"));
-    let (authority, certificate, key) = (
-        url.take("ssl-ca"),
-        url.take("ssl-cert"),
-        url.take("ssl-key"),
-    );
+    let [authority, certificate, key] = ["ssl-ca", "ssl-cert", "ssl-key"].map(|key| url.take(key));
     let mode = mode.map(|mode| mode.to_ascii_uppercase().replace('-', "_"));
     let implied = match authority.as_deref() {
         None => "PREFERRED",
@@ -146,17 +139,15 @@ fn take_tls(url: &mut Url) -> Result<(Option<SslOpts>, bool), ConnectError> {
             SslOpts::default().with_danger_accept_invalid_certs(true)
         }
         ("VERIFY_CA" | "VERIFY_IDENTITY", None) => {
-            return Err(ConnectError::new(format!(
+            return reject(format!(
                 "ssl-mode={mode} needs a root certificate: set ssl-ca to a file, or to system"
-            )));
+            ));
         }
         ("PREFERRED" | "REQUIRED" | "VERIFY_CA" | "VERIFY_IDENTITY", Some(authority)) => {
             let roots = match (authority.as_str(), mode) {
                 ("system", "VERIFY_IDENTITY") => Roots::System,
                 ("system", _) => {
-                    return Err(ConnectError::new(
-                        "ssl-ca=system needs ssl-mode=VERIFY_IDENTITY",
-                    ));
+                    return reject("ssl-ca=system needs ssl-mode=VERIFY_IDENTITY");
                 }
                 _ => Roots::File(authority.into()),
             };
@@ -168,9 +159,9 @@ fn take_tls(url: &mut Url) -> Result<(Option<SslOpts>, bool), ConnectError> {
                 .with_danger_tls_hostname_override(any_name.then_some(ANY_NAME))
         }
         _ => {
-            return Err(ConnectError::new(
+            return reject(
                 "ssl-mode must be DISABLED, PREFERRED, REQUIRED, VERIFY_CA or VERIFY_IDENTITY",
-            ));
+            );
         }
     };
     let identity = match (certificate, key) {
@@ -179,10 +170,8 @@ fn take_tls(url: &mut Url) -> Result<(Option<SslOpts>, bool), ConnectError> {
             PathBuf::from(key).into(),
         )),
         (None, None) => None,
-        _ => return Err(ConnectError::new("ssl-cert and ssl-key go together")),
+        _ => return reject("ssl-cert and ssl-key go together"),
     };
-    Ok((
-        Some(tls.with_client_identity(identity)),
-        mode == "PREFERRED",
-    ))
+    let tls = tls.with_client_identity(identity);
+    Ok((Some(tls), mode == "PREFERRED"))
 }

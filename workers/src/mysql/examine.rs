@@ -28,19 +28,10 @@ const CONNECTIONS: &str = "SELECT @@max_connections, @@max_user_connections, COU
 
 pub(super) async fn examine(database: &Mysql, needs: Needs) -> Result<Findings, ConnectError> {
     let is_writable = database.status().await?.is_writable;
-    let mut findings = database
-        .consult(database, |side, database| {
-            async move {
-                let mut findings = Findings::default();
-                side.examine_server(needs, &mut findings).await?;
-                side.examine_durability(&mut findings).await?;
-                side.examine_grants(database, &mut findings).await?;
-                side.examine_limits(needs, &mut findings).await?;
-                Ok(findings)
-            }
-            .boxed()
-        })
-        .await?;
+    let examining = database.consult(database.marks.table(), |side, marks| {
+        side.examine(needs, marks).boxed()
+    });
+    let mut findings = examining.await?;
     let zone = database.consult(&(), |side, ()| {
         time_zone::mismatch(&mut side.conn).map(Ok).boxed()
     });
@@ -55,6 +46,16 @@ pub(super) async fn examine(database: &Mysql, needs: Needs) -> Result<Findings, 
 }
 
 impl Side {
+    /// `marks` is the table of commit marks.
+    async fn examine(&mut self, needs: Needs, marks: &str) -> Result<Findings, Error> {
+        let mut findings = Findings::default();
+        self.examine_server(needs, &mut findings).await?;
+        self.examine_durability(&mut findings).await?;
+        self.examine_grants(marks, &mut findings).await?;
+        self.examine_limits(needs, &mut findings).await?;
+        Ok(findings)
+    }
+
     /// `None` if the server refuses the query.
     async fn rows(&mut self, sql: &str) -> Result<Option<Rows>, Error> {
         if_allowed(script(&mut self.conn, sql).await)
@@ -66,19 +67,15 @@ impl Side {
 
     async fn examine_server(&mut self, needs: Needs, findings: &mut Findings) -> Result<(), Error> {
         let facts = &self.facts;
-        let oldest = if facts.is_mariadb {
-            OLDEST_MARIADB
-        } else {
-            OLDEST_MYSQL
+        let oldest = match facts.is_mariadb {
+            true => OLDEST_MARIADB,
+            false => OLDEST_MYSQL,
         };
         if facts.version < oldest {
             let (major, minor, patch) = oldest;
             let fact = format!("{} is not supported", facts.product());
-            findings.warn(
-                "version",
-                fact,
-                format!("upgrade to {major}.{minor}.{patch} or later"),
-            );
+            let remedy = format!("upgrade to {major}.{minor}.{patch} or later");
+            findings.warn("version", fact, remedy);
         }
         findings.otherwise_ok("version", facts.product());
         if u64::from(self.conn.id()) != facts.backend.id {
@@ -105,10 +102,8 @@ impl Side {
     }
 
     async fn examine_durability(&mut self, findings: &mut Findings) -> Result<(), Error> {
-        let flush = self
-            .row("SELECT @@innodb_flush_log_at_trx_commit")
-            .await?
-            .concat();
+        let sql = "SELECT @@innodb_flush_log_at_trx_commit";
+        let flush = self.row(sql).await?.concat();
         if let "0" | "2" = flush.as_str() {
             let event = if flush == "0" {
                 "a crash"
@@ -133,11 +128,7 @@ impl Side {
         Ok(())
     }
 
-    async fn examine_grants(
-        &mut self,
-        database: &Mysql,
-        findings: &mut Findings,
-    ) -> Result<(), Error> {
+    async fn examine_grants(&mut self, marks: &str, findings: &mut Findings) -> Result<(), Error> {
         for (sql, lack, grant) in [
             (
                 "SELECT 1 FROM information_schema.innodb_trx LIMIT 1",
@@ -156,31 +147,22 @@ impl Side {
             ),
         ] {
             if self.rows(sql).await?.is_none() {
-                findings.warn(
-                    "grants",
-                    format!("the user may not {lack}"),
-                    format!("GRANT {grant}"),
-                );
+                let fact = format!("the user may not {lack}");
+                findings.warn("grants", fact, format!("GRANT {grant}"));
             }
         }
         findings.otherwise_ok("grants", "the user may see locks and prepared transactions");
-        if self
-            .rows(LOCK_INSTRUMENT)
-            .await?
-            .is_some_and(|rows| rows != [["YES"]])
-        {
+        let instrument = self.rows(LOCK_INSTRUMENT).await?;
+        if instrument.is_some_and(|rows| rows != [["YES"]]) {
             findings.warn(
                 "locks",
                 "metadata locks are not instrumented, so a self-deadlock on DDL or GET_LOCK lasts until a timeout",
                 "turn on performance_schema and its instrument wait/lock/metadata/sql/mdl",
             );
         }
-        let marks = database.marks.table();
-        if self
-            .rows(&format!("SELECT 1 FROM {marks} LIMIT 1"))
-            .await?
-            .is_none()
-        {
+
+        let sql = format!("SELECT 1 FROM {marks} LIMIT 1");
+        if self.rows(&sql).await?.is_none() {
             findings.warn(
                 "lost commits",
                 format!(
@@ -194,18 +176,14 @@ impl Side {
 
     async fn examine_limits(&mut self, needs: Needs, findings: &mut Findings) -> Result<(), Error> {
         let mut row = self.row(CONNECTIONS).await?;
-        row.extend(
-            self.row("SHOW GLOBAL STATUS LIKE 'Threads_connected'")
-                .await?,
-        );
+        let sql = "SHOW GLOBAL STATUS LIKE 'Threads_connected'";
+        row.extend(self.row(sql).await?);
         let numbers: Vec<i64> = row.iter().filter_map(|cell| cell.parse().ok()).collect();
         if let [most, most_of_user, of_user, all] = numbers[..] {
             let of_user =
                 (most_of_user > 0).then_some(("max_user_connections", most_of_user - of_user));
-            findings.note_connection_limits(
-                [("max_connections", most - all)].into_iter().chain(of_user),
-                needs,
-            );
+            let limits = [("max_connections", most - all)].into_iter().chain(of_user);
+            findings.note_connection_limits(limits, needs);
         }
         Ok(())
     }

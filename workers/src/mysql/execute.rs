@@ -103,10 +103,8 @@ impl MyConnection {
                 }
             },
         };
-        match prepared
-            .as_ref()
-            .map(|prepared| usize::from(prepared.num_params()))
-        {
+        let wanted = prepared.as_ref().map(|prepared| prepared.num_params());
+        match wanted.map(usize::from) {
             Some(wanted) if wanted != params.len() => {
                 return Err(Fault::BadParams(wrong_param_count(wanted, params.len())));
             }

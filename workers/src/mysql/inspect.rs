@@ -32,6 +32,9 @@ const VALUE_SETTINGS: [&str; 9] = [
     "time_zone",
 ];
 
+/// After ANALYZE and its like, these start a list of tables.
+pub(super) const TABLE_WORDS: [&str; 4] = ["table", "tables", "local", "no_write_to_binlog"];
+
 const STORED_PROGRAMS: [&str; 5] = ["procedure", "function", "trigger", "event", "package"];
 
 pub(super) fn inspect(text: String) -> Result<Sql, Refusal> {
@@ -99,7 +102,7 @@ fn only_statement(text: &str) -> Result<(String, Effect), Refusal> {
         let mut statement = tokens
             .by_ref()
             .take_while(|token| !is_end(token))
-            .inspect(|token| is_program |= STORED_PROGRAMS.iter().any(|kind| token.is(kind)))
+            .inspect(|token| is_program |= token.is_any(&STORED_PROGRAMS))
             .fuse();
         let classified = classify(&mut statement)?;
         statement.for_each(drop);
@@ -175,13 +178,7 @@ fn classify<'a>(
                     "LOAD DATA LOCAL would read the coordinator's files; use ExecuteBatch".into(),
                 ));
             }
-            "ANALYZE"
-                if !["table", "tables", "local", "no_write_to_binlog"]
-                    .into_iter()
-                    .any(second_is) =>
-            {
-                Effect::Other
-            }
+            "ANALYZE" if !second.is_some_and(|word| word.is_any(&TABLE_WORDS)) => Effect::Other,
             "ALTER" | "RENAME" | "TRUNCATE" | "LOCK" | "UNLOCK" | "GRANT" | "REVOKE"
             | "ANALYZE" | "CHECK" | "OPTIMIZE" | "REPAIR" | "FLUSH" | "RESET" | "CACHE"
             | "INSTALL" | "UNINSTALL" | "CHANGE" | "STOP" | "BACKUP" | "IMPORT" | "CLONE" => {

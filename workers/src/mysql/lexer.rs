@@ -14,6 +14,10 @@ pub(super) enum Token<'a> {
 }
 
 impl Token<'_> {
+    pub fn is_any(self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.is(keyword))
+    }
+
     pub fn is(self, keyword: &str) -> bool {
         matches!(self, Self::Word(word) if word.eq_ignore_ascii_case(keyword))
     }

@@ -59,9 +59,8 @@ impl Mysql {
         sleep_until(*next_reading).await;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let nonce = now.as_micros();
-        let row_locks = self
-            .consult(&nonce, |side, nonce| side.row_locks(*nonce).boxed())
-            .await;
+        let reading = self.consult(&nonce, |side, nonce| side.row_locks(*nonce).boxed());
+        let row_locks = reading.await;
         // Readers that poll in step keep the cache stale for each other, so the wait varies.
         let rests = match row_locks {
             Ok(None) => 2.0 + (nonce % 100) as f32 / 50.0,
@@ -80,10 +79,9 @@ impl Mysql {
 impl Side {
     /// `None` if the answer is stale, and so could show a wait that is over.
     async fn row_locks(&mut self, nonce: u128) -> Result<Option<Rows>, Error> {
-        let waits = if self.facts.is_mariadb {
-            MARIADB_ROW_LOCKS
-        } else {
-            MYSQL_ROW_LOCKS
+        let waits = match self.facts.is_mariadb {
+            true => MARIADB_ROW_LOCKS,
+            false => MYSQL_ROW_LOCKS,
         };
         // A fresh cache shows this very query, as that of our own transaction.
         let sql = format!(

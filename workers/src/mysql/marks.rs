@@ -76,11 +76,8 @@ impl Marks {
         branches: &[String],
     ) -> Result<bool, Error> {
         let names: Vec<_> = branches.iter().map(|name| digest(name)).collect();
-        let sql = format!(
-            "SELECT 1 FROM {} WHERE session IN ({}) LIMIT 1",
-            self.table,
-            names.join(",")
-        );
+        let (table, list) = (&self.table, names.join(","));
+        let sql = format!("SELECT 1 FROM {table} WHERE session IN ({list}) LIMIT 1");
         Ok(!names.is_empty()
             && if_allowed(script(conn, &sql).await)?.is_some_and(|rows| !rows.is_empty()))
     }
@@ -100,11 +97,8 @@ impl Marks {
     /// A write that is safe once the session has ended. The log is flushed and shipped in order, so
     /// when this has committed, the marked commit is on disk and on any semi-synchronous replica.
     pub fn touching(&self, receipt: &Receipt) -> String {
-        format!(
-            "UPDATE {} SET mark = mark + 1 WHERE session = {}",
-            self.table,
-            literal(unique_name(&receipt.backend))
-        )
+        let (table, session) = (&self.table, literal(unique_name(&receipt.backend)));
+        format!("UPDATE {table} SET mark = mark + 1 WHERE session = {session}")
     }
 
     /// The marks in `table` that are written and not committed, of sessions with dashes in their
@@ -127,12 +121,9 @@ impl Marks {
 
     /// Gives 1 if the mark is there. It locks, so as to wait for a commit that is under way.
     pub fn finding(&self, receipt: &Receipt) -> String {
-        format!(
-            "SELECT mark >= {} FROM {} WHERE session = {} LOCK IN SHARE MODE",
-            receipt.mark,
-            self.table,
-            literal(unique_name(&receipt.backend))
-        )
+        let Receipt { backend, mark } = receipt;
+        let (table, session) = (&self.table, literal(unique_name(backend)));
+        format!("SELECT mark >= {mark} FROM {table} WHERE session = {session} LOCK IN SHARE MODE")
     }
 }
 

@@ -112,10 +112,9 @@ impl Side {
         );
         let row = script(&mut self.conn, &sql).await?.concat();
         Ok(row.split_first().and_then(|(isolation, switches)| {
+            let is_off = |switch: &String| switch == "0" || switch == "OFF";
             Some(ServerStatus {
-                is_writable: switches
-                    .iter()
-                    .all(|switch| switch == "0" || switch == "OFF"),
+                is_writable: switches.iter().all(is_off),
                 default_isolation: Isolation::from_sql(&isolation.replace('-', " "))?,
             })
         }))
@@ -149,11 +148,8 @@ impl Side {
             marks.clear();
             for schema in script(&mut self.conn, MARK_SCHEMAS).await?.concat() {
                 let table = format!("{}.commit_marks", quoted_name(&schema));
-                marks.extend(
-                    Marks::uncommitted(&mut self.conn, &table)
-                        .await?
-                        .unwrap_or_default(),
-                );
+                let found = Marks::uncommitted(&mut self.conn, &table).await?;
+                marks.extend(found.unwrap_or_default());
             }
         }
         // A later mark is a live server's, or shows that the clocks disagree.
@@ -182,9 +178,8 @@ impl Mysql {
             };
             (answer.map_err(Into::into), still_works.then_some(side))
         };
-        let asking = self
-            .side_connection
-            .ask(&self.state, || self.open_side(), ask);
+        let open = || self.open_side();
+        let asking = self.side_connection.ask(&self.state, open, ask);
         in_time(self.endpoint().connect_timeout, asking).await
     }
 
@@ -207,9 +202,8 @@ impl Mysql {
         what: &'static str,
         backend: &Backend,
     ) -> Result<(), ConnectError> {
-        self.consult(backend, |side, backend| side.kill(what, backend).boxed())
-            .await
-            .map(drop)
+        let killing = self.consult(backend, |side, backend| side.kill(what, backend).boxed());
+        killing.await.map(drop)
     }
 }
 

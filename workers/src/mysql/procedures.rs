@@ -1,12 +1,13 @@
 //! Reads the procedures that a statement calls, to see whether they would commit a plain transaction.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mysql_async::{Conn, Error};
 
 use super::{
     Mysql,
     connection::MyConnection,
+    inspect::TABLE_WORDS,
     lexer::{Lexer, Reading, Token},
     link::script,
     literal,
@@ -28,6 +29,10 @@ const MAX_PROCEDURES: usize = 64;
 
 /// Reserved words that start a statement which commits.
 const ALWAYS_COMMIT: [&str; 6] = ["alter", "rename", "grant", "revoke", "unlock", "optimize"];
+
+const BEFORE_A_NAME: [&str; 10] = [
+    "show", "by", "select", "into", "from", "as", "and", "or", "where", "return",
+];
 
 #[derive(Debug, PartialEq, Eq)]
 enum Commits {
@@ -51,7 +56,7 @@ impl Mysql {
             && facts.two_phase_hazard().is_none()
             && if_allowed(script(conn, FIND_DOUBTFUL).await)?.is_some_and(|rows| !rows.is_empty())
         {
-            self.procedures_need_xa.store(true, Ordering::Relaxed);
+            self.procedures_need_xa.store(true, Relaxed);
         }
         Ok(())
     }
@@ -73,9 +78,7 @@ impl MyConnection {
                 .then(|| "the ledger does not work; run `txcoord migrate`".into()),
         };
         if commits != Commits::No && obstacle.is_none() {
-            self.database
-                .procedures_need_xa
-                .store(true, Ordering::Relaxed);
+            self.database.procedures_need_xa.store(true, Relaxed);
         }
         match (commits, obstacle) {
             (Commits::No, _) => Ok(()),
@@ -158,10 +161,6 @@ fn tokens(text: &str) -> Vec<Token<'_>> {
     Lexer::new(text, Reading::USUAL).collect()
 }
 
-fn is_any(token: &Token<'_>, words: &[&str]) -> bool {
-    words.iter().any(|word| token.is(word))
-}
-
 /// A procedure's unqualified calls go to its own `database`.
 fn callees(tokens: &[Token<'_>], database: Option<String>) -> Vec<Name> {
     let name = |token: &Token<'_>| match token {
@@ -180,7 +179,7 @@ fn callees(tokens: &[Token<'_>], database: Option<String>) -> Vec<Name> {
 /// Whether a rarer statement that ends a transaction may start here. Most of these words can be names too.
 fn may_end_at(body: &[Token<'_>], at: usize) -> bool {
     let word = &body[at];
-    let next_is = |words: &[&str]| body.get(at + 1).is_some_and(|next| is_any(next, words));
+    let next_is = |words: &[&str]| body.get(at + 1).is_some_and(|next| next.is_any(words));
     let replication = [
         "slave",
         "replica",
@@ -189,20 +188,12 @@ fn may_end_at(body: &[Token<'_>], at: usize) -> bool {
         "master",
         "replication",
     ];
-    is_any(
-        word,
-        &[
-            "execute",
-            "xa",
-            "flush",
-            "install",
-            "uninstall",
-            "autocommit",
-        ],
-    ) || (word.is("rollback") && !next_is(&["to"]))
-        || (is_any(word, &["start", "stop", "change", "reset"]) && next_is(&replication))
+    word.is_any(&["execute", "xa", "flush", "install", "uninstall"])
+        || word.is("autocommit")
+        || (word.is("rollback") && !next_is(&["to"]))
+        || (word.is_any(&["start", "stop", "change", "reset"]) && next_is(&replication))
         || (word.is("reset") && next_is(&["query", "binary", "persist"]))
-        || (is_any(word, &["cache", "import", "clone", "backup"])
+        || (word.is_any(&["cache", "import", "clone", "backup"])
             && next_is(&["index", "table", "local", "instance", "stage", "lock"]))
         || (word.is("temporary") && next_is(&["sequence"]))
         || (word.is("default") && next_is(&["role"]))
@@ -211,11 +202,9 @@ fn may_end_at(body: &[Token<'_>], at: usize) -> bool {
 
 /// Tells `SET PASSWORD` from an UPDATE of a column with that name.
 fn is_in_set_statement(before: &[Token<'_>]) -> bool {
-    let statement = before
-        .rsplit(|token| *token == Token::Symbol(b';'))
-        .next()
-        .unwrap_or_default();
-    let has = |words: &[&str]| statement.iter().any(|token| is_any(token, words));
+    let mut statements = before.rsplit(|token| *token == Token::Symbol(b';'));
+    let statement = statements.next().unwrap_or_default();
+    let has = |words: &[&str]| statement.iter().any(|token| token.is_any(words));
     has(&["set"]) && !has(&["update", "insert", "replace", "select"])
 }
 
@@ -224,46 +213,35 @@ fn commits_at(body: &[Token<'_>], at: usize) -> bool {
     let is_name = at > 0
         && match body[at - 1] {
             Token::Symbol(symbol) => !b";):".contains(&symbol),
-            word => is_any(
-                &word,
-                &[
-                    "show", "by", "select", "into", "from", "as", "and", "or", "where", "return",
-                ],
-            ),
+            word => word.is_any(&BEFORE_A_NAME),
         };
     let (word, next) = (&body[at], body.get(at + 1));
-    let next_is = |words: &[&str]| next.is_some_and(|next| is_any(next, words));
+    let next_is = |words: &[&str]| next.is_some_and(|next| next.is_any(words));
     if word.is("autocommit") {
-        let is_turned_on = |value: &Token<'_>| is_any(value, &["1", "on", "true"]);
+        let is_turned_on = |value: &Token<'_>| value.is_any(&["1", "on", "true"]);
         let is_user_variable = body[..at].ends_with(&[Token::Symbol(b'@')])
             && !body[..at].ends_with(&[Token::Symbol(b'@'); 2]);
-        let mut value = body[at + 1..]
-            .iter()
-            .skip_while(|token| matches!(token, Token::Symbol(b'=' | b':')));
-        let is_set = body[at.saturating_sub(5)..at]
-            .iter()
-            .any(|token| token.is("set"));
-        return is_set && !is_user_variable && value.next().is_some_and(is_turned_on);
+        let mut rest = body[at + 1..].iter();
+        let value = rest.find(|token| !matches!(token, Token::Symbol(b'=' | b':')));
+        let before = &body[at.saturating_sub(5)..at];
+        let is_set = before.iter().any(|token| token.is("set"));
+        return is_set && !is_user_variable && value.is_some_and(is_turned_on);
     }
     if is_name {
         return false;
     }
     if word.is("create") || word.is("drop") {
-        let mut kind = body[at + 1..]
-            .iter()
-            .skip_while(|token| is_any(token, &["or", "replace"]));
-        return !kind
-            .next()
-            .is_some_and(|kind| is_any(kind, &["temporary", "prepare"]));
+        let mut rest = body[at + 1..].iter();
+        let kind = rest.find(|token| !token.is_any(&["or", "replace"]));
+        return !kind.is_some_and(|kind| kind.is_any(&["temporary", "prepare"]));
     }
-    is_any(word, &ALWAYS_COMMIT)
+    word.is_any(&ALWAYS_COMMIT)
         || (word.is("commit")
             && (next.is_none_or(|next| *next == Token::Symbol(b';'))
                 || next_is(&["work", "and", "no", "release"])))
         || (word.is("start") && next_is(&["transaction"]))
         || (word.is("truncate") && matches!(next, Some(Token::Word(_) | Token::Quoted(_))))
-        || (is_any(word, &["lock", "analyze", "check", "repair", "flush"])
-            && next_is(&["table", "tables", "local", "no_write_to_binlog"]))
+        || (word.is_any(&["lock", "analyze", "check", "repair", "flush"]) && next_is(&TABLE_WORDS))
         || (word.is("load") && next_is(&["index"]))
 }
 

@@ -60,9 +60,8 @@ impl MyConnection {
                 }
                 None => self.run_alone(statement, output, doubt).await?,
             };
-            output
-                .end_statement(completion.rows_affected, completion.last_insert_id)
-                .await?;
+            let (count, id) = (completion.rows_affected, completion.last_insert_id);
+            output.end_statement(count, id).await?;
         }
         Ok(())
     }
@@ -105,10 +104,9 @@ impl MyConnection {
         }
         let guarded = sql.effect == Effect::Other;
         // On MySQL a procedure can handle a deadlock and go on, and its later writes must not commit.
-        let hold = if self.facts.is_mariadb {
-            ""
-        } else {
-            "SET autocommit = 0;"
+        let hold = match self.facts.is_mariadb {
+            true => "",
+            false => "SET autocommit = 0;",
         };
         let guard = guarded.then(|| format!("{hold}SAVEPOINT {CALL_GUARD}"));
         self.align(Some(mode), savepoints, guard.as_deref()).await?;
@@ -129,7 +127,7 @@ impl MyConnection {
                 closing(CALL_GUARD, result.is_ok()),
                 self.database.endpoint().settings
             )),
-            // An error carries no status.
+            // An error reply has no transaction status, so this statement fetches it.
             Err(_) => Some("DO 0".into()),
             Ok(_) => None,
         };
@@ -150,9 +148,8 @@ impl MyConnection {
                     "a statement ended the transaction, and may have committed it",
                 ));
             }
-            return Err(self
-                .account_for_end(result.err(), mode, guarded, doubt)
-                .await);
+            let ending = self.account_for_end(result.err(), mode, guarded, doubt);
+            return Err(ending.await);
         }
         if could_commit {
             doubt.set(None);
@@ -201,10 +198,8 @@ impl MyConnection {
 
     async fn confirm_rollback(&mut self, branch: &str) -> Result<bool, Fault> {
         if !self.is_xa() {
-            return self
-                .script("ROLLBACK AND NO CHAIN NO RELEASE")
-                .await
-                .map(|_| true);
+            self.script("ROLLBACK AND NO CHAIN NO RELEASE").await?;
+            return Ok(true);
         }
         self.script("DO 0").await?;
         let is_open = self.is_in_transaction().await?;

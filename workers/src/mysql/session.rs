@@ -27,9 +27,8 @@ pub(super) struct Facts {
 
 impl Facts {
     pub async fn read(conn: &mut Conn) -> Result<Self, ConnectError> {
-        let server = script(conn, "SELECT @@version LIKE '%MariaDB%', @@log_bin")
-            .await?
-            .concat();
+        let sql = "SELECT @@version LIKE '%MariaDB%', @@log_bin";
+        let server = script(conn, sql).await?.concat();
         let is_mariadb = server.first().is_some_and(|cell| cell == "1");
         let has_binlog = server.last().is_none_or(|cell| cell != "0");
         let (status, isolation) = match (is_mariadb, conn.server_version() < (11, 1, 1)) {

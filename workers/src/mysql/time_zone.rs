@@ -9,7 +9,7 @@ use jiff::{
 use mysql_async::{Conn, Error};
 
 use super::link::script;
-use crate::ConnectError;
+use crate::{ConnectError, fault::reject};
 
 const UTC: &str = "+00:00";
 
@@ -32,9 +32,9 @@ impl Zone {
                 let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"+-/:_".contains(&byte);
                 let rules = fixed_offset(name).or_else(|| TimeZone::get(name).ok());
                 if rules.is_none() || !name.bytes().all(is_plain) {
-                    return Err(ConnectError::new(
+                    return reject(
                         "time_zone must be UTC, an offset like +02:00, a zone like Europe/Berlin, or SYSTEM",
-                    ));
+                    );
                 }
                 (name, rules)
             }
@@ -50,10 +50,8 @@ impl Zone {
     /// Drops the rules unless the session's agree with them. Either side's zone data may be old.
     pub async fn confirmed(&self, conn: &mut Conn) -> Result<Self, Error> {
         let mut zone = self.clone();
-        if let Some(rules) = self
-            .rules
-            .as_ref()
-            .filter(|rules| rules.iana_name().is_some())
+        if let Some(rules) = &self.rules
+            && rules.iana_name().is_some()
             && self.name != UTC
         {
             let ours = samples().map(|at| rules.to_offset(at).seconds().to_string());
@@ -98,7 +96,7 @@ impl Zone {
 pub(super) async fn mismatch(conn: &mut Conn) -> Result<Option<(String, String)>, ConnectError> {
     let names = "SELECT @@session.time_zone, @@global.time_zone, @@system_time_zone";
     let [session, server, system] = &script(conn, names).await?.concat()[..] else {
-        return Err(ConnectError::new("the server did not name its time zone"));
+        return reject("the server did not name its time zone");
     };
     if offsets(conn, "@@session.time_zone").await? != offsets(conn, "@@global.time_zone").await? {
         let (server, remedy) = match server.as_str() {
@@ -109,10 +107,8 @@ pub(super) async fn mismatch(conn: &mut Conn) -> Result<Option<(String, String)>
             "sessions use the time zone {session} and the server's is {server}, so NOW() and \
              DEFAULT CURRENT_TIMESTAMP differ from what other programs write"
         );
-        return Ok(Some((
-            fact,
-            format!("set time_zone in the URL to {remedy}"),
-        )));
+        let remedy = format!("set time_zone in the URL to {remedy}");
+        return Ok(Some((fact, remedy)));
     }
     let zone = Zone::new(Some(session))?.confirmed(conn).await?;
     Ok((zone.rules.is_none() && session != "SYSTEM").then(|| {
@@ -120,10 +116,8 @@ pub(super) async fn mismatch(conn: &mut Conn) -> Result<Option<(String, String)>
             "the server's rules for the time zone {session} differ from this machine's, so \
              TIMESTAMP values have no zone and timestamptz parameters are refused"
         );
-        (
-            fact,
-            "update the server's zone tables, or tzdata here".into(),
-        )
+        let remedy = "update the server's zone tables, or tzdata here";
+        (fact, remedy.into())
     }))
 }
 

@@ -18,10 +18,7 @@ pub(super) fn is_unpreparable(error: &Error) -> bool {
 /// A failed attempt to prepare SHOW WARNINGS would replace the warnings that it is meant to show.
 pub(super) fn shows_diagnostics(text: &str) -> bool {
     let mut tokens = Lexer::new(text, Reading::USUAL);
-    let mut next_is = |words: &[&str]| {
-        let token = tokens.next();
-        token.is_some_and(|token| words.iter().any(|word| token.is(word)))
-    };
+    let mut next_is = |words: &[&str]| tokens.next().is_some_and(|token| token.is_any(words));
     next_is(&["show"])
         && next_is(&["warnings", "errors", "count"])
         && !text.trim_end().trim_end_matches(';').contains(';')

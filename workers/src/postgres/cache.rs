@@ -79,15 +79,12 @@ impl Shape {
     pub fn of(columns: Vec<(String, Oid)>, catalog: &mut Catalog) -> Arc<Self> {
         let describe = |(name, oid)| {
             let kind = catalog.get(oid);
-            let (type_name, type_id) = (kind.name.clone(), kind.oid);
-            (
-                Column {
-                    name,
-                    type_name,
-                    type_id,
-                },
-                kind,
-            )
+            let column = Column {
+                name,
+                type_name: kind.name.clone(),
+                type_id: kind.oid,
+            };
+            (column, kind)
         };
         let (columns, types) = columns.into_iter().map(describe).unzip();
         Arc::new(Self { columns, types })
@@ -111,10 +108,9 @@ pub(super) struct Hit {
 
 impl Hit {
     pub fn pending_schema_checks(&self) -> &[String] {
-        if self.verified {
-            &[]
-        } else {
-            &self.prepared.schema_checks
+        match self.verified {
+            true => &[],
+            false => &self.prepared.schema_checks,
         }
     }
 }
@@ -189,9 +185,8 @@ impl StatementCache {
     }
 
     pub fn was_quick(&self, sql: &Sql) -> bool {
-        self.entries
-            .peek(&sql.text)
-            .is_some_and(|entry| entry.prepared.was_quick.load(Ordering::Relaxed))
+        let entry = self.entries.peek(&sql.text);
+        entry.is_some_and(|entry| entry.prepared.was_quick.load(Ordering::Relaxed))
     }
 
     pub fn insert(&mut self, sql: &Sql, prepared: Prepared, schema_version: u64) {

@@ -101,10 +101,8 @@ impl Catalog {
                 break;
             }
             let list: Vec<String> = wanted.drain(..).map(|oid| format!("'{oid}'")).collect();
-            for row in wire
-                .query(&format!("{LOOKUP} ({})", list.join(",")))
-                .await?
-            {
+            let sql = format!("{LOOKUP} ({})", list.join(","));
+            for row in wire.query(&sql).await? {
                 let (oid, definition) = parse_definition(row).ok_or_else(out_of_step)?;
                 wanted.extend(&definition.parts);
                 found.insert(oid, definition);
@@ -123,11 +121,8 @@ impl Catalog {
         let built = if let Some(built_in) = Type::from_oid(oid) {
             self.built_in(&built_in)
         } else if let Some(definition) = found.remove(&oid) {
-            let parts: Vec<_> = definition
-                .parts
-                .iter()
-                .map(|part| self.build(*part, found))
-                .collect();
+            let parts = definition.parts.iter();
+            let parts: Vec<_> = parts.map(|part| self.build(*part, found)).collect();
             let layout = match definition.class.as_str() {
                 "e" => Layout::Text,
                 "d" => self.build(definition.inner, found).layout.clone(),
@@ -144,10 +139,9 @@ impl Catalog {
                 known: true,
             }
         } else {
-            let name = format!("oid {oid}");
             return Arc::new(PgType {
                 oid,
-                name,
+                name: format!("oid {oid}"),
                 layout: Layout::Native,
                 binary: true,
                 delimiter: b',',
@@ -200,23 +194,18 @@ impl Catalog {
 fn parse_definition(row: Vec<String>) -> Option<(Oid, Definition)> {
     let [oid, name, class, inner, delimiter, binary, parts] = <[String; 7]>::try_from(row).ok()?;
     let inner: Oid = inner.parse().ok()?;
-    let mut parts: Vec<Oid> = parts
-        .split_whitespace()
-        .filter_map(|part| part.parse().ok())
-        .collect();
+    let parts = parts.split_whitespace();
+    let mut parts: Vec<Oid> = parts.filter_map(|part| part.parse().ok()).collect();
     if matches!(class.as_str(), "a" | "d") {
         parts.push(inner);
     }
-    let delimiter = delimiter.bytes().next().unwrap_or(b',');
-    Some((
-        oid.parse().ok()?,
-        Definition {
-            name,
-            class,
-            inner,
-            delimiter,
-            binary: binary == "t",
-            parts,
-        },
-    ))
+    let definition = Definition {
+        name,
+        class,
+        inner,
+        delimiter: delimiter.bytes().next().unwrap_or(b','),
+        binary: binary == "t",
+        parts,
+    };
+    Some((oid.parse().ok()?, definition))
 }

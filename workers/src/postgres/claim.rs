@@ -19,10 +19,8 @@ impl Claim {
 
     /// Takes the lock. Our own reset releases it too, so this must follow each.
     pub(super) fn statement(self) -> String {
-        format!(
-            "SELECT pg_catalog.pg_advisory_lock_shared({CLASS}, {})",
-            self.0
-        )
+        let Self(key) = self;
+        format!("SELECT pg_catalog.pg_advisory_lock_shared({CLASS}, {key})")
     }
 
     /// To be added to a condition on `pg_stat_activity`.

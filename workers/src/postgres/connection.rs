@@ -41,13 +41,10 @@ pub(crate) struct PgConnection {
 
 impl PgConnection {
     pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
-        let (socket, cancel_key) = database.endpoint().log_in("").await?;
-        let mut wire = Wire::new(socket);
+        let (mut wire, cancel_key) = database.endpoint().log_in("").await?;
         let (remote, standby) = session::identify(&mut wire, cancel_key).await?;
-        let marks = wire
-            .query(&id_mark::read())
-            .await
-            .map_err(|_| first_query_failed())?;
+        let marks = wire.query(&id_mark::read()).await;
+        let marks = marks.map_err(|_| first_query_failed())?;
         let sequence = database.seen_marks.note(&marks);
         let id_marking =
             sequence.map(|sequence| id_mark::write(sequence, &remote.backend.server_life));
@@ -96,11 +93,8 @@ fn not_replicated() -> Fault {
 }
 
 pub(super) fn finishing(branch: &str, commit: bool) -> String {
-    format!(
-        "{} PREPARED {}",
-        if commit { "COMMIT" } else { "ROLLBACK" },
-        escape_literal(branch)
-    )
+    let verb = if commit { "COMMIT" } else { "ROLLBACK" };
+    format!("{verb} PREPARED {}", escape_literal(branch))
 }
 
 impl Connection for PgConnection {
@@ -169,12 +163,9 @@ impl Connection for PgConnection {
         self.reset
             .queue("COMMIT", &mut self.wire, &mut self.cache)?;
         // A transaction that wrote nothing needs no recovery if the reply is lost.
-        let backend = &self.remote.backend;
         let receipt = |mark| {
-            Doubt::Traceable(Receipt {
-                backend: Arc::clone(backend),
-                mark,
-            })
+            let backend = Arc::clone(&self.remote.backend);
+            Doubt::Traceable(Receipt { backend, mark })
         };
         let elsewhere = self.transaction.changed_rows.then_some(Doubt::Untraceable);
         doubt.set(self.transaction.xid.map(receipt).or(elsewhere));

@@ -34,11 +34,8 @@ pub(super) async fn examine(database: &Postgres, needs: Needs) -> Result<Finding
     let major = version.parse::<i64>().unwrap_or(0) / 10_000;
     if major < OLDEST_SUPPORTED {
         let fact = format!("PostgreSQL {major} is not supported");
-        findings.warn(
-            "version",
-            fact,
-            format!("upgrade to {OLDEST_SUPPORTED} or later"),
-        );
+        let remedy = format!("upgrade to {OLDEST_SUPPORTED} or later");
+        findings.warn("version", fact, remedy);
     }
     let limit = match major {
         13 => ", which keeps a dead txcoord's locks until the running statement ends",
@@ -57,19 +54,16 @@ pub(super) async fn examine(database: &Postgres, needs: Needs) -> Result<Finding
     durability(database, &mut findings).await?;
     two_phase(database, needs, &mut findings).await?;
     grants(database, &mut findings).await?;
-    let free = database
-        .ask(&format!("{AS_LOGIN}{FREE_CONNECTIONS}"))
-        .await?;
+    let sql = format!("{AS_LOGIN}{FREE_CONNECTIONS}");
+    let free = database.ask(&sql).await?;
     let names = [
         "max_connections",
         "the role's CONNECTION LIMIT",
         "the database's CONNECTION LIMIT",
     ];
     let limits = names.into_iter().zip(free.concat());
-    findings.note_connection_limits(
-        limits.filter_map(|(name, free)| Some((name, free.parse().ok()?))),
-        needs,
-    );
+    let limits = limits.filter_map(|(name, free)| Some((name, free.parse().ok()?)));
+    findings.note_connection_limits(limits, needs);
     Ok(findings)
 }
 
@@ -88,24 +82,19 @@ async fn durability(database: &Postgres, findings: &mut Findings) -> Result<(), 
         ("synchronous_commit", "a crash can lose commits"),
     ] {
         if setting(database, name).await? == "off" {
-            findings.warn(
-                "durability",
-                format!("{name} is off, so {risk}"),
-                format!("set {name} = on"),
-            );
+            let fact = format!("{name} is off, so {risk}");
+            findings.warn("durability", fact, format!("set {name} = on"));
         }
     }
     findings.otherwise_ok("durability", "commits are flushed to disk");
 
-    let is_named = !setting(database, "synchronous_standby_names")
-        .await?
-        .is_empty();
+    let standby_names = setting(database, "synchronous_standby_names").await?;
     let waits = !["off", "local"].contains(&&*setting(database, "synchronous_commit").await?);
     // Senders of logical replication are connected to a database.
     let sql = "SELECT count(*) FROM pg_stat_replication JOIN pg_stat_activity USING (pid) WHERE datid IS NULL";
     let has_standby = cell(database, sql).await? != "0";
     let has_sender = cell(database, "SELECT count(*) FROM pg_stat_replication").await? != "0";
-    match is_named && waits {
+    match !standby_names.is_empty() && waits {
         true if !has_sender => findings.warn(
             "failover",
             "synchronous_standby_names is set and no standby is connected, so commits wait",
@@ -156,11 +145,8 @@ async fn grants(database: &Postgres, findings: &mut Findings) -> Result<(), Conn
             "SELECT bool_or(has_function_privilege(oid, 'EXECUTE')) FROM pg_proc WHERE proname = '{name}'"
         );
         if cell(database, &sql).await? != "t" {
-            findings.warn(
-                "grants",
-                format!("the user may not call {name}, so {risk}"),
-                "grant EXECUTE on it",
-            );
+            let fact = format!("the user may not call {name}, so {risk}");
+            findings.warn("grants", fact, "grant EXECUTE on it");
         }
     }
     findings.otherwise_ok("grants", "the user may watch and end its own sessions");

@@ -7,7 +7,6 @@ use tokio::time::timeout;
 use super::{
     Postgres, id_mark,
     monitor::{HAS_STANDBY, Rows, SERVER_LIFE},
-    wire::Wire,
 };
 use crate::{ConnectError, Fate, Monitor, Receipt, monitor::Timeline, pool::within_timeout};
 
@@ -56,10 +55,8 @@ impl Postgres {
         }
         let is_same_life = *life == backend.server_life;
         if !is_same_life {
-            match (
-                backend.timeline,
-                parse_timeline(&timeline.unwrap_or_default()),
-            ) {
+            let timeline = parse_timeline(&timeline.unwrap_or_default());
+            match (backend.timeline, timeline) {
                 (Some(then), Some(now)) if then.system == now.system => {
                     // A former primary knows nothing of what came after the promotion.
                     if now.number < then.number {
@@ -94,12 +91,12 @@ impl Postgres {
         })
     }
 
-    /// Whether the synchronous standby has all that the server has committed in this `life`.
+    /// Whether the synchronous standby has every commit of this `life`, which is one run of the server.
     async fn has_replicated(&self, life: &str) -> Result<bool, ConnectError> {
         let _turn = self.confirming.lock().await;
         // Not the monitor's connection, since this waits for as long as the standby is away.
-        let (socket, cancel_key) = within_timeout(self, self.endpoint().log_in("-monitor")).await?;
-        let mut wire = Wire::new(socket);
+        let (mut wire, cancel_key) =
+            within_timeout(self, self.endpoint().log_in("-monitor")).await?;
         let sql = format!(
             "SET LOCAL synchronous_commit = on; SET LOCAL client_min_messages = warning; \
              SELECT {SERVER_LIFE}, {REPLICATION_BARRIER}"

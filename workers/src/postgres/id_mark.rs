@@ -42,7 +42,7 @@ fn tag(server_life: &str) -> i64 {
     (hasher.finish() >> 1) as i64 & !ID_MASK
 }
 
-/// The marks that earlier lives have left. A new connection looks before it can overwrite one.
+/// The marks from earlier runs of the server. A new connection reads the mark before it writes one.
 #[derive(Default)]
 pub(super) struct SeenMarks(Mutex<VecDeque<Seen>>);
 

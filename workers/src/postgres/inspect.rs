@@ -43,10 +43,9 @@ impl Seen {
                 self.highest_placeholder = self.highest_placeholder.max(number)
             }
             Token::Literal => {
+                let relative = ["now", "today", "tomorrow", "yesterday"];
                 self.temporal_literal |= text.bytes().any(|byte| byte.is_ascii_digit())
-                    || ["now", "today", "tomorrow", "yesterday"]
-                        .iter()
-                        .any(|word| mentions(text, word));
+                    || relative.iter().any(|word| mentions(text, word));
                 self.isolation_setting |= text.eq_ignore_ascii_case("'transaction_isolation'");
             }
             Token::Word(word) | Token::Name(word) => {
@@ -78,11 +77,8 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
             Token::Word(word) => Some(word.to_ascii_uppercase()),
             _ => None,
         });
-        verb = Some(
-            first_word
-                .filter(|word| word.len() <= 16)
-                .unwrap_or_else(|| "SQL".into()),
-        );
+        let short_word = first_word.filter(|word| word.len() <= 16);
+        verb = Some(short_word.unwrap_or_else(|| "SQL".into()));
     }
     if several {
         return Err(Refusal::Invalid(

@@ -108,10 +108,7 @@ impl InternalStatements {
         if all_are(Effect::Setting) {
             return Ok(false);
         }
-        let writable = work
-            .transaction
-            .as_ref()
-            .is_some_and(|mode| !mode.read_only);
+        let writable = matches!(&work.transaction, Some(mode) if !mode.read_only);
         // Under a savepoint, the mark's log record may not carry the id.
         let marks = work.savepoints.is_empty();
         if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {

@@ -1,6 +1,6 @@
 //! The monitor's questions, as PostgreSQL answers them.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use postgres_protocol::escape::escape_literal;
@@ -64,9 +64,8 @@ impl Postgres {
                 None => (Err(connection_failed()), None),
             }
         };
-        let asking = self
-            .side_connection
-            .ask(&self.state, || self.open_side(), ask);
+        let open = || self.open_side();
+        let asking = self.side_connection.ask(&self.state, open, ask);
         in_time(self.endpoint().connect_timeout(), asking).await
     }
 
@@ -76,10 +75,9 @@ impl Postgres {
     }
 
     async fn open_side(&self) -> Result<(Side, u64), ConnectError> {
-        let mut wire = Wire::new(self.endpoint().log_in("-monitor").await?.0);
-        let row = wire
-            .row(&format!("SELECT {SERVER_LIFE}, pg_backend_pid()"))
-            .await?;
+        let (mut wire, _) = self.endpoint().log_in("-monitor").await?;
+        let sql = format!("SELECT {SERVER_LIFE}, pg_backend_pid()");
+        let row = wire.row(&sql).await?;
         let [life, pid] = row.try_into().map_err(|_| connection_failed())?;
         Ok((Side { wire, pid }, self.state.note_monitor(&life)))
     }
@@ -114,8 +112,7 @@ impl Monitor for Postgres {
         if shared.is_some() {
             self.state.expire_all();
         }
-        self.has_standby
-            .store(has_standby == "t", Ordering::Relaxed);
+        self.has_standby.store(has_standby == "t", Relaxed);
         Ok(ServerStatus {
             is_writable: read_only == "off",
             default_isolation: Isolation::from_sql(&isolation).ok_or_else(connection_failed)?,
@@ -142,7 +139,7 @@ impl Monitor for Postgres {
     }
 
     async fn terminate(&self, backend: &Backend) -> Result<(), ConnectError> {
-        // A refusal would only be repeated.
+        // A refusal is ignored, because a retry would be refused too.
         let sql = format!(
             "{AS_LOGIN}SELECT pg_terminate_backend(pid) {}",
             session(backend)

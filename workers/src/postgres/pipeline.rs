@@ -69,12 +69,8 @@ impl Pipeline<'_> {
                 .share_timing(started.is_some() && !trip.timed_apart && trip.statements.len() > 1);
             let completed = self.complete_trip(&trip, output).await;
             if let Some(was_quick) = started.map(|started| started.elapsed() < QUICK_TRIP) {
-                for queued in &trip.statements {
-                    queued
-                        .hit
-                        .prepared
-                        .was_quick
-                        .store(was_quick, Ordering::Relaxed);
+                for Queued { hit, .. } in &trip.statements {
+                    hit.prepared.was_quick.store(was_quick, Ordering::Relaxed);
                 }
             }
             // The server sends a lone statement's completion before it commits. It ended the session
@@ -107,14 +103,11 @@ impl Pipeline<'_> {
         let schema_version = self.cache.schema_version();
         // Timing each statement costs the database a write, so it is skipped where all were quick.
         let is_quick = |statement: &Statement| self.cache.was_quick(&statement.sql);
-        trip.timed_apart = has_spans(work)
-            && work.statements.len() > start + 1
-            && !work.statements[start..]
-                .iter()
-                .take(LOOK_AHEAD)
-                .all(is_quick);
+        let ahead = &work.statements[start..];
+        trip.timed_apart =
+            has_spans(work) && ahead.len() > 1 && !ahead.iter().take(LOOK_AHEAD).all(is_quick);
         let mut bind = BytesMut::new();
-        for statement in &work.statements[start..] {
+        for statement in ahead {
             let params = statement.decode_params();
             let Some(hit) = self.cache.take_hit(&statement.sql, &params, schema_version) else {
                 break;
@@ -180,9 +173,8 @@ impl Pipeline<'_> {
         }
         self.wire.outbox.extend_from_slice(bind);
         if guarded {
-            self.cache
-                .internal
-                .queue(GUARD_PORTAL, RELEASE_GUARD, self.wire)?;
+            let internal = &self.cache.internal;
+            internal.queue(GUARD_PORTAL, RELEASE_GUARD, self.wire)?;
             frontend::close(b'P', GUARD_PORTAL, &mut self.wire.outbox)?;
         }
         frontend::execute("", 0, &mut self.wire.outbox)?;
@@ -285,9 +277,8 @@ impl Pipeline<'_> {
 
 /// Conflicts, cancels, lock timeouts and exhausted resources would only happen again.
 fn may_be_stale(error: &SqlError) -> bool {
-    !["25", "40", "53", "55", "57"]
-        .iter()
-        .any(|class| error.sqlstate.starts_with(class))
+    let class = error.sqlstate.get(..2);
+    !matches!(class, Some("25" | "40" | "53" | "55" | "57"))
 }
 
 /// Whether each statement has a span of its own.

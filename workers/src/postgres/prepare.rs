@@ -79,9 +79,8 @@ pub(super) async fn prepare(
     let (sql, values) = (&*statement.sql, &statement.decode_params());
     sql.check_param_count(values.len())
         .map_err(Fault::BadParams)?;
-    let earlier = cache
-        .remove(&sql.text, wire)?
-        .filter(|earlier| earlier.plain);
+    let earlier = cache.remove(&sql.text, wire)?;
+    let earlier = earlier.filter(|earlier| earlier.plain);
     let own_types: Vec<Oid> = values.iter().map(natural_type).collect();
     // A NULL keeps the type that its place had, or rows with NULLs here and there would each
     // prepare the statement again.
@@ -162,10 +161,8 @@ impl Parser<'_> {
             }
         };
         if description.params.len() != form.sources.len() {
-            return Err(Fault::BadParams(wrong_param_count(
-                description.params.len(),
-                values.len(),
-            )));
+            let why = wrong_param_count(description.params.len(), values.len());
+            return Err(Fault::BadParams(why));
         }
         // Bytes that travel in binary mean nothing under another type, so their type must be declared.
         let mut needed = form.clone();
@@ -173,10 +170,8 @@ impl Parser<'_> {
         for (index, (source, inferred)) in form.sources.iter().zip(&description.params).enumerate()
         {
             let natural = value_types[*source];
-            let is_binary = matches!(
-                values[*source].kind,
-                Some(Kind::BytesValue(_) | Kind::NativeValue(_))
-            );
+            let kind = &values[*source].kind;
+            let is_binary = matches!(kind, Some(Kind::BytesValue(_) | Kind::NativeValue(_)));
             if natural != 0
                 && natural != *inferred
                 && (is_binary || loses_meaning(natural, *inferred))
@@ -197,10 +192,8 @@ impl Parser<'_> {
                 (needed, typed.map_err(Fault::Sql)?)
             }
         };
-        let mut params = form
-            .declared
-            .iter()
-            .zip(description.params.iter().zip(&typed.params));
+        let inferred = description.params.iter().zip(&typed.params);
+        let mut params = form.declared.iter().zip(inferred);
         plain &= typed.columns == description.columns
             && params.all(|(declared, (before, after))| *declared != 0 || before == after);
         Ok((form, typed, plain))
@@ -321,11 +314,8 @@ fn renumber(form: &mut Form, sql: &Sql) -> bool {
     }
     text.push_str(&sql.text[copied..]);
     form.sources = uses.iter().map(|(number, _)| number - 1).collect();
-    form.declared = form
-        .sources
-        .iter()
-        .map(|source| form.declared[*source])
-        .collect();
+    let declared = form.sources.iter().map(|source| form.declared[*source]);
+    form.declared = declared.collect();
     form.rewritten = Some(text);
     true
 }

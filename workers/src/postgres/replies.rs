@@ -75,10 +75,8 @@ impl Replies {
             if *guarded {
                 wire.completion().await?;
             }
-            let reshaped = self
-                .reshaped
-                .iter()
-                .rfind(|(name, _)| *name == hit.prepared.name);
+            let is_this = |(name, _): &&(String, _)| *name == hit.prepared.name;
+            let reshaped = self.reshaped.iter().rfind(is_this);
             let shape = reshaped.map_or(&hit.prepared.shape, |(_, shape)| shape);
             read_rows(shape, wire, transaction, output).await?;
         }
@@ -100,9 +98,8 @@ impl Replies {
         output: &mut Output<'_>,
     ) -> Result<(), Fault> {
         for (name, shape) in &self.reshaped {
-            catalog
-                .load(shape.types.iter().map(|kind| kind.oid).collect(), wire)
-                .await?;
+            let oids = shape.types.iter().map(|kind| kind.oid).collect();
+            catalog.load(oids, wire).await?;
             let reshaped = (trip.start..)
                 .zip(&trip.statements)
                 .filter(|(_, queued)| queued.hit.prepared.name == *name);
@@ -110,12 +107,8 @@ impl Replies {
             let results = if output.is_batch() { 1 } else { usize::MAX };
             for (position, _) in reshaped.take(results) {
                 let as_native = output.wants_native(position);
-                for (index, guessed) in shape
-                    .types
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, kind)| !kind.known)
-                {
+                let columns = shape.types.iter().enumerate();
+                for (index, guessed) in columns.filter(|(_, kind)| !kind.known) {
                     let kind = catalog.get(guessed.oid);
                     output.amend(position, |result, room| {
                         values::decode_column_again(result, index, &kind, as_native, room)
@@ -146,10 +139,9 @@ async fn read_rows(
             Message::CommandComplete(body) => {
                 let tag = body.tag()?;
                 let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
-                transaction.changed_rows |= count > Some(0)
-                    && ["INSERT", "UPDATE", "DELETE", "MERGE"]
-                        .iter()
-                        .any(|verb| tag.starts_with(verb));
+                let writes = ["INSERT", "UPDATE", "DELETE", "MERGE"];
+                let is_write = writes.iter().any(|verb| tag.starts_with(verb));
+                transaction.changed_rows |= count > Some(0) && is_write;
                 return output.end_statement(count.unwrap_or(returned), None).await;
             }
             _ => return Err(out_of_step()),

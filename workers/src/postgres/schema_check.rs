@@ -33,12 +33,8 @@ pub(super) fn queue_parse(
             && names(sql, bare)
         {
             let schema_check = format!("{statement}_{}", schema_checks.len());
-            frontend::parse(
-                &schema_check,
-                &format!("SELECT * FROM {quoted}"),
-                [],
-                &mut wire.outbox,
-            )?;
+            let select = format!("SELECT * FROM {quoted}");
+            frontend::parse(&schema_check, &select, [], &mut wire.outbox)?;
             schema_checks.push(schema_check);
         }
     }

@@ -57,16 +57,12 @@ impl Transaction {
                 sql.push_str(" READ ONLY");
             }
             wire.queue_command("", &sql)?;
-            controls.push(Control::Begin {
-                read_only: mode.read_only,
-            });
+            let read_only = mode.read_only;
+            controls.push(Control::Begin { read_only });
         }
         let open = &self.savepoints;
-        let shared = open
-            .iter()
-            .zip(&work.savepoints)
-            .take_while(|(open, wanted)| open == wanted)
-            .count();
+        let pairs = open.iter().zip(&work.savepoints);
+        let shared = pairs.take_while(|(open, wanted)| open == wanted).count();
         if let Some(ended) = open.get(shared) {
             wire.queue_command("", &format!("RELEASE txcoord_{ended}"))?;
             controls.push(Control::Keep(shared));

@@ -233,10 +233,8 @@ impl Wire {
             self.inbox.reserve(READ_BYTES);
         }
         // A server sends its error before it hangs up, so reading comes before a write error.
-        match (
-            pin!(self.socket.read_buf(&mut self.inbox)).poll(context),
-            sent,
-        ) {
+        let received = pin!(self.socket.read_buf(&mut self.inbox)).poll(context);
+        match (received, sent) {
             (Poll::Ready(Ok(0)), _) => Poll::Ready(Err(io::Error::other("the server closed it"))),
             (Poll::Ready(received), _) => Poll::Ready(received.map(drop)),
             (Poll::Pending, Poll::Ready(Err(error))) => Poll::Ready(Err(error)),

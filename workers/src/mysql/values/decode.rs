@@ -142,9 +142,8 @@ fn bits(bytes: &[u8], column: &Column, is_mariadb: bool) -> Option<u64> {
     if !column.flags().contains(ColumnFlags::BINARY_FLAG) {
         return raw;
     }
-    let digits = str::from_utf8(bytes)
-        .ok()
-        .and_then(|text| text.parse().ok());
+    let text = str::from_utf8(bytes).ok();
+    let digits = text.and_then(|text| text.parse().ok());
     if is_mariadb {
         return digits;
     }

@@ -60,7 +60,7 @@ pub(in crate::mysql) fn bind<'a>(
         Param::Bytes(bytes) => bytes.len() + OVERHEAD,
         _ => OVERHEAD,
     };
-    // The server would hang up.
+    // The server closes the connection on a packet that is too large.
     if text.len().max(params.iter().map(size).sum()) + OVERHEAD > max_packet {
         return Err(format!(
             "the statement or its parameters exceed the database's max_allowed_packet of {max_packet} bytes"
@@ -150,11 +150,8 @@ fn plain_decimal(text: &str) -> Option<(String, i64)> {
     }
     let zeros = "0".repeat((exponent + scale - fraction.len() as i64) as usize);
     let digits = [whole, fraction, &zeros].concat();
-    let mut plain = format!(
-        "{:0>1$}",
-        digits.trim_start_matches('0'),
-        scale as usize + 1
-    );
+    let width = scale as usize + 1;
+    let mut plain = format!("{:0>width$}", digits.trim_start_matches('0'));
     if scale > 0 {
         plain.insert(plain.len() - scale as usize, '.');
     }

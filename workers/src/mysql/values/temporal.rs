@@ -65,10 +65,8 @@ fn read_timestamp(text: &str) -> Option<(Param, &str)> {
     let (time, zone) = rest.split_at(rest.find(['Z', 'z', '+', '-']).unwrap_or(rest.len()));
     let (year, month, day) = date(day)?;
     let (hour, minute, second, micros) = read_clock(time).filter(|(hour, ..)| *hour < 24)?;
-    Some((
-        Param::Date(year, month, day, hour as u8, minute, second, micros),
-        zone,
-    ))
+    let local = Param::Date(year, month, day, hour as u8, minute, second, micros);
+    Some((local, zone))
 }
 
 fn to_civil(value: &Param) -> Option<DateTime> {

@@ -20,7 +20,7 @@ use tokio_util::sync::DropGuard;
 use super::{
     driver,
     hosts::{Address, Host},
-    login::{self, CancelKey, LoggedIn, LoginError},
+    login::{self, CancelKey, LoggedIn, LoginError, first_query_failed},
     parameters::{self, take_choice, take_number},
     password_file, pooler,
     ranking::Ranking,
@@ -29,7 +29,10 @@ use super::{
     socket::{Route, Router, Settled, Socket},
     target::{Fit, Target},
 };
-use crate::{ConnectError, connect::url::Url, pool::DEFAULT_CONNECT_TIMEOUT, trace::Site};
+use crate::{
+    ConnectError, connect::url::Url, fault::reject, pool::DEFAULT_CONNECT_TIMEOUT,
+    postgres::wire::Wire, trace::Site,
+};
 
 /// Has a busy session notice that we have died, and free its locks. PostgreSQL 13, Windows and
 /// some proxies refuse it.
@@ -97,9 +100,7 @@ impl Endpoint {
     pub fn successor(&self, url: Url) -> Result<Self, ConnectError> {
         let new = Self::new(url, self.is_replica)?;
         if new.sites() != self.sites() || new.config.get_user() != self.config.get_user() {
-            return Err(ConnectError::new(
-                "another host, database or user takes a restart",
-            ));
+            return reject("another host, database or user takes a restart");
         }
         Ok(Self {
             ranking: Arc::clone(&self.ranking),
@@ -150,10 +151,10 @@ impl Endpoint {
         }
     }
 
-    /// Has the driver log in, then takes the socket back. `role` ends the application name.
-    pub async fn log_in(&self, role: &str) -> Result<(Socket, CancelKey), ConnectError> {
+    /// Gives a wire with no state left from the login. `role` ends the application name.
+    pub async fn log_in(&self, role: &str) -> Result<(Wire, CancelKey), ConnectError> {
         let (wire, key) = self.connect(role, login::as_wire).await?;
-        Ok((wire.into_socket(), key))
+        Ok((Wire::new(wire.into_socket()), key))
     }
 
     /// An ordinary client of the driver.
@@ -187,11 +188,9 @@ impl Endpoint {
             let opened = timeout(limit, opening).await;
             let mut opened = opened.map_err(|_| {
                 // A full pooler takes the login, and holds back the first query.
+                let full = || ConnectError::refusal("the pooler has no session free", true);
                 match has_logged_in.load(Relaxed) && self.is_behind_pooler() {
-                    true => Failure::Refused(ConnectError::refusal(
-                        "the pooler has no session free",
-                        true,
-                    )),
+                    true => Failure::Refused(full()),
                     false => Failure::Unavailable(ConnectError::silence(limit)),
                 }
             })??;
@@ -224,10 +223,9 @@ impl Endpoint {
             let login_error = match route.dial().await {
                 Ok((socket, binding)) => {
                     let config = self.config_for(host, role, watches_client);
-                    let auth_check = self.auth_check.clone();
                     let settled = Settled {
                         binding,
-                        auth_check,
+                        auth_check: self.auth_check.clone(),
                     };
                     match log_in(config, route.clone(), socket, settled).await {
                         Ok(session) => return Ok(session),
@@ -244,10 +242,8 @@ impl Endpoint {
             routes.next();
         }
         // Among errors of equal weight, the first is reported.
-        let telling = login_errors
-            .into_iter()
-            .rev()
-            .max_by_key(LoginError::weight);
+        let latest_first = login_errors.into_iter().rev();
+        let telling = latest_first.max_by_key(LoginError::weight);
         Err(match telling {
             Some(login_error) => login_error.into_failure(self.passwords[host].as_ref().err()),
             None => Failure::Refused(ConnectError::new(
@@ -262,9 +258,8 @@ impl Endpoint {
         key: CancelKey,
         address: Address,
     ) -> Result<Opened<T>, ConnectError> {
-        let [pid, in_recovery, read_only] =
-            <[_; 3]>::try_from(session.row(DESCRIBE_SESSION).await?)
-                .map_err(|_| login::first_query_failed())?;
+        let row = session.row(DESCRIBE_SESSION).await?;
+        let [pid, in_recovery, read_only] = row.try_into().map_err(|_| first_query_failed())?;
         let mut fit = self.target.fit(in_recovery == "t", read_only == "on")?;
         // A standby that returns must not split a data source's connections over two servers.
         if self.target == Target::PreferStandby
@@ -323,15 +318,11 @@ impl Endpoint {
         if let Ok(password) = &self.passwords[host] {
             config.password(password);
         }
-        config.application_name(format!(
-            "{}{role}",
-            self.config.get_application_name().unwrap_or("txcoord")
-        ));
+        let name = self.config.get_application_name().unwrap_or("txcoord");
+        config.application_name(format!("{name}{role}"));
         if watches_client {
-            config.options(format!(
-                "{WATCH_CLIENT} {}",
-                self.config.get_options().unwrap_or_default()
-            ));
+            let options = self.config.get_options().unwrap_or_default();
+            config.options(format!("{WATCH_CLIENT} {options}"));
         }
         config
     }

@@ -74,10 +74,8 @@ impl CancelKey {
     pub(super) async fn of(client: &Client, route: Route) -> Result<Self, tokio_postgres::Error> {
         let mut request = Vec::new();
         let recorder = tokio::io::join(tokio::io::empty(), &mut request);
-        client
-            .cancel_token()
-            .cancel_query_raw(recorder, Settled::default())
-            .await?;
+        let token = client.cancel_token();
+        token.cancel_query_raw(recorder, Settled::default()).await?;
         Ok(Self { route, request })
     }
 

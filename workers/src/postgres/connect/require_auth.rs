@@ -45,11 +45,9 @@ impl AuthCheck {
                     known.join(", ")
                 ))
             })?;
-        let allowed = known.into_iter();
+        let is_allowed = |name: &&str| named.contains(name) != forbids;
         Ok(Some(Self {
-            allowed: allowed
-                .filter(|name| named.contains(name) != forbids)
-                .collect(),
+            allowed: known.into_iter().filter(is_allowed).collect(),
             received: Vec::new(),
         }))
     }
@@ -68,9 +66,7 @@ impl AuthCheck {
         if self.allowed.contains(&method) {
             return Ok(());
         }
-        Err(io::Error::new(
-            io::ErrorKind::PermissionDenied,
-            format!("its login method is {method}, which require_auth does not allow"),
-        ))
+        let problem = format!("its login method is {method}, which require_auth does not allow");
+        Err(io::Error::new(io::ErrorKind::PermissionDenied, problem))
     }
 }

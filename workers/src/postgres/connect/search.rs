@@ -100,7 +100,7 @@ impl<'a, T> Search<'a, T> {
         candidate: &Candidate,
         step: impl Future<Output = Result<R, Failure>>,
     ) -> Result<R, Passed> {
-        // Else every connection to the fallback would first wait for a host that is down.
+        // Otherwise every connection to the fallback would first wait for a host that is down.
         if self.ranking.is_silent(candidate) && self.has_fallback_in_use() {
             return Err(Passed::Over);
         }

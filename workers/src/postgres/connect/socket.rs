@@ -24,10 +24,7 @@ use super::{
 };
 use crate::{ConnectError, connect::url::Url};
 
-pub(in crate::postgres) trait Transport:
-    AsyncRead + AsyncWrite + Unpin + Send + Sync
-{
-}
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Transport for T {}
 
@@ -131,9 +128,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsConnect<S> for Settled {
 impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream for Bound<S> {
     /// The driver asks once, and the type cannot be cloned.
     fn channel_binding(&self) -> ChannelBinding {
-        crate::lock(&self.binding)
-            .take()
-            .unwrap_or_else(ChannelBinding::none)
+        let binding = crate::lock(&self.binding).take();
+        binding.unwrap_or_else(ChannelBinding::none)
     }
 }
 

@@ -34,6 +34,7 @@ use crate::{
         tls::{self, Roots, Verification},
         url::Url,
     },
+    fault::reject,
 };
 
 /// With each one's minor number.
@@ -76,15 +77,11 @@ impl TlsPolicy {
         let system = root.as_deref() == Some("system");
         let mode = mode.unwrap_or_else(|| if system { "verify-full" } else { "prefer" }.into());
         if system && mode != "verify-full" {
-            return Err(ConnectError::new(
-                "sslrootcert=system needs sslmode=verify-full",
-            ));
+            return reject("sslrootcert=system needs sslmode=verify-full");
         }
         let attempts: &[bool] = match mode.as_str() {
             "disable" if certificate_mode == CertificateMode::Require => {
-                return Err(ConnectError::new(
-                    "sslcertmode=require needs TLS, and sslmode is disable",
-                ));
+                return reject("sslcertmode=require needs TLS, and sslmode is disable");
             }
             "disable" => {
                 return Ok(Self {
@@ -99,38 +96,34 @@ impl TlsPolicy {
             "prefer" => &[true, false],
             "require" | "verify-ca" | "verify-full" => &[true],
             _ => {
-                return Err(ConnectError::new(
+                return reject(
                     "sslmode must be disable, allow, prefer, require, verify-ca or verify-full",
-                ));
+                );
             }
         };
-        let roots = if system {
-            Some(Roots::System)
-        } else {
-            file(root, "root.crt").map(Roots::File)
+        let roots = match system {
+            true => Some(Roots::System),
+            false => file(root, "root.crt").map(Roots::File),
         };
         // As in libpq, a root certificate that is at hand is used in every mode.
         let verification = match (roots, mode.as_str()) {
             (Some(roots), "verify-full") => Verification::ChainAndName(roots),
             (Some(roots), _) => Verification::Chain(roots),
             (None, "verify-ca" | "verify-full") => {
-                let problem = format!(
+                return reject(format!(
                     "sslmode={mode} needs a root certificate: set sslrootcert to a file, or to system"
-                );
-                return Err(ConnectError::new(problem));
+                ));
             }
             (None, _) => Verification::None,
         };
-        let identity = match (
-            file(certificate, "postgresql.crt"),
-            file(key, "postgresql.key"),
-        ) {
+        let certificate = file(certificate, "postgresql.crt");
+        let identity = match (certificate, file(key, "postgresql.key")) {
             _ if certificate_mode == CertificateMode::Disable => None,
-            (Some(_), None) => return Err(ConnectError::new("sslcert needs sslkey")),
+            (Some(_), None) => return reject("sslcert needs sslkey"),
             (certificate, key) => certificate.zip(key),
         };
         if identity.is_none() && certificate_mode == CertificateMode::Require {
-            return Err(ConnectError::new("sslcertmode=require needs sslcert"));
+            return reject("sslcertmode=require needs sslcert");
         }
         // As in libpq, revocation lists count only beside a root certificate.
         let crls = match verification {
@@ -192,10 +185,8 @@ impl Handshake {
             frontend::ssl_request(&mut request);
             stream.write_all(&request).await?;
             if stream.read_u8().await? != b'S' {
-                return Err(io::Error::new(
-                    io::ErrorKind::Unsupported,
-                    "the server does not offer TLS",
-                ));
+                let problem = "the server does not offer TLS";
+                return Err(io::Error::new(io::ErrorKind::Unsupported, problem));
             }
         }
         let certificate = Arc::new(WatchedCertificate {
@@ -254,11 +245,8 @@ struct KeyLogFile(File);
 
 impl KeyLogFile {
     fn open(path: &str) -> Result<Self, ConnectError> {
-        let file = File::options()
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(path);
+        let mut options = File::options();
+        let file = options.append(true).create(true).mode(0o600).open(path);
         file.map(Self)
             .map_err(|error| ConnectError::new(format!("cannot use sslkeylogfile {path}: {error}")))
     }
@@ -266,11 +254,8 @@ impl KeyLogFile {
 
 impl KeyLog for KeyLogFile {
     fn log(&self, label: &str, client_random: &[u8], secret: &[u8]) {
-        let line = format!(
-            "{label} {} {}\n",
-            hex::encode(client_random),
-            hex::encode(secret)
-        );
+        let (client_random, secret) = (hex::encode(client_random), hex::encode(secret));
+        let line = format!("{label} {client_random} {secret}\n");
         // A debugging aid must not fail a connection.
         let _ = (&self.0).write_all(line.as_bytes());
     }
@@ -299,10 +284,10 @@ fn take_versions(url: &mut Url) -> Result<Vec<&'static SupportedProtocolVersion>
         .filter_map(|(minor, version)| (min..=max).contains(&minor).then_some(version))
         .collect();
     if versions.is_empty() {
-        return Err(ConnectError::new(
+        return reject(
             "ssl_min_protocol_version and ssl_max_protocol_version must allow TLSv1.2 or TLSv1.3, \
              the versions that txcoord has",
-        ));
+        );
     }
     Ok(versions)
 }
@@ -317,24 +302,18 @@ fn revocation_lists(
     };
     let unusable = |why| ConnectError::new(format!("cannot use sslcrldir {directory}: {why}"));
     let is_list = |path: &PathBuf| {
-        let number = path
-            .extension()
-            .and_then(|end| end.to_str()?.strip_prefix('r'));
+        let extension = path.extension();
+        let number = extension.and_then(|end| end.to_str()?.strip_prefix('r'));
         number.is_some_and(|number| number.parse::<u32>().is_ok())
     };
-    let mut lists = fs::read_dir(&directory)
-        .and_then(|entries| {
-            entries
-                .map(|entry| Ok(entry?.path()))
-                .collect::<io::Result<Vec<_>>>()
-        })
+    let mut lists: Vec<PathBuf> = fs::read_dir(&directory)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
         .map_err(|error| unusable(error.to_string()))?;
     lists.retain(is_list);
     lists.extend(named.map(PathBuf::from));
     if lists.is_empty() {
-        return Err(unusable(
-            "it holds no list; run openssl rehash on it".into(),
-        ));
+        let problem = "it holds no list; run openssl rehash on it";
+        return Err(unusable(problem.into()));
     }
     Ok(lists)
 }

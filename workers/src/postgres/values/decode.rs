@@ -27,14 +27,12 @@ pub(in crate::postgres) fn decode_row(
     let mut values = Row::with_capacity(row.buffer().len());
     let (mut cells, mut types) = (row.ranges(), types.iter());
     while let Some(range) = cells.next()? {
-        let kind = types
-            .next()
-            .ok_or_else(|| io::Error::other("a row has too many columns"))?;
+        let too_many = || io::Error::other("a row has too many columns");
+        let kind = types.next().ok_or_else(too_many)?;
         let cell = range.map(|range| &row.buffer()[range]);
         let value = if as_native {
-            Value {
-                kind: cell.map(|bytes| native(bytes, kind)),
-            }
+            let kind = cell.map(|bytes| native(bytes, kind));
+            Value { kind }
         } else {
             decode(cell, kind, room - values.size())?
         };
@@ -90,9 +88,8 @@ fn decode(cell: Option<&[u8]>, kind: &PgType, room: usize) -> Result<Value, Faul
         Layout::Array(element) => array(bytes, element, room)?,
         layout => scalar(bytes, layout),
     };
-    Ok(Value {
-        kind: Some(converted.unwrap_or_else(|| native(bytes, kind))),
-    })
+    let kind = Some(converted.unwrap_or_else(|| native(bytes, kind)));
+    Ok(Value { kind })
 }
 
 fn native(bytes: &[u8], kind: &PgType) -> Kind {

@@ -1,6 +1,6 @@
 //! Turns `Value`s into the parameters of a Bind message.
 
-use std::{borrow::Cow, error::Error, iter};
+use std::{borrow::Cow, error::Error, iter, sync::Arc};
 
 use bytes::{BufMut, BytesMut};
 use postgres_protocol::{
@@ -70,24 +70,17 @@ pub(in crate::postgres) fn encode_bind(
     values: &[Value],
     out: &mut BytesMut,
 ) -> Result<(), String> {
-    let params = || {
-        prepared
-            .form
-            .sources
-            .iter()
-            .zip(&prepared.params)
-            .map(|(source, target)| (*source, &**target))
-    };
-    let formats = params().map(|(source, target)| format_of(&values[source], target));
+    let targets = prepared.params.iter().map(|target| &**target);
+    let params = prepared.form.sources.iter().copied().zip(targets);
+    let format = |(source, target): (usize, &PgType)| format_of(&values[source], target);
+    let formats = params.clone().map(format);
     let sent: usize = values.iter().map(Message::encoded_len).sum();
     let most = sent * MAX_GROWTH + GROWTH_ALLOWANCE;
     let write = |(source, target): (usize, &PgType), out: &mut BytesMut| {
-        let Some(kind) = values[source]
-            .kind
-            .as_ref()
-            .filter(|kind| !matches!(kind, Kind::NativeValue(native) if native.is_null))
-        else {
-            return Ok(IsNull::Yes);
+        let kind = match &values[source].kind {
+            None => return Ok(IsNull::Yes),
+            Some(Kind::NativeValue(native)) if native.is_null => return Ok(IsNull::Yes),
+            Some(kind) => kind,
         };
         let written = encode(kind, target, out, most).and_then(|()| check_size(out, most));
         written
@@ -99,21 +92,12 @@ pub(in crate::postgres) fn encode_bind(
     let result_formats = if columns.iter().all(|column| column.binary) {
         vec![BINARY]
     } else {
-        columns
-            .iter()
-            .map(|column| if column.binary { BINARY } else { TEXT })
-            .collect()
+        let format = |column: &Arc<PgType>| if column.binary { BINARY } else { TEXT };
+        columns.iter().map(format).collect()
     };
-    frontend::bind(
-        "",
-        &prepared.name,
-        formats,
-        params(),
-        write,
-        result_formats,
-        out,
-    )
-    .map_err(|error| match error {
+    let name = &prepared.name;
+    let bound = frontend::bind("", name, formats, params, write, result_formats, out);
+    bound.map_err(|error| match error {
         BindError::Conversion(why) => why.to_string(),
         BindError::Serialization(why) => why.to_string(),
     })
@@ -160,11 +144,9 @@ fn encode(
             }
         }
         (Kind::ArrayValue(_), _) => {
-            return Err(format!(
-                "an array was given where the statement takes {}; add a cast",
-                target.name
-            )
-            .into());
+            let name = &target.name;
+            let why = format!("an array was given where the statement takes {name}; add a cast");
+            return Err(why.into());
         }
         _ => out.put_slice(literal(kind, target)?.as_bytes()),
     }
@@ -177,12 +159,8 @@ fn literal<'a>(kind: &'a Kind, target: &PgType) -> Result<Cow<'a, str>, EncodeEr
         Kind::TextValue(text) => return Ok(text.into()),
         Kind::BoolValue(value) => if *value { "true" } else { "false" }.into(),
         Kind::IntValue(value) => value.to_string().into(),
-        Kind::DoubleValue(value) if value.is_infinite() => if *value > 0.0 {
-            "Infinity"
-        } else {
-            "-Infinity"
-        }
-        .into(),
+        Kind::DoubleValue(f64::INFINITY) => "Infinity".into(),
+        Kind::DoubleValue(f64::NEG_INFINITY) => "-Infinity".into(),
         // With an exponent, where that is shorter.
         Kind::DoubleValue(value) if matches!(target.layout, Layout::Float) => {
             format!("{value:?}").into()

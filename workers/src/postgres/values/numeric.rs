@@ -10,12 +10,8 @@ const NEGATIVE_INFINITY: u16 = 0xF000;
 
 /// The binary form is a header, then base-10000 digits; the first is worth 10000^weight.
 pub(super) fn to_text(bytes: &[u8]) -> Option<String> {
-    let words: Vec<u16> = bytes
-        .as_chunks()
-        .0
-        .iter()
-        .map(|pair| u16::from_be_bytes(*pair))
-        .collect();
+    let (pairs, _) = bytes.as_chunks();
+    let words: Vec<u16> = pairs.iter().copied().map(u16::from_be_bytes).collect();
     let &[_count, weight, sign, scale, ref digits @ ..] = words.as_slice() else {
         return None;
     };
@@ -29,10 +25,8 @@ pub(super) fn to_text(bytes: &[u8]) -> Option<String> {
     };
     let weight = i32::from(weight.cast_signed());
     let digit = |power: i32| {
-        usize::try_from(weight - power)
-            .ok()
-            .and_then(|index| digits.get(index))
-            .unwrap_or(&0)
+        let index = usize::try_from(weight - power).ok();
+        index.and_then(|index| digits.get(index)).unwrap_or(&0)
     };
     write!(text, "{}", digit(weight.max(0))).ok()?;
     for power in (0..weight).rev() {

@@ -19,13 +19,9 @@ pub(super) fn date(days: i32) -> String {
 
 pub(super) fn time(micros: i64) -> String {
     let seconds = micros / 1_000_000;
-    let text = format!(
-        "{:02}:{:02}:{:02}.{:06}",
-        seconds / 3600,
-        seconds / 60 % 60,
-        seconds % 60,
-        micros % 1_000_000
-    );
+    let (hour, minute, second) = (seconds / 3600, seconds / 60 % 60, seconds % 60);
+    let fraction = micros % 1_000_000;
+    let text = format!("{hour:02}:{minute:02}:{second:02}.{fraction:06}");
     text.trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 
@@ -74,10 +70,8 @@ fn calendar_date(days: i64) -> String {
 /// ISO 8601 signs its distant years and has a year 0. PostgreSQL says BC, and has none.
 pub(super) fn to_literal(iso: &str) -> Cow<'_, str> {
     let unsigned = iso.strip_prefix(['+', '-']).unwrap_or(iso);
-    let Some((Ok(year), rest)) = unsigned
-        .split_once('-')
-        .map(|(year, rest)| (year.parse::<u32>(), rest))
-    else {
+    let (year, rest) = unsigned.split_once('-').unwrap_or_default();
+    let Ok(year) = year.parse::<u32>() else {
         return iso.into();
     };
     if year == 0 || iso.starts_with('-') {
