@@ -59,10 +59,8 @@ impl Sources {
         settings: SourceSettings,
     ) -> anyhow::Result<Source> {
         let id = self.find(name).with_context(|| {
-            format!(
-                "no such data source; write --replica-url NAME=URL with one of {}",
-                self.names()
-            )
+            let names = self.names();
+            format!("no such data source; write --replica-url NAME=URL with one of {names}")
         })?;
         let settings = SourceSettings {
             is_replica: true,
@@ -104,10 +102,7 @@ impl Sources {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (SourceId, &Source)> {
-        self.0
-            .iter()
-            .enumerate()
-            .map(|(index, source)| (SourceId(index), source))
+        (0..).map(SourceId).zip(&self.0)
     }
 
     /// All but the replicas.
@@ -136,14 +131,9 @@ impl Sources {
             return Ok(default);
         }
         self.find(name).ok_or_else(|| {
-            Error::invalid(
-                "data_source",
-                format_args!(
-                    "there is no {:?}; this server has {}",
-                    excerpt(name),
-                    self.names()
-                ),
-            )
+            let (name, names) = (excerpt(name), self.names());
+            let problem = format!("there is no {name:?}; this server has {names}");
+            Error::invalid("data_source", problem)
         })
     }
 
@@ -154,9 +144,7 @@ impl Sources {
     }
 
     fn names(&self) -> String {
-        self.named()
-            .map(|(_, source)| &*source.name)
-            .collect::<Vec<_>>()
-            .join(", ")
+        let names = self.named().map(|(_, source)| &*source.name);
+        names.collect::<Vec<_>>().join(", ")
     }
 }

@@ -16,7 +16,7 @@ use crate::{
     model::{Error, Isolation, Outcome, Reason, ScopeId, SourceId, TaskFailure, TransactionImpact},
 };
 
-/// How long the question stays open after the caller has been told that the outcome is unknown.
+/// How long to keep asking the database after the caller has been told that the outcome is unknown.
 const KEEP_ASKING_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 const _: () = assert!(KEEP_ASKING_FOR.as_secs() < KEEP_DECISIONS_FOR.as_secs());
 
@@ -26,7 +26,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 pub(super) enum Conclusion {
     /// An error means that it rolled back, unless its reason is `OutcomeUnknown`.
     Reached(Result<(), Error>),
-    /// The answer for now, and the one to come.
+    /// The error to report now, and a future that gives the final result.
     Open(Error, LocalBoxFuture<'static, Result<(), Error>>),
 }
 

@@ -46,15 +46,12 @@ impl Coordinator {
     }
 
     fn detect_deadlocks(&mut self, context: &mut Context<Self>) {
-        let slow: Vec<_> = self
-            .worker_pool
-            .assignments()
+        let assignments = self.worker_pool.assignments();
+        let slow: Vec<_> = assignments
             .filter(|(_, assigned)| assigned.busy_for() >= INTERVAL)
             .collect();
-        if !slow
-            .iter()
-            .any(|(queue, _)| self.registry.may_deadlock(*queue))
-        {
+        let mut queues = slow.iter().map(|(queue, _)| *queue);
+        if !queues.any(|queue| self.registry.may_deadlock(queue)) {
             self.is_detecting = false;
             return self.keep_detecting(context);
         }
@@ -151,10 +148,7 @@ impl Coordinator {
                 return Some((Party::ExternalSession(server, session), server));
             };
             let assigned = self.worker_pool.assigned(owner.queue)?;
-            let unchanged = assigned
-                .workers
-                .iter()
-                .any(|(_, worker)| worker.id() == owner.worker)
+            let unchanged = assigned.members().any(|worker| worker.id() == owner.worker)
                 && (!is_waiter || assigned.task == owner.task);
             unchanged.then_some((Party::WorkQueue(owner.queue), owner.source))
         };

@@ -112,11 +112,10 @@ fn error_of(fault: Fault) -> Error {
         Fault::Cancelled => {
             Error::new(Reason::SqlError, "the statement was cancelled").with("sqlstate", "57014")
         }
-        Fault::DatabaseFull => Error::new(
-            Reason::PoolTimeout,
-            "the database takes no more connections",
-        )
-        .retry(Retry::Yes),
+        Fault::DatabaseFull => {
+            let message = "the database takes no more connections";
+            Error::new(Reason::PoolTimeout, message).retry(Retry::Yes)
+        }
         Fault::Lost(loss) if loss.doubt.is_some() => outcome_unknown(&loss),
         Fault::Lost(loss) => worker_lost(&loss),
     }
@@ -135,14 +134,11 @@ fn sql_error(error: &SqlError, subject: &str) -> Error {
         ..
     } = error;
     let vendor_code = &vendor_code.map(|code| code.to_string());
-    let hint = hint
-        .as_ref()
-        .map(|hint| format!(". {hint}"))
-        .unwrap_or_default();
+    let hint = hint.as_ref().map(|hint| format!(". {hint}"));
     let on_constraint = constraint
         .as_ref()
-        .map(|name| format!(" on constraint {name:?}"))
-        .unwrap_or_default();
+        .map(|name| format!(" on constraint {name:?}"));
+    let [hint, on_constraint] = [hint, on_constraint].map(Option::unwrap_or_default);
     let mut result = Error::new(
         Reason::SqlError,
         format!("the database refused {subject}: {message} (SQLSTATE {sqlstate}){hint}"),

@@ -39,7 +39,7 @@ impl Coordinator {
                 Duration::ZERO,
             ),
             Err(error) if error.is_full() => (connections, PAUSE_AFTER_REFUSAL),
-            // Those who wait should get this error too, and not a timeout.
+            // Lift the limit, so that waiting calls get this error and not a timeout.
             Err(_) => (usize::MAX, PAUSE_AFTER_REFUSAL),
         };
         self.registry.limit_pool(source, limit);

@@ -190,8 +190,6 @@ impl Drop for DropNotice {
 }
 
 fn stopped() -> Error {
-    Error::new(
-        Reason::OutcomeUnknown,
-        "the server stopped before it could answer; ask GetOutcome",
-    )
+    let message = "the server stopped before it could answer; ask GetOutcome";
+    Error::new(Reason::OutcomeUnknown, message)
 }

@@ -9,7 +9,7 @@ use txcoord_workers::Worker;
 use super::{Coordinator, worker_pool::AssignedWorkers};
 use crate::{
     cluster::{RemoteWait, Report},
-    model::{Activity, Cause, Census, Outcome, ScopeId, ScopeView, SourceId},
+    model::{Activity, Cause, Census, Definition, Outcome, ScopeId, ScopeView, SourceId},
 };
 
 const MAX_SQL_CHARS: usize = 500;
@@ -93,11 +93,7 @@ queries! {
 
 impl Coordinator {
     /// Of the scope's span, else of its caller's.
-    pub(super) fn trace_id_of(
-        &self,
-        scope: ScopeId,
-        definition: &crate::model::Definition,
-    ) -> String {
+    pub(super) fn trace_id_of(&self, scope: ScopeId, definition: &Definition) -> String {
         match (self.tracer.trace_id(scope), definition.origin.trace_id) {
             (own, Some(callers)) if own.is_empty() => hex::encode(callers),
             (own, _) => own,
@@ -115,18 +111,12 @@ impl Coordinator {
     }
 
     fn scope_info(&self, scope: ScopeView) -> ScopeInfo {
-        let assigned = self
-            .worker_pool
-            .assigned(scope.queue)
-            .filter(|_| scope.activity == Activity::Running);
-        let texts = assigned
-            .into_iter()
-            .flat_map(|assigned| &assigned.statements)
-            .enumerate();
-        let chars = texts.flat_map(|(index, sql)| {
-            if index == 0 { "" } else { "; " }
-                .chars()
-                .chain(sql.public_text().chars())
+        let assigned = self.worker_pool.assigned(scope.queue);
+        let running = assigned.filter(|_| scope.activity == Activity::Running);
+        let texts = running.into_iter().flat_map(|running| &running.statements);
+        let chars = texts.enumerate().flat_map(|(index, sql)| {
+            let separator = if index == 0 { "" } else { "; " };
+            separator.chars().chain(sql.public_text().chars())
         });
         ScopeInfo {
             sql: chars.take(MAX_SQL_CHARS).collect(),
@@ -140,30 +130,20 @@ impl Coordinator {
         for (source, worker, _) in self.worker_pool.all() {
             let source = self.services.sources.describe(source);
             if let (Some(backend), None) = (worker.backend(), source.replica_of) {
-                report
-                    .sessions
-                    .push((source.name.to_string(), Arc::unwrap_or_clone(backend)));
+                let session = (source.name.to_string(), Arc::unwrap_or_clone(backend));
+                report.sessions.push(session);
             }
         }
-        for (queue, assigned) in self
-            .worker_pool
-            .assignments()
-            .filter(|(_, assigned)| assigned.busy_for() >= REPORT_WAITS_AFTER)
-        {
-            let held_up = self
-                .registry
-                .held_up_by(queue)
-                .filter_map(|queue| self.worker_pool.assigned(queue));
+        let assignments = self.worker_pool.assignments();
+        let slow = assignments.filter(|(_, assigned)| assigned.busy_for() >= REPORT_WAITS_AFTER);
+        for (queue, assigned) in slow {
+            let held_up = self.registry.held_up_by(queue);
+            let held_up = held_up.filter_map(|queue| self.worker_pool.assigned(queue));
             for holder in held_up.flat_map(|assigned| self.sessions_of(assigned)) {
-                let others = self
-                    .sessions_of(assigned)
-                    .filter(|session| *session != holder);
-                report
-                    .remote_waits
-                    .extend(others.map(|waits_for| RemoteWait {
-                        holder: holder.clone(),
-                        waits_for,
-                    }));
+                for waits_for in self.sessions_of(assigned).filter(|other| *other != holder) {
+                    let holder = holder.clone();
+                    report.remote_waits.push(RemoteWait { holder, waits_for });
+                }
             }
         }
         // In a fixed order, since a report is sent whenever it differs from the last.
@@ -180,10 +160,8 @@ impl Coordinator {
     ) -> impl Iterator<Item = (String, u64)> {
         assigned.workers.iter().filter_map(|(source, worker)| {
             let source = self.services.sources.describe(*source);
-            source
-                .replica_of
-                .is_none()
-                .then_some((source.name.to_string(), worker.backend()?.id))
+            let session = (source.name.to_string(), worker.backend()?.id);
+            source.replica_of.is_none().then_some(session)
         })
     }
 }

@@ -61,7 +61,7 @@ pub enum Notice {
     SetDefaultIsolation(SourceId, Isolation),
     LimitPool(SourceId, usize),
     ExtendLease(Instant),
-    /// The sender of this and the next is dropped once nothing is open.
+    /// For `Drain` and `AbortAll`, the sender is dropped once nothing is open.
     Drain(oneshot::Sender<()>),
     AbortAll(Error, oneshot::Sender<()>),
     Stop,

@@ -47,12 +47,10 @@ use self::{
 };
 use crate::{
     cluster::Cluster,
-    durability::ledger::Ledger,
-    durability::recovery::Recovery,
-    model::NodeId,
+    durability::{ledger::Ledger, recovery::Recovery},
     model::{
-        CallId, Cause, Effect, Ending, Error, Opened, Policy, Reason, Registry, Reply, Request,
-        ScopeId, SourceId,
+        CallId, Cause, Effect, Ending, Error, NodeId, Opened, Policy, Reason, Registry, Reply,
+        Request, ScopeId, SourceId,
     },
     observability::metrics::Metrics,
     sources::Sources,
@@ -142,15 +140,12 @@ impl Coordinator {
     /// Runs `task` beside the actor, since actix polls all of an actor's own futures at each wake.
     fn spawn(&self, task: impl Future<Output = Progress> + 'static) {
         let address = Arc::clone(&self.address);
-        actix::spawn(
-            AssertUnwindSafe(task)
-                .catch_unwind()
-                .map(move |ended| match ended {
-                    Ok(progress) => address.do_send(progress),
-                    // Its transaction would wait for good. Recovery settles it after a restart.
-                    Err(_) => address.do_send(Notice::Stop),
-                }),
-        );
+        let caught = AssertUnwindSafe(task).catch_unwind();
+        actix::spawn(caught.map(move |ended| match ended {
+            Ok(progress) => address.do_send(progress),
+            // After a panic the task's transaction would hang. Recovery settles it after a restart.
+            Err(_) => address.do_send(Notice::Stop),
+        }));
     }
 
     fn carry_out(&mut self, effect: Effect) {
@@ -158,22 +153,17 @@ impl Coordinator {
             Effect::Reply(call, reply) => self.answer(call, reply),
             Effect::Grant { queue, source } => {
                 let worker = self.worker_pool.assign(queue, source, &self.address);
-                self.tracer.granted(
-                    queue,
-                    worker,
-                    self.services.sources.describe(source).replica_of.is_some(),
-                );
+                let is_replica = self.services.sources.describe(source).replica_of.is_some();
+                self.tracer.granted(queue, worker, is_replica);
             }
             Effect::Release { queue, source } => self.worker_pool.release(queue, source),
             Effect::Dispatch { queue, task } => self.dispatch(queue, task),
             Effect::Cancel { queue } => self.worker_pool.cancel(queue),
             Effect::Measure(measure) => self.record(measure),
             Effect::Event(event) => {
-                let calls = &self.calls;
                 self.tracer.record(event, |call| {
-                    calls
-                        .get(&call)
-                        .map(|call| (call.scope, call.caller_span.as_ref()))
+                    let call = self.calls.get(&call)?;
+                    Some((call.scope, call.caller_span.as_ref()))
                 });
             }
         }
@@ -235,25 +225,15 @@ impl Coordinator {
     }
 
     fn submit(&mut self, message: Submit) {
-        let Submit {
-            call,
-            request,
-            batch,
-            caller_span,
-            reply_to,
-        } = message;
-        let scope = request.scope();
-        self.calls.insert(
-            call,
-            PendingCall {
-                scope,
-                caller_span,
-                batch,
-                results: Results::default(),
-                reply_to,
-            },
-        );
-        self.registry.submit(call, request);
+        let pending = PendingCall {
+            scope: message.request.scope(),
+            caller_span: message.caller_span,
+            batch: message.batch,
+            results: Results::default(),
+            reply_to: message.reply_to,
+        };
+        self.calls.insert(message.call, pending);
+        self.registry.submit(message.call, message.request);
     }
 
     fn worker_stopped(&mut self, source: SourceId, worker: WorkerId) {
@@ -267,7 +247,7 @@ impl Coordinator {
                 loss.why
             );
 
-            // With a doubt, its task is still to report, and may not be called a rollback.
+            // A commit in doubt may have succeeded, so its own task reports the outcome.
             if loss.doubt.is_none() {
                 self.registry.lose_worker(queue, faults::worker_lost(&loss));
             }

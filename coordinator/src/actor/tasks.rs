@@ -3,14 +3,11 @@
 use std::{sync::Arc, time::Instant};
 
 use futures_util::future::join_all;
-use txcoord_workers::{self as workers, Delivery, Family, Fault, Report, Trace, Work};
+use txcoord_workers::{self as workers, Delivery, Family, Fault, Report, Trace, Work, Worker};
 
-use super::{
-    Batch, Coordinator, Results, Services, faults, messages::Progress, worker_pool::AssignedWorkers,
-};
+use super::{Batch, Coordinator, Results, faults, messages::Progress};
 use crate::{
-    durability::ledger::LedgerError,
-    durability::recovery::branch_name,
+    durability::{ledger::LedgerError, recovery::branch_name},
     model::{
         CallId, Definition, Error, Isolation, Reason, Retry, ScopeId, SourceId, Task, TaskFailure,
         TransactionImpact,
@@ -32,11 +29,8 @@ pub(super) struct WorkDone {
 
 impl Coordinator {
     pub(super) fn dispatch(&mut self, queue: ScopeId, task: Task) {
-        self.tracer.note_gap(queue, || {
-            self.worker_pool
-                .assigned(queue)
-                .map(AssignedWorkers::idle_for)
-        });
+        let gap = || Some(self.worker_pool.assigned(queue)?.idle_for());
+        self.tracer.note_gap(queue, gap);
         match task {
             Task::Work {
                 call,
@@ -66,12 +60,8 @@ impl Coordinator {
                 });
             }
             Task::RollbackTo(savepoint) => {
-                let undoing = join_all(
-                    self.worker_pool
-                        .start_task(queue)
-                        .members()
-                        .map(|worker| worker.rollback_to(savepoint)),
-                );
+                let workers = self.worker_pool.start_task(queue).members();
+                let undoing = join_all(workers.map(|worker| worker.rollback_to(savepoint)));
                 self.finish_with(queue, async {
                     let failure = undoing.await.into_iter().find_map(Result::err);
                     failure.map_or(Ok(()), |fault| Err(faults::of_statement(fault, true)))
@@ -79,12 +69,8 @@ impl Coordinator {
             }
             Task::Commit { isolation } => self.commit(queue, isolation),
             Task::Rollback => {
-                let undoing = join_all(
-                    self.worker_pool
-                        .start_task(queue)
-                        .members()
-                        .map(workers::Worker::rollback),
-                );
+                let workers = self.worker_pool.start_task(queue).members();
+                let undoing = join_all(workers.map(Worker::rollback));
                 self.finish_with(queue, async {
                     undoing.await;
                     Ok(())
@@ -114,25 +100,16 @@ impl Coordinator {
         definition: &Definition,
         isolation: Option<Isolation>,
     ) -> workers::TransactionMode {
-        let Services {
-            node,
-            sources,
-            ledger,
-            ..
-        } = &*self.services;
+        let (sources, ledger) = (&self.services.sources, &self.services.ledger);
         let described = sources.describe(source);
         let mut branch = Arc::default();
         if described.database.family() == Family::Mysql {
             if ledger.id().is_none() {
                 self.worker_pool.note_nameless_branch(queue);
             }
-            branch = branch_name(
-                ledger.id().unwrap_or_default(),
-                &node.transaction_id(queue),
-                source,
-                Family::Mysql,
-            )
-            .into();
+            let ledger_id = ledger.id().unwrap_or_default();
+            let transaction_id = self.services.node.transaction_id(queue);
+            branch = branch_name(ledger_id, &transaction_id, source, Family::Mysql).into();
         }
         workers::TransactionMode {
             branch,
@@ -185,18 +162,13 @@ impl Coordinator {
         work: Work,
         is_wrapped: bool,
     ) {
-        let (is_batch, in_transaction) = (
-            matches!(work.delivery, Delivery::Batch),
-            work.transaction.is_some(),
-        );
+        let is_batch = matches!(work.delivery, Delivery::Batch);
+        let in_transaction = work.transaction.is_some();
         let assigned = self.worker_pool.start_task(queue);
         let shown = if is_batch { 1 } else { STATEMENTS_SHOWN };
-        assigned.statements.extend(
-            work.statements
-                .iter()
-                .take(shown)
-                .map(|statement| Arc::clone(&statement.sql)),
-        );
+        for statement in work.statements.iter().take(shown) {
+            assigned.statements.push(Arc::clone(&statement.sql));
+        }
         let started = Instant::now();
         let worker = assigned.member(source);
         let running = worker.run(work, assigned.cancel.clone());
@@ -263,12 +235,9 @@ impl Coordinator {
     /// A concurrent attempt under the same key waits here, until the first one ends.
     fn claim(&mut self, queue: ScopeId, definition: &Definition, isolation: Option<Isolation>) {
         let key = definition.idempotency_key.clone().unwrap_or_default();
+        let transaction_id = self.services.node.transaction_id(queue);
         let mut work = Work {
-            statements: vec![
-                self.services
-                    .ledger
-                    .claim(&key, self.services.node.transaction_id(queue)),
-            ],
+            statements: vec![self.services.ledger.claim(&key, transaction_id)],
             delivery: Delivery::Separate,
             transaction: Some(self.mode_of(queue, SourceId::PRIMARY, definition, isolation)),
             savepoints: Vec::new(),

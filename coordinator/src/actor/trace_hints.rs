@@ -18,14 +18,12 @@ pub(super) struct Tally(Vec<(Arc<Sql>, i64)>);
 
 impl Tally {
     pub fn add(&mut self, sql: &Arc<Sql>, times: i64) {
-        match self
-            .0
-            .iter()
-            .position(|(known, _)| known.public_text() == sql.public_text())
-        {
+        let text = sql.public_text();
+        let mut texts = self.0.iter().map(|(known, _)| known.public_text());
+        match texts.position(|known| known == text) {
             Some(index) => self.0[index].1 += times,
             None => {
-                // The oldest of the rarest makes way, so that a loop late in a long scope is seen.
+                // Evict the oldest least-run statement, so that a loop late in a long scope is seen.
                 if self.0.len() == MAX_TALLIED_STATEMENTS
                     && let Some(rarest) = (0..self.0.len()).min_by_key(|index| self.0[*index].1)
                 {
@@ -39,10 +37,8 @@ impl Tally {
     /// Returns the statements that ran many times. The rest count for the parent, whose loop may be
     /// calling a method for each row.
     pub fn close(mut self, parent: Option<&mut Self>) -> Vec<(Arc<Sql>, i64)> {
-        let many = self
-            .0
-            .extract_if(.., |(_, count)| *count >= MANY_REPEATS)
-            .collect();
+        let many = self.0.extract_if(.., |(_, count)| *count >= MANY_REPEATS);
+        let many = many.collect();
         if let Some(parent) = parent {
             self.0
                 .iter()
@@ -64,23 +60,17 @@ pub(super) fn on_repeats(query_text: KeyValue, count: i64) -> Hint {
 
 /// For a transaction that has held a connection, and so its locks, without using it.
 pub(super) fn on_gap(gap: Duration) -> Option<Hint> {
+    let advice = "do slow work before the first statement, or after the commit";
     (gap >= LONG_GAP).then(|| {
-        (
-            "tx.idle_holding_locks",
-            vec![
-                KeyValue::new("tx.idle_ms", gap.as_millis() as i64),
-                KeyValue::new(
-                    "tx.advice",
-                    "do slow work before the first statement, or after the commit",
-                ),
-            ],
-        )
+        let attributes = vec![
+            KeyValue::new("tx.idle_ms", gap.as_millis() as i64),
+            KeyValue::new("tx.advice", advice),
+        ];
+        ("tx.idle_holding_locks", attributes)
     })
 }
 
 pub(super) fn on_warning(warning: &str) -> Hint {
-    (
-        "tx.ignored_attribute",
-        vec![KeyValue::new("tx.advice", warning.to_owned())],
-    )
+    let advice = KeyValue::new("tx.advice", warning.to_owned());
+    ("tx.ignored_attribute", vec![advice])
 }

@@ -13,10 +13,9 @@ use txcoord_workers::{SpanNames, Statement, StatementTracer, Trace, Work, Worker
 
 use super::trace_hints::{self, Hint, Tally};
 use crate::{
-    model::NodeId,
     model::{
-        CallId, Cause, Definition, Error, Event, Isolation, Kind, Opened, Outcome, Propagation,
-        ScopeId, Transition,
+        CallId, Cause, Definition, Error, Event, Isolation, Kind, NodeId, Opened, Outcome,
+        Propagation, ScopeId, Transition,
     },
     text::one_line,
 };
@@ -136,21 +135,14 @@ impl Tracer {
         if let Some((_, span)) = self.acquiring.get(&queue) {
             span.set_attribute("tx.worker", worker.to_string());
         }
-        if let Some(owner) = self
-            .scopes
-            .get_mut(&queue)
-            .filter(|owner| !owner.trace.transaction_id.is_empty())
+        if let Some(owner) = self.scopes.get_mut(&queue)
+            && !owner.trace.transaction_id.is_empty()
         {
-            owner.attributes.retain(|attribute| {
-                attribute.key.as_str() != "tx.worker" && attribute.key.as_str() != "tx.route"
-            });
-            owner.attributes.push(KeyValue::new(
-                "tx.route",
-                if is_replica { "replica" } else { "primary" },
-            ));
-            owner
-                .attributes
-                .push(KeyValue::new("tx.worker", worker.to_string()));
+            let route = if is_replica { "replica" } else { "primary" };
+            let attributes = &mut owner.attributes;
+            attributes.retain(|old| !matches!(old.key.as_str(), "tx.worker" | "tx.route"));
+            attributes.push(KeyValue::new("tx.route", route));
+            attributes.push(KeyValue::new("tx.worker", worker.to_string()));
         }
     }
 
@@ -213,15 +205,12 @@ impl Tracer {
             Some(place) => (place.parent, place.link),
             None => (caller_span.map_or_else(Context::new, remote), None),
         };
-        let transaction_id = opened
-            .transaction
-            .map(|id| self.node.transaction_id(id))
-            .unwrap_or_default();
+        let transaction_id = opened.transaction.map(|id| self.node.transaction_id(id));
         let mut trace = Trace {
             tracer,
             parent: context,
             link,
-            transaction_id: transaction_id.into(),
+            transaction_id: transaction_id.unwrap_or_default().into(),
             scope_name: Arc::from(definition.name.as_str()),
             route: None,
             acquiring: None,
@@ -238,18 +227,16 @@ impl Tracer {
         let opened_under = caller_span
             .or(parent.and_then(|parent| parent.opened_under.as_ref()))
             .cloned();
-        self.scopes.insert(
-            opened.scope,
-            TracedScope {
-                span,
-                trace,
-                opened_under,
-                attributes,
-                ending: None,
-                parent: parent_id,
-                tally: Tally::default(),
-            },
-        );
+        let traced = TracedScope {
+            span,
+            trace,
+            opened_under,
+            attributes,
+            ending: None,
+            parent: parent_id,
+            tally: Tally::default(),
+        };
+        self.scopes.insert(opened.scope, traced);
         match opened.kind {
             Kind::New => drop(self.start(opened.scope, None, "tx.begin")),
             Kind::Savepoint => drop(self.start(opened.scope, None, "tx.savepoint")),
@@ -272,10 +259,8 @@ impl Tracer {
         caller_span: Option<&SpanContext>,
         name: &'static str,
     ) -> Option<Span> {
-        Some(
-            self.place(scope, caller_span)?
-                .start(name, &self.scopes.get(&scope)?.attributes),
-        )
+        let trace = self.place(scope, caller_span)?;
+        Some(trace.start(name, &self.scopes.get(&scope)?.attributes))
     }
 
     fn start_step(
@@ -371,17 +356,12 @@ fn attributes(
     isolation: Option<Isolation>,
     read_only: bool,
 ) -> Vec<KeyValue> {
-    let labels: Vec<StringValue> = definition
-        .labels
-        .iter()
-        .cloned()
-        .map(StringValue::from)
-        .collect();
+    let labels = definition.labels.iter().cloned().map(StringValue::from);
     let mut attributes = vec![
         KeyValue::new("tx.kind", kind.name()),
         KeyValue::new("tx.propagation", definition.propagation.name()),
         KeyValue::new("tx.read_only", read_only),
-        KeyValue::new("tx.labels", Value::Array(Array::String(labels))),
+        KeyValue::new("tx.labels", Value::Array(Array::String(labels.collect()))),
     ];
     attributes.extend(isolation.map(|level| KeyValue::new("tx.isolation", level.name())));
     attributes

@@ -48,23 +48,19 @@ impl Commit {
         isolation: Option<Isolation>,
         trace: Option<Trace>,
     ) -> impl Future<Output = Conclusion> + use<> {
-        let branches = assigned
-            .workers
-            .iter()
-            .cloned()
-            .map(|(source, worker)| Branch {
-                source,
-                worker,
-                vote: Vote::OnlyRead,
-            })
-            .collect();
+        let branches = assigned.workers.iter().map(|(source, worker)| Branch {
+            source: *source,
+            worker: worker.clone(),
+            vote: Vote::OnlyRead,
+        });
         let protocol = TwoPhase {
             transaction_id: self.transaction_id(),
             commit: self,
             has_nameless_branch: assigned.has_nameless_branch,
             trace,
         };
-        protocol.run(branches, isolation == Some(Isolation::Serializable))
+        let is_serializable = isolation == Some(Isolation::Serializable);
+        protocol.run(branches.collect(), is_serializable)
     }
 }
 
@@ -77,21 +73,15 @@ impl TwoPhase {
         let conclusion = match writers.as_slice() {
             [] => Conclusion::Reached(Ok(())),
             [only] if only.vote == Vote::Wrote => {
-                self.commit
-                    .clone()
-                    .on_one_source(only.source, &only.worker)
-                    .await
+                let commit = self.commit.clone();
+                commit.on_one_source(only.source, &only.worker).await
             }
             _ => self.commit_atomically(&writers).await,
         };
-        // Last, since their locks may be what guards the writes.
+        // Readers are released last, since their locks may be what guards the writes.
         let has_committed = matches!(conclusion, Conclusion::Reached(Ok(())));
-        join_all(
-            readers
-                .iter()
-                .map(|reader| self.release(reader, has_committed)),
-        )
-        .await;
+        let release = |reader| self.release(reader, has_committed);
+        join_all(readers.iter().map(release)).await;
         conclusion
     }
 
@@ -122,12 +112,8 @@ impl TwoPhase {
         is_serializable: bool,
     ) -> Result<(Vec<Branch>, Vec<Branch>), Error> {
         let cancel = &self.commit.cancel;
-        let votes = join_all(
-            branches
-                .iter()
-                .map(|branch| branch.worker.vote(cancel.clone())),
-        )
-        .await;
+        let workers = branches.iter().map(|branch| &branch.worker);
+        let votes = join_all(workers.map(|worker| worker.vote(cancel.clone()))).await;
         let (mut writers, mut readers) = (Vec::new(), Vec::new());
         for (branch, vote) in branches.iter().zip(votes) {
             match vote.map_err(|fault| self.refusal(branch, fault))? {
@@ -142,11 +128,8 @@ impl TwoPhase {
         // relies on locks instead, which must last.
         let must_validate = |reader: &&Branch| is_serializable && self.is_on_postgres(reader);
         for reader in readers.iter().filter(must_validate) {
-            reader
-                .worker
-                .commit(cancel.clone())
-                .await
-                .map_err(|fault| self.refusal(reader, fault))?;
+            let committed = reader.worker.commit(cancel.clone()).await;
+            committed.map_err(|fault| self.refusal(reader, fault))?;
         }
         Ok((writers, readers))
     }
@@ -156,27 +139,15 @@ impl TwoPhase {
             Ok(id) => id,
             Err(error) => return roll_back(writers, error).await,
         };
-        self.commit.services.metrics.two_phase_commits.inc();
-        let _under_way = self
-            .commit
-            .services
-            .recovery
-            .leave_alone(&self.transaction_id);
+        let (services, id) = (&self.commit.services, &self.transaction_id);
+        services.metrics.two_phase_commits.inc();
+        let _under_way = services.recovery.leave_alone(id);
         let name = |branch: &Branch| {
-            let family = self.commit.services.sources.get(branch.source).family();
-            Arc::from(branch_name(
-                ledger_id,
-                &self.transaction_id,
-                branch.source,
-                family,
-            ))
+            let family = services.sources.get(branch.source).family();
+            Arc::from(branch_name(ledger_id, id, branch.source, family))
         };
-        let prepared = join_all(
-            writers
-                .iter()
-                .map(|branch| self.prepare(branch, name(branch))),
-        )
-        .await;
+        let prepare = |branch| self.prepare(branch, name(branch));
+        let prepared = join_all(writers.iter().map(prepare)).await;
         let conclusion = match prepared.iter().find_map(|result| result.as_ref().err()) {
             Some(error) => Conclusion::Reached(Err(error.clone())),
             None if self.commit.cancel.is_cancelled() => {
@@ -188,7 +159,7 @@ impl TwoPhase {
             Conclusion::Reached(result) => Some(result.is_ok()),
             Conclusion::Open(..) => None,
         };
-        // A lost worker's branch may be prepared all the same.
+        // A lost worker's branch may have been prepared, even though it reported a failure.
         let may_be_prepared = writers
             .iter()
             .zip(&prepared)
@@ -201,11 +172,8 @@ impl TwoPhase {
     async fn ledger_id(&self) -> Result<&str, Error> {
         const NEED: &str = "a commit on several data sources needs the ledger";
         let later = |why: String| {
-            Error::new(
-                Reason::WorkerLost,
-                format!("{NEED}, {why}; the transaction is rolled back, so run it again"),
-            )
-            .retry(Retry::Yes)
+            let message = format!("{NEED}, {why}; the transaction is rolled back, so run it again");
+            Error::new(Reason::WorkerLost, message).retry(Retry::Yes)
         };
         match self.commit.services.ledger.ensure_ready().await {
             Ok(_) if self.has_nameless_branch => {
@@ -224,65 +192,45 @@ impl TwoPhase {
 
     async fn prepare(&self, branch: &Branch, name: Arc<str>) -> Result<(), Error> {
         let span = self.span_on(branch, "tx.prepare");
-        let prepared = branch
-            .worker
-            .prepare(name, self.commit.cancel.clone())
-            .await;
-        prepared
+        let preparing = branch.worker.prepare(name, self.commit.cancel.clone());
+        preparing
+            .await
             .map_err(|fault| self.refusal(branch, fault))
             .inspect_err(|error| span.iter().for_each(|span| fail(span, error)))
     }
 
     async fn decide(&self, writers: &[Branch]) -> Conclusion {
-        let span = self
-            .trace
-            .as_ref()
-            .map(|trace| trace.start("tx.decide", &[]));
+        let trace = self.trace.as_ref();
+        let span = trace.map(|trace| trace.start("tx.decide", &[]));
         let services = &self.commit.services;
         let sources: Vec<&str> = writers
             .iter()
             .map(|branch| services.sources.name(branch.source))
             .collect();
-        let proposing = keep_asking(async || {
-            services
-                .ledger
-                .decide_to_commit(&self.transaction_id, &sources)
-                .await
-                .ok()
-        });
+        let (ledger, id) = (&services.ledger, &self.transaction_id);
+        let proposing = keep_asking(async || ledger.decide_to_commit(id, &sources).await.ok());
         if let Ok(commits) = timeout(services.outcome_timeout, proposing).await {
             return Conclusion::Reached(outcome_of(commits));
         }
         let message = "the ledger did not say whether it recorded the decision to commit; the transaction will \
                        commit everywhere or nowhere, so ask GetOutcome before running it again";
-        let unknown = Error::new(Reason::OutcomeUnknown, message)
-            .with("transaction_id", &self.transaction_id);
+        let unknown = Error::new(Reason::OutcomeUnknown, message).with("transaction_id", id);
         span.iter().for_each(|span| fail(span, &unknown));
-        let (ledger, id) = (Arc::clone(&services.ledger), self.transaction_id.clone());
+        let (ledger, id) = (Arc::clone(ledger), id.clone());
         let later = keep_asking(async move || ledger.force_decision(&id).await.ok());
         Conclusion::Open(unknown, later.map(outcome_of).boxed_local())
     }
 
-    /// With no decision, the worker only lets go of the branch.
+    /// With no decision, the worker leaves the branch prepared for recovery.
     async fn finish(&self, branch: &Branch, name: Arc<str>, decision: Option<bool>) {
-        let _span = decision.and_then(|commits| {
-            self.span_on(
-                branch,
-                if commits {
-                    "tx.commit_prepared"
-                } else {
-                    "tx.rollback_prepared"
-                },
-            )
+        let _span = decision.and_then(|commits| match commits {
+            true => self.span_on(branch, "tx.commit_prepared"),
+            false => self.span_on(branch, "tx.rollback_prepared"),
         });
-        let finished = branch
-            .worker
-            .finish_prepared(Arc::clone(&name), decision)
-            .await;
-        if let (Err(_), Some(commits)) = (finished, decision) {
-            self.commit
-                .services
-                .recovery
+        let finishing = branch.worker.finish_prepared(Arc::clone(&name), decision);
+        if let (Err(_), Some(commits)) = (finishing.await, decision) {
+            let recovery = &self.commit.services.recovery;
+            recovery
                 .finish_soon(branch.source, &name, commits, FINISH_PATIENCE)
                 .await;
         }
@@ -303,13 +251,11 @@ impl TwoPhase {
     fn span_on(&self, branch: &Branch, name: &'static str) -> Option<Span> {
         let trace = self.trace.as_ref()?;
         let source = Arc::clone(&self.commit.services.sources.describe(branch.source).name);
-        Some(trace.start(
-            name,
-            &[
-                KeyValue::new("tx.data_source", source),
-                KeyValue::new("tx.worker", branch.worker.id().to_string()),
-            ],
-        ))
+        let attributes = [
+            KeyValue::new("tx.data_source", source),
+            KeyValue::new("tx.worker", branch.worker.id().to_string()),
+        ];
+        Some(trace.start(name, &attributes))
     }
 }
 

@@ -48,12 +48,8 @@ impl AssignedWorkers {
     }
 
     pub fn member(&self, source: SourceId) -> &Worker {
-        let (_, worker) = self
-            .workers
-            .iter()
-            .find(|(held, _)| *held == source)
-            .expect("a task waits for its worker");
-        worker
+        let found = self.workers.iter().find(|(held, _)| *held == source);
+        &found.expect("a task waits for its worker").1
     }
 
     pub fn idle_for(&self) -> Duration {
@@ -89,7 +85,7 @@ impl WorkerPool {
         coordinator: &Addr<Coordinator>,
     ) -> WorkerId {
         let idle = &mut self.idle[source.0];
-        // One with no connection would open another, which the database may refuse.
+        // Prefer a connected worker, since the database may refuse a new connection.
         if let Some(connected) = idle.iter().rposition(|worker| worker.backend().is_some()) {
             idle[connected..].rotate_left(1);
         }
@@ -104,11 +100,8 @@ impl WorkerPool {
             })
         });
         let id = worker.id();
-        self.assignments
-            .entry(queue)
-            .or_default()
-            .workers
-            .push((source, worker));
+        let assigned = self.assignments.entry(queue).or_default();
+        assigned.workers.push((source, worker));
         id
     }
 
@@ -116,25 +109,19 @@ impl WorkerPool {
         let Entry::Occupied(mut assigned) = self.assignments.entry(queue) else {
             return;
         };
-        let released = assigned
-            .get_mut()
-            .workers
-            .extract_if(.., |(held, _)| *held == source);
-        self.idle[source.0].extend(
-            released
-                .map(|(_, worker)| worker)
-                .filter(|worker| worker.loss().is_none()),
-        );
+        let workers = &mut assigned.get_mut().workers;
+        let released = workers
+            .extract_if(.., |(held, _)| *held == source)
+            .map(|(_, worker)| worker);
+        self.idle[source.0].extend(released.filter(|worker| worker.loss().is_none()));
         if assigned.get().workers.is_empty() {
             assigned.remove();
         }
     }
 
     pub fn note_nameless_branch(&mut self, queue: ScopeId) {
-        self.assignments
-            .entry(queue)
-            .or_default()
-            .has_nameless_branch = true;
+        let assigned = self.assignments.entry(queue).or_default();
+        assigned.has_nameless_branch = true;
     }
 
     /// The work queue's workers, ready for a new task.
@@ -168,10 +155,8 @@ impl WorkerPool {
     /// Every live worker, with the work queue that holds it.
     pub fn all(&self) -> impl Iterator<Item = (SourceId, &Worker, Option<ScopeId>)> {
         let held = self.assignments().flat_map(|(queue, assigned)| {
-            assigned
-                .workers
-                .iter()
-                .map(move |(source, worker)| (*source, worker, Some(queue)))
+            let workers = assigned.workers.iter();
+            workers.map(move |(source, worker)| (*source, worker, Some(queue)))
         });
         let idle = self.idle.iter().enumerate().flat_map(|(source, idle)| {
             idle.iter()
@@ -189,10 +174,7 @@ impl WorkerPool {
 
     pub fn holder_of_stopped(&self, id: WorkerId) -> Option<(ScopeId, Loss)> {
         self.assignments.iter().find_map(|(queue, assigned)| {
-            let (_, worker) = assigned
-                .workers
-                .iter()
-                .find(|(_, worker)| worker.id() == id)?;
+            let worker = assigned.members().find(|worker| worker.id() == id)?;
             Some((*queue, worker.loss()?))
         })
     }

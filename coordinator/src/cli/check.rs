@@ -2,10 +2,13 @@
 
 use std::{process::ExitCode, sync::Arc};
 
-use txcoord_workers::{ConnectError, DataSource, Finding, Findings, SourceSettings};
+use txcoord_workers::{ConnectError, DataSource, Findings, SourceSettings};
 
 use super::{DatabaseUrl, ServeFlags, console, serve};
-use crate::{durability::ledger::Ledger, server::checkup, server::source_settings};
+use crate::{
+    durability::ledger::Ledger,
+    server::{checkup, source_settings},
+};
 
 /// A warning exits with this, and a database that `serve` would refuse with 1.
 const WARNED: u8 = 2;
@@ -15,14 +18,10 @@ pub async fn run(flags: ServeFlags) -> anyhow::Result<ExitCode> {
     let settings = source_settings(&flags.server);
     let (mut has_failed, mut has_warned) = (false, false);
     let mut report = |name: &str, findings: Findings| {
-        for Finding {
-            topic,
-            fact,
-            remedy,
-        } in findings.list
-        {
-            has_warned |= remedy.is_some();
-            match remedy {
+        for finding in findings.list {
+            let (topic, fact) = (finding.topic, finding.fact);
+            has_warned |= finding.remedy.is_some();
+            match finding.remedy {
                 Some(remedy) => print("warn", name, topic, &format!("{fact}; {remedy}")),
                 None => print("ok", name, topic, &fact),
             }

@@ -111,7 +111,7 @@ impl ConnectionFlags {
             let channel = endpoint.connect().await?;
             let mut health = HealthClient::new(channel.clone());
             match health.check(HealthCheckRequest::default()).await {
-                // One with no source was sent by the other end, such as a proxy with no such route.
+                // A status with no source came from the other end, such as a proxy with no such route.
                 Err(status) if status.source().is_some() => Err(anyhow::Error::new(status)),
                 _ => Ok(channel),
             }

@@ -20,24 +20,17 @@ const NO_WORK: SourceSettings = SourceSettings {
 
 pub async fn run(flags: MigrateFlags) -> anyhow::Result<()> {
     serve::check_databases(&flags.database_url)?;
-    let ledger = Ledger::new(
-        Sources::open(&flags.database_url[..1], &[], NO_WORK)
-            .await?
-            .primary(),
-    );
-    let applied = ledger
-        .migrate()
-        .await
-        .context("cannot migrate the ledger")?;
+    let sources = Sources::open(&flags.database_url[..1], &[], NO_WORK).await?;
+    let ledger = Ledger::new(sources.primary());
+    let migrated = ledger.migrate().await;
+    let applied = migrated.context("cannot migrate the ledger")?;
     console::print(&format!(
         "the ledger is up to date; migrations applied now: {applied}"
     ));
     match flags.grant_to {
         Some(role) => {
-            ledger
-                .grant_to(&role)
-                .await
-                .with_context(|| format!("cannot grant its use to {role:?}"))?;
+            let granted = ledger.grant_to(&role).await;
+            granted.with_context(|| format!("cannot grant its use to {role:?}"))?;
             console::print(&format!("{role:?} may use it"));
         }
         None => console::print(

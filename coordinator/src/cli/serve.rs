@@ -68,12 +68,9 @@ pub async fn start(
         None => None,
     };
     let metrics_address = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
-    let started = signals.stop.run_until_cancelled(Server::start(
-        settings,
-        listener.local_addr()?,
-        metrics,
-        Arc::clone(&signals.reload),
-    ));
+    let reload = Arc::clone(&signals.reload);
+    let starting = Server::start(settings, listener.local_addr()?, metrics, reload);
+    let started = signals.stop.run_until_cancelled(starting);
     let server = started.await.transpose()?;
     if server.is_some() {
         console::print(&format!("txcoord listening on {}", listener.local_addr()?));

@@ -43,11 +43,8 @@ impl Signals {
         ];
 
         let signals = Self::default();
-        let Self {
-            stop,
-            hurry,
-            reload,
-        } = signals.clone();
+        let (stop, hurry) = (signals.stop.clone(), signals.hurry.clone());
+        let reload = Arc::clone(&signals.reload);
         let in_terminal = io::stdout().is_terminal() || io::stderr().is_terminal();
         match on_hang_up {
             OnHangUp::StopInTerminal if in_terminal => sources.push(hang_ups),

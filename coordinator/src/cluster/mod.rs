@@ -129,26 +129,17 @@ impl Cluster {
             };
             let peer = (row.is_live && node != self.node).then(|| {
                 let kept = earlier.remove(&node).and_then(|member| member.peer);
-                kept.or_else(|| {
-                    Peer::new(
-                        node,
-                        &row.address,
-                        self.settings.tls.clone(),
-                        self.settings.lease,
-                    )
-                    .ok()
-                })
+                let (tls, lease) = (&self.settings.tls, self.settings.lease);
+                kept.or_else(|| Peer::new(node, &row.address, tls.clone(), lease).ok())
             });
-            members.insert(
+            let member = Member {
                 node,
-                Member {
-                    node,
-                    address: row.address,
-                    is_live: row.is_live,
-                    report: Arc::new(serde_json::from_str(&row.report).unwrap_or_default()),
-                    peer: peer.flatten(),
-                },
-            );
+                address: row.address,
+                is_live: row.is_live,
+                report: Arc::new(serde_json::from_str(&row.report).unwrap_or_default()),
+                peer: peer.flatten(),
+            };
+            members.insert(node, member);
         }
         for peer in earlier.into_values().filter_map(|member| member.peer) {
             peer.gone.cancel();

@@ -8,8 +8,7 @@ use tokio::net::TcpListener;
 use tonic::transport::Server;
 
 use super::accept;
-use crate::actor::inspect::GetCensus;
-use crate::actor::{CoordinatorHandle, Services};
+use crate::actor::{CoordinatorHandle, Services, inspect::GetCensus};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -24,38 +23,25 @@ pub async fn serve(listener: TcpListener, services: Arc<Services>, coordinator: 
     let server = Server::builder()
         .accept_http1(true)
         .add_routes(router.into());
-    if let Err(error) = server
-        .serve_with_incoming(accept::connections(listener))
-        .await
-    {
+    let incoming = accept::connections(listener);
+    if let Err(error) = server.serve_with_incoming(incoming).await {
         tracing::error!("the metrics server failed: {error}");
     }
 }
 
 async fn metrics(State((services, coordinator)): Shared) -> Result<impl IntoResponse, StatusCode> {
-    let census = coordinator
-        .ask(GetCensus)
-        .await
-        .map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
-    let in_doubt: BTreeSet<String> = services
-        .recovery
-        .doubts()
-        .into_iter()
-        .map(|doubt| doubt.transaction_id)
-        .collect();
+    let census = coordinator.ask(GetCensus).await;
+    let census = census.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
+    let doubts = services.recovery.doubts().into_iter();
+    let in_doubt: BTreeSet<String> = doubts.map(|doubt| doubt.transaction_id).collect();
     let nodes = services.cluster.as_ref().map_or(1, |cluster| {
-        cluster
-            .members()
-            .iter()
-            .filter(|member| member.is_live)
-            .count()
+        let members = cluster.members();
+        members.iter().filter(|member| member.is_live).count()
     });
     services.metrics.in_doubt.set(in_doubt.len() as i64);
     services.metrics.cluster_nodes.set(nodes as i64);
-    Ok((
-        [(CONTENT_TYPE, OPEN_METRICS)],
-        services.metrics.render(&census),
-    ))
+    let text = services.metrics.render(&census);
+    Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))
 }
 
 async fn readiness(State((services, _)): Shared) -> impl IntoResponse {

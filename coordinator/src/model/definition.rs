@@ -111,11 +111,8 @@ impl Definition {
             let rolls_back = self.rollback_for.contains(name);
             (rolls_back || self.no_rollback_for.contains(name)).then_some(rolls_back)
         };
-        failure
-            .types
-            .iter()
-            .find_map(rule)
-            .unwrap_or(!failure.checked)
+        let nearest = failure.types.iter().find_map(rule);
+        nearest.unwrap_or(!failure.checked)
     }
 
     pub fn forbids_writes(&self) -> bool {

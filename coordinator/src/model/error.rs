@@ -202,9 +202,7 @@ fn clip(text: String, max_bytes: usize) -> String {
             .rfind(|at| text.is_char_boundary(*at))
             .unwrap_or(0)
     };
-    let (head, tail) = (
-        boundary(max_bytes * 2 / 3),
-        boundary(text.len() - max_bytes / 4),
-    );
+    let head = boundary(max_bytes * 2 / 3);
+    let tail = boundary(text.len() - max_bytes / 4);
     format!("{}…{}", &text[..head], &text[tail..])
 }

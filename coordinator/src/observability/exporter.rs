@@ -61,10 +61,8 @@ impl SpanProcessor for Queue {
     fn on_start(&self, _: &mut Span, _: &opentelemetry::Context) {}
 
     fn on_end(&self, span: SpanData) {
-        match self
-            .room
-            .fetch_update(Relaxed, Relaxed, |room| room.checked_sub(1))
-        {
+        let take_one = |room: usize| room.checked_sub(1);
+        match self.room.fetch_update(Relaxed, Relaxed, take_one) {
             Ok(_) => self.batches.on_end(span),
             Err(_) => _ = DROPPED_SPANS.inc(),
         }

@@ -16,7 +16,7 @@ use prometheus_client::{
 use super::exporter::DROPPED_SPANS;
 use crate::{
     model::{Census, Error, Outcome, Reason, SourceId},
-    sources::Sources,
+    sources::{Source, Sources},
 };
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -76,87 +76,45 @@ impl Metrics {
         let all = &mut registry;
         let help = "Spans that did not fit in the queue, or that the collector did not take";
         all.register("dropped_spans", help, DROPPED_SPANS.clone());
+        let help = "Ended transactions, by outcome and by the error that ended them";
+        let transactions = add(all, "transactions", help, Family::default());
+        let help = "From Begin to the outcome";
+        let by_outcome = Histograms::<Labels<1>>::new_with_constructor(durations);
+        let transaction_durations = add(all, "transaction_duration_seconds", help, by_outcome);
+        let mut counters = |name, help| add(all, name, help, Family::default());
+        let errors = counters("errors", "Calls that failed, by reason");
+        let deadlocks = counters("deadlocks", "Deadlock victims, by kind");
+        let help = "The time that databases take over a commit";
+        let commit_durations = add(all, "commit_duration_seconds", help, durations());
+        let mut counter = |name, help| add(all, name, help, Counter::default());
+        let two_phase_commits = counter("two_phase_commits", "Commits that needed two phases");
+        let forwarded_calls = counter("forwarded_calls", "Calls passed to another node");
+        let help = "Connections closed at once, for being over --max-connections";
+        let refused_connections = counter("refused_connections", help);
+        let by_source = SourceMetrics::for_each(sources, all);
+        let mut gauge = |name, help| add(all, name, help, Gauge::default());
         let metrics = Self {
-            transactions: add(
-                all,
-                "transactions",
-                "Ended transactions, by outcome and by the error that ended them",
-                Family::default(),
-            ),
-            transaction_durations: add(
-                all,
-                "transaction_duration_seconds",
-                "From Begin to the outcome",
-                Family::new_with_constructor(durations),
-            ),
-            errors: add(
-                all,
-                "errors",
-                "Calls that failed, by reason",
-                Family::default(),
-            ),
-            deadlocks: add(
-                all,
-                "deadlocks",
-                "Deadlock victims, by kind",
-                Family::default(),
-            ),
-            commit_durations: add(
-                all,
-                "commit_duration_seconds",
-                "The time that databases take over a commit",
-                durations(),
-            ),
-            two_phase_commits: add(
-                all,
-                "two_phase_commits",
-                "Commits that needed two phases",
-                Counter::default(),
-            ),
-            forwarded_calls: add(
-                all,
-                "forwarded_calls",
-                "Calls passed to another node",
-                Counter::default(),
-            ),
-            refused_connections: add(
-                all,
-                "refused_connections",
-                "Connections closed at once, for being over --max-connections",
-                Counter::default(),
-            ),
-            by_source: SourceMetrics::for_each(sources, all),
-            open_scopes: add(all, "open_scopes", "Open scopes", Gauge::default()),
-            open_transactions: add(
-                all,
-                "open_transactions",
-                "Open transactions",
-                Gauge::default(),
-            ),
-            suspended_transactions: add(
-                all,
+            transactions,
+            transaction_durations,
+            errors,
+            deadlocks,
+            commit_durations,
+            two_phase_commits,
+            forwarded_calls,
+            refused_connections,
+            by_source,
+            open_scopes: gauge("open_scopes", "Open scopes"),
+            open_transactions: gauge("open_transactions", "Open transactions"),
+            suspended_transactions: gauge(
                 "suspended_transactions",
                 "Transactions with a suspended scope",
-                Gauge::default(),
             ),
-            in_doubt: add(
-                all,
+            in_doubt: gauge(
                 "in_doubt_transactions",
                 "Transactions that linger prepared, or whose commit is unanswered",
-                Gauge::default(),
             ),
-            cluster_nodes: add(
-                all,
-                "cluster_nodes",
-                "Nodes with a lease, as this one sees them",
-                Gauge::default(),
-            ),
-            ready: add(
-                all,
-                "ready",
-                "1 while this node should get new work",
-                Gauge::default(),
-            ),
+            cluster_nodes: gauge("cluster_nodes", "Nodes with a lease, as this one sees them"),
+            ready: gauge("ready", "1 while this node should get new work"),
             registry,
         };
         // A series that starts at its first event hides that event from `increase`.
@@ -222,10 +180,8 @@ impl Metrics {
             .set(census.suspended_transactions as i64);
         for source in &self.by_source {
             let summed = [&source.pool_size, &source.pool_in_use, &source.pool_waiting];
-            for gauge in summed
-                .into_iter()
-                .chain(source.is_replica.then_some(&source.up))
-            {
+            let up = source.is_replica.then_some(&source.up);
+            for gauge in summed.into_iter().chain(up) {
                 gauge.set(0);
             }
         }
@@ -248,12 +204,8 @@ impl Metrics {
 impl SourceMetrics {
     fn for_each(sources: &Sources, all: &mut Registry) -> Vec<Self> {
         let mut histograms = |name, help| {
-            add(
-                all,
-                name,
-                help,
-                Histograms::<SourceLabels>::new_with_constructor(durations),
-            )
+            let family = Histograms::<SourceLabels>::new_with_constructor(durations);
+            add(all, name, help, family)
         };
         let pool_waits = histograms("pool_wait_seconds", "The wait for a worker");
         let statement_durations = histograms(
@@ -275,14 +227,12 @@ impl SourceMetrics {
         let pool_size = gauges("pool_size", "The most workers");
         let pool_in_use = gauges("pool_in_use", "Workers that a scope holds");
         let pool_waiting = gauges("pool_waiting", "Transactions that wait for a worker");
-        let of_source = |(_, source): (_, &crate::sources::Source)| {
+        let of_source = |(_, source): (_, &Source)| {
             let is_replica = source.replica_of.is_some();
+            let role = if is_replica { "replica" } else { "primary" };
             let labels = &[
                 ("data_source", source.name.to_string()),
-                (
-                    "role",
-                    if is_replica { "replica" } else { "primary" }.into(),
-                ),
+                ("role", role.into()),
             ];
             Self {
                 pool_waits: pool_waits.get_or_create_owned(labels),

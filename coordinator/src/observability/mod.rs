@@ -71,9 +71,7 @@ impl Telemetry {
 
     /// `None` with export off.
     pub fn tracer(&self) -> Option<SdkTracer> {
-        self.provider
-            .as_ref()
-            .map(|provider| provider.tracer("txcoord"))
+        Some(self.provider.as_ref()?.tracer("txcoord"))
     }
 
     /// Sends the spans that are still queued, unless the collector takes too long.

@@ -15,8 +15,7 @@ use tokio::time::sleep;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use crate::{
-    actor::CoordinatorHandle,
-    actor::{Notice, inspect::GetReport},
+    actor::{CoordinatorHandle, Notice, inspect::GetReport},
     cluster::{Cluster, Member, Report},
     durability::ledger::LedgerError,
     sources::Sources,
@@ -65,12 +64,8 @@ impl Lease {
     }
 
     pub async fn give_up(self) {
-        if let Err(error) = self
-            .cluster
-            .ledger
-            .leave(&self.cluster.node.to_string())
-            .await
-        {
+        let node = self.cluster.node.to_string();
+        if let Err(error) = self.cluster.ledger.leave(&node).await {
             tracing::warn!("cannot leave the cluster, so the lease will run out instead: {error}");
         }
     }
@@ -101,15 +96,13 @@ impl Lease {
     async fn keep_clearing_up(&self) {
         let cluster = &*self.cluster;
         let lease = cluster.settings.lease;
-        // When the ledger has been down, every lease has expired, and nobody is to blame.
+        // After a ledger outage every lease has expired, so judge others only after a full term.
         let may_judge = |(start, end)| (start + lease..end).contains(&Instant::now());
         loop {
             sleep((lease / RENEWALS_PER_LEASE).min(Duration::from_secs(1))).await;
             if cluster.refresh().await.is_ok() && self.term.get().is_some_and(may_judge) {
-                let lost = cluster
-                    .members()
-                    .into_iter()
-                    .filter(|member| !member.is_live && member.node != cluster.node);
+                let members = cluster.members().into_iter();
+                let lost = members.filter(|member| !member.is_live && member.node != cluster.node);
                 join_all(lost.map(|member| clear_up_after(member, cluster, &self.sources))).await;
             }
         }
@@ -122,16 +115,11 @@ impl Lease {
     }
 
     async fn renew_if_due(&self) -> Result<(), LedgerError> {
-        let Cluster {
-            node,
-            ledger,
-            settings,
-            is_draining,
-            ..
-        } = &*self.cluster;
+        let cluster = &*self.cluster;
+        let (node, ledger, settings) = (cluster.node, &cluster.ledger, &cluster.settings);
         let report = Report {
             version: env!("CARGO_PKG_VERSION").into(),
-            draining: is_draining.load(Ordering::Relaxed),
+            draining: cluster.is_draining.load(Ordering::Relaxed),
             ..self.coordinator.ask(GetReport).await.unwrap_or_default()
         };
         let asked = Instant::now();
@@ -175,17 +163,11 @@ async fn clear_up_after(lost: Member, cluster: &Cluster, sources: &Sources) {
         span.set_status(Status::error("a database did not end the node's sessions"));
         CLEAR_UP_FOR
     };
-    if cluster
-        .ledger
-        .forget_node(&lost.node.to_string(), age)
-        .await
-        .is_ok()
-        && all_ended
-    {
+    let node = lost.node.to_string();
+    if cluster.ledger.forget_node(&node, age).await.is_ok() && all_ended {
         tracing::warn!(
             parent: &span,
-            "node {} has lost its lease, so its open transactions were rolled back",
-            lost.node
+            "node {node} has lost its lease, so its open transactions were rolled back"
         );
     }
 }

@@ -19,7 +19,7 @@ use opentelemetry_sdk::trace::SdkTracer;
 use tokio::{
     net::TcpListener,
     sync::Notify,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 use txcoord_workers::StatementTracer;
@@ -78,10 +78,7 @@ impl Server {
         reload_requests: Arc<Notify>,
     ) -> anyhow::Result<Self> {
         let flags = &settings.flags;
-        let names = settings
-            .databases
-            .iter()
-            .map(|database| database.name.clone());
+        let names = settings.databases.iter().map(|url| url.name.clone());
         let callers = Arc::new(Callers::read(&flags.auth_files(), names.collect())?);
         let certificates = Certificates::read(&flags.auth_files(), flags.cluster)?.map(Arc::new);
         let services =
@@ -125,11 +122,8 @@ impl Server {
         let gate = Gate::new(port::routes(&grpc, &readiness.health)?.prepare(), &grpc);
         let mut lease = None;
         if let Some(cluster) = &services.cluster {
-            let joining = Lease::take(
-                Arc::clone(cluster),
-                Arc::clone(&services.sources),
-                coordinator.clone(),
-            );
+            let sources = Arc::clone(&services.sources);
+            let joining = Lease::take(Arc::clone(cluster), sources, coordinator.clone());
             lease = Some(joining.await.context("cannot join the cluster")?);
             tracing::info!("joined the cluster as node {}", services.node);
         }
@@ -168,46 +162,28 @@ impl Server {
         listener: TcpListener,
         stopping: CancellationToken,
     ) -> anyhow::Result<()> {
-        let Self {
-            coordinator,
-            service,
-            handshakes,
-            gate,
-            readiness,
-            flags,
-            ..
-        } = self;
+        let (coordinator, service, flags) = (&self.coordinator, &self.service, &self.flags);
         let stop_listening = CancellationToken::new();
-        let incoming = handshakes.complete(accept::connections(listener));
-        let mut serving = pin!(port::transport().serve_with_incoming_shutdown(
-            gate,
-            incoming,
-            stop_listening.cancelled()
-        ));
+        let incoming = self.handshakes.complete(accept::connections(listener));
+        let stopped = stop_listening.cancelled();
+        let serving = port::transport().serve_with_incoming_shutdown(self.gate, incoming, stopped);
+        let mut serving = pin!(serving);
 
         // Callers need the port to finish what is open, so it is served all through the drain.
         let draining = async {
-            readiness.follow(&coordinator, &stopping).await;
+            self.readiness.follow(coordinator, &stopping).await;
             sleep(flags.drain_delay.unwrap_or_default()).await;
-            let deadline = tokio::time::Instant::now() + flags.drain_timeout;
-            if tokio::time::timeout_at(deadline, service.drain())
-                .await
-                .is_err()
-            {
-                let error = Error::new(
-                    Reason::WorkerLost,
-                    "the server is shutting down, so what was not yet committed was rolled back",
-                );
-                let _ = timeout(
-                    ROLLBACK_TIMEOUT,
-                    coordinator.abort_all(error.retry(Retry::Yes)),
-                )
-                .await;
+            let deadline = Instant::now() + flags.drain_timeout;
+            if timeout_at(deadline, service.drain()).await.is_err() {
+                let message =
+                    "the server is shutting down, so what was not yet committed was rolled back";
+                let error = Error::new(Reason::WorkerLost, message).retry(Retry::Yes);
+                let _ = timeout(ROLLBACK_TIMEOUT, coordinator.abort_all(error)).await;
             }
             stop_listening.cancel();
             // Calls that were already on their way may still have to be passed on.
             sleep(HANG_UP_TIMEOUT).await;
-            let _ = tokio::time::timeout_at(deadline, service.busy.wait()).await;
+            let _ = timeout_at(deadline, service.busy.wait()).await;
         };
         tokio::select! {
             result = &mut serving => result.context("the gRPC server failed")?,

@@ -28,31 +28,22 @@ impl Readiness {
     pub async fn start(services: Arc<Services>, coordinator: &CoordinatorHandle) -> Self {
         for (source, _) in services.sources.named() {
             services.metrics.of(source).up.set(1);
-            actix::spawn(keep_probing(
-                Arc::clone(&services),
-                source,
-                coordinator.clone(),
-            ));
+            let probing = keep_probing(Arc::clone(&services), source, coordinator.clone());
+            actix::spawn(probing);
         }
-        let readiness = Self {
-            health: HealthReporter::new(),
-            services,
-        };
-        readiness
-            .health
+        let health = HealthReporter::new();
+        health
             .set_service_status(LIVENESS, ServingStatus::Serving)
             .await;
+        let readiness = Self { health, services };
         readiness.report(true).await;
         readiness
     }
 
     /// Returns once `stopping` is cancelled, and reported.
     pub async fn follow(&self, coordinator: &CoordinatorHandle, stopping: &CancellationToken) {
-        while stopping
-            .run_until_cancelled(sleep(PROBE_INTERVAL / 2))
-            .await
-            .is_some()
-        {
+        let pause = || stopping.run_until_cancelled(sleep(PROBE_INTERVAL / 2));
+        while pause().await.is_some() {
             let metrics = &self.services.metrics;
             let is_ready = metrics.of(SourceId::PRIMARY).up.get() == 1
                 && coordinator.ask(HasLease).await.unwrap_or(false);
@@ -94,13 +85,11 @@ async fn keep_probing(services: Arc<Services>, source: SourceId, coordinator: Co
         if std::mem::replace(&mut isolation, health.default_isolation) != isolation {
             coordinator.tell(Notice::SetDefaultIsolation(source, isolation));
         }
-        match (
-            std::mem::replace(&mut was_demoted, health.is_demoted),
-            was_demoted,
-        ) {
+        match (was_demoted, health.is_demoted) {
             (false, true) => tracing::warn!("data source {} has become read-only", described.name),
             (true, false) => tracing::info!("data source {} takes writes again", described.name),
             _ => {}
         }
+        was_demoted = health.is_demoted;
     }
 }

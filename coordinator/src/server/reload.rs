@@ -45,15 +45,11 @@ impl Reloader {
             Err(error) => log_kept("options", &error),
         }
         let this = self.clone();
-        log(
-            "tokens",
-            off_thread(move || this.callers.reload(&this.files)).await,
-        );
+        let tokens = off_thread(move || this.callers.reload(&this.files)).await;
+        log("tokens", tokens);
         let this = self.clone();
-        log(
-            "certificates",
-            off_thread(move || this.reload_certificates()).await,
-        );
+        let certificates = off_thread(move || this.reload_certificates()).await;
+        log("certificates", certificates);
         self.reload_databases().await;
         tracing::info!("finished the reload that SIGHUP asked for");
     }
@@ -72,10 +68,8 @@ impl Reloader {
                 "data source"
             };
             let reloaded = source.database.reload(url).await;
-            log(
-                &format!("login of {kind} {name}"),
-                reloaded.map(|()| true).map_err(Into::into),
-            );
+            let part = format!("login of {kind} {name}");
+            log(&part, reloaded.map(|()| true).map_err(Into::into));
         }
     }
 

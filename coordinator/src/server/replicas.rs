@@ -11,7 +11,11 @@ use std::{
 
 use txcoord_workers::Monitor;
 
-use crate::{actor::CoordinatorHandle, actor::Notice, model::SourceId, sources::Sources};
+use crate::{
+    actor::{CoordinatorHandle, Notice},
+    model::SourceId,
+    sources::Sources,
+};
 
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_INTERVAL: Duration = Duration::from_millis(250);
@@ -47,10 +51,8 @@ impl LagGauge {
         let mut was_usable = None;
         loop {
             let measured = self.complete_as_of().await;
-            coordinator.tell(Notice::VouchForReplica(
-                replica,
-                measured.as_ref().ok().map(|moment| *moment + self.max_lag),
-            ));
+            let until = measured.as_ref().ok().map(|moment| *moment + self.max_lag);
+            coordinator.tell(Notice::VouchForReplica(replica, until));
             if was_usable.replace(measured.is_ok()) != Some(measured.is_ok()) {
                 match measured {
                     Ok(_) => tracing::info!("{} is in use", self.title),
@@ -64,27 +66,19 @@ impl LagGauge {
     /// The latest moment up to which the replica is known to have every commit.
     async fn complete_as_of(&mut self) -> Result<Instant, String> {
         let asked = Instant::now();
-        let primary = self
-            .primary
-            .log_position()
-            .await
-            .map_err(|error| format!("its primary does not answer ({error})"))?;
+        let primary = self.primary.log_position().await;
+        let primary = primary.map_err(|error| format!("its primary does not answer ({error})"))?;
         self.samples
             .retain(|(moment, _)| moment.elapsed() < self.max_lag);
         self.samples.push_back((asked, primary.offset));
-        let replica = self
-            .replica
-            .log_position()
-            .await
-            .map_err(|error| error.to_string())?;
+        let replica = self.replica.log_position().await;
+        let replica = replica.map_err(|error| error.to_string())?;
         if !replica.is_replica || replica.lineage != primary.lineage {
             return Err("it does not follow that data source".into());
         }
-        let reached = self
-            .samples
+        self.samples
             .iter()
-            .rfind(|(_, offset)| *offset <= replica.offset);
-        reached
+            .rfind(|(_, offset)| *offset <= replica.offset)
             .map(|(moment, _)| *moment)
             .ok_or_else(|| format!("it may be more than {:?} behind", self.max_lag))
     }

@@ -3,18 +3,15 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::ensure;
-use txcoord_workers::{Finding, SourceSettings};
+use txcoord_workers::SourceSettings;
 
 use super::{ServerFlags, Settings, checkup};
 use crate::{
-    actor::Notice,
-    actor::{CoordinatorHandle, Services},
+    actor::{CoordinatorHandle, Notice, Services},
     cluster::{Cluster, ClusterSettings, CurrentTls},
-    durability::ledger::Ledger,
-    durability::recovery::Recovery,
+    durability::{ledger::Ledger, recovery::Recovery},
     frontend::auth::Certificates,
-    model::NodeId,
-    model::{Policy, SourceId, SourcePolicy},
+    model::{NodeId, Policy, SourceId, SourcePolicy},
     observability::metrics::Metrics,
     sources::{Source, Sources},
 };
@@ -31,14 +28,8 @@ pub(super) async fn start_services(
 ) -> anyhow::Result<Arc<Services>> {
     let flags = &settings.flags;
     let cluster_settings = cluster_settings(flags, listening_on, certificates)?;
-    let sources = Arc::new(
-        Sources::open(
-            &settings.databases,
-            &settings.replicas,
-            source_settings(flags),
-        )
-        .await?,
-    );
+    let (databases, replicas) = (&settings.databases, &settings.replicas);
+    let sources = Arc::new(Sources::open(databases, replicas, source_settings(flags)).await?);
     let ledger = Arc::new(Ledger::new(sources.primary()));
     if let Err(error) = ledger.ensure_ready().await {
         const REMEDY: &str = "an administrator can run `txcoord migrate`";
@@ -51,13 +42,10 @@ pub(super) async fn start_services(
         );
     }
     let node = NodeId::random();
+    let recovery = Recovery::new(node, Arc::clone(&sources), Arc::clone(&ledger));
     let services = Arc::new(Services {
         node,
-        recovery: Arc::new(Recovery::new(
-            node,
-            Arc::clone(&sources),
-            Arc::clone(&ledger),
-        )),
+        recovery: Arc::new(recovery),
         cluster: cluster_settings
             .map(|settings| Arc::new(Cluster::new(node, Arc::clone(&ledger), settings))),
         metrics: Metrics::new(&sources),
@@ -96,21 +84,15 @@ pub(super) async fn examine_sources(
         if has_ledger && services.ledger.is_ready() {
             checkup::examine_ledger(&services.ledger, &mut findings).await;
         }
-        for Finding {
-            topic,
-            fact,
-            remedy,
-        } in findings.list
-        {
-            if let Some(remedy) = remedy {
+        for finding in findings.list {
+            if let Some(remedy) = finding.remedy {
+                let (topic, fact) = (finding.topic, finding.fact);
                 tracing::warn!("data source {}, {topic}: {fact}; {remedy}", source.name);
             }
         }
         if let Some(free) = findings.free_connections {
-            coordinator.tell(Notice::LimitPool(
-                id,
-                free.saturating_sub(usize::from(has_ledger && flags.cluster)),
-            ));
+            let limit = free.saturating_sub(usize::from(has_ledger && flags.cluster));
+            coordinator.tell(Notice::LimitPool(id, limit));
         }
     }
 }
@@ -131,11 +113,9 @@ fn cluster_settings(
         flags.lease_timeout >= Duration::from_millis(500),
         "--lease-timeout must be at least 500ms"
     );
+    let advertised = flags.advertise_address.clone();
     Ok(Some(ClusterSettings {
-        address: flags
-            .advertise_address
-            .clone()
-            .unwrap_or_else(|| listening_on.to_string()),
+        address: advertised.unwrap_or_else(|| listening_on.to_string()),
         lease: flags.lease_timeout,
         tls: certificates.map(|certificates| Arc::new(move || certificates.peer()) as CurrentTls),
     }))
@@ -144,14 +124,11 @@ fn cluster_settings(
 /// Deletes from the ledger what is older than `retention`, for as long as the server runs.
 async fn keep_pruned(services: Arc<Services>, retention: Duration) {
     loop {
-        if services.ledger.is_ready()
-            && let Err(error) = services
-                .ledger
-                .prune_keys(retention)
-                .await
-                .and(services.recovery.prune(retention).await)
-        {
-            tracing::warn!("cannot prune the ledger: {error}");
+        if services.ledger.is_ready() {
+            let keys = services.ledger.prune_keys(retention).await;
+            if let Err(error) = keys.and(services.recovery.prune(retention).await) {
+                tracing::warn!("cannot prune the ledger: {error}");
+            }
         }
         tokio::time::sleep((retention / 2).min(MAX_PRUNE_INTERVAL)).await;
     }

@@ -73,10 +73,8 @@ pub fn count(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, Str
 
 pub fn size(text: &str) -> Result<usize, &'static str> {
     let text = text.trim();
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit())
-            .unwrap_or(text.len()),
-    );
+    let unit_start = text.find(|c: char| !c.is_ascii_digit());
+    let (number, unit) = text.split_at(unit_start.unwrap_or(text.len()));
     let shift = ["b", "kib", "mib", "gib"]
         .iter()
         .position(|known| known.eq_ignore_ascii_case(unit.trim()));
@@ -85,12 +83,10 @@ pub fn size(text: &str) -> Result<usize, &'static str> {
     } else {
         shift.map(|shift| 1_usize << (10 * shift))
     };
-    let bytes = number
+    number
         .parse::<usize>()
         .ok()
-        .zip(factor)
-        .and_then(|(number, factor)| number.checked_mul(factor));
-    bytes
+        .and_then(|number| number.checked_mul(factor?))
         .filter(|bytes| (1 << 10..=1 << 30).contains(bytes))
         .ok_or("expected a size from 1KiB to 1GiB, like 64MiB")
 }

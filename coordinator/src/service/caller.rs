@@ -63,10 +63,8 @@ impl Caller {
             self.principal.check_not_revoked()?;
             return Ok((None, SourceId::PRIMARY));
         }
-        let parent = self
-            .service
-            .tokens
-            .read(Role::Context, context, &self.principal)?;
+        let tokens = &self.service.tokens;
+        let parent = tokens.read(Role::Context, context, &self.principal)?;
         self.check_may_work_in(parent)?;
         Ok((Some(parent.id), parent.source))
     }
@@ -89,10 +87,8 @@ impl Caller {
                 "is read-only, and an idempotency key is a write".into()
             })?;
             if definition.read_only {
-                return Err(Error::invalid(
-                    "idempotency_key",
-                    "a read-only transaction cannot record one",
-                ));
+                let problem = "a read-only transaction cannot record one";
+                return Err(Error::invalid("idempotency_key", problem));
             }
         }
         definition.caller_is_read_only = principal.read_only;

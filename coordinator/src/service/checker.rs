@@ -59,10 +59,8 @@ impl<'a> Checker<'a> {
         default: SourceId,
     ) -> Result<Checked, Error> {
         let at = |error: Error| error.with("statement_index", index);
-        let source = self
-            .caller
-            .source(&request.data_source, default)
-            .map_err(at)?;
+        let source = self.caller.source(&request.data_source, default);
+        let source = source.map_err(at)?;
         let sql = self
             .inspect(source, request.sql, request.native_results)
             .map_err(at)?;
@@ -136,10 +134,8 @@ impl<'a> Checker<'a> {
     ) -> Result<Arc<Sql>, Error> {
         let database = self.caller.service.shared.sources.get(source);
         if native_results && database.family() != Family::Postgres {
-            return Err(Error::invalid(
-                "native_results",
-                "only PostgreSQL can give them",
-            ));
+            let problem = "only PostgreSQL can give them";
+            return Err(Error::invalid("native_results", problem));
         }
         match database.inspect(sql) {
             Ok(sql) => Ok(Arc::new(sql)),
@@ -158,10 +154,8 @@ impl<'a> Checker<'a> {
         let mut needs = FxHashSet::default();
         params.replace_references(&mut |reference| {
             if !self.earlier_names.contains(&reference.statement) {
-                return Err(bad_reference(
-                    &reference,
-                    "no earlier statement of this request has that name",
-                ));
+                let problem = "no earlier statement of this request has that name";
+                return Err(bad_reference(&reference, problem));
             }
             needs.insert(reference.statement);
             Ok(Value::default())
@@ -171,12 +165,7 @@ impl<'a> Checker<'a> {
 }
 
 pub(super) fn bad_reference(reference: &ResultRef, problem: &str) -> Error {
-    Error::invalid(
-        "result_ref",
-        format_args!(
-            "cannot read {:?} of {:?}: {problem}",
-            excerpt(&reference.column),
-            excerpt(&reference.statement)
-        ),
-    )
+    let (column, statement) = (excerpt(&reference.column), excerpt(&reference.statement));
+    let problem = format!("cannot read {column:?} of {statement:?}: {problem}");
+    Error::invalid("result_ref", problem)
 }

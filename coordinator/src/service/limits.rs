@@ -61,10 +61,8 @@ impl Limit {
     /// For when counting has stopped at the limit.
     pub fn exceeded(&self) -> Error {
         let Self { name, most, unit } = self;
-        Error::limit(
-            name,
-            format!("the request is over the limit of {most} {unit}; nothing was run"),
-        )
+        let message = format!("the request is over the limit of {most} {unit}; nothing was run");
+        Error::limit(name, message)
     }
 
     pub fn check(&self, amount: usize) -> Result<(), Error> {
@@ -72,10 +70,8 @@ impl Limit {
         if amount <= *most {
             return Ok(());
         }
-        Err(Error::limit(
-            name,
-            format!("{amount} is over the limit of {most} {unit}; nothing was run"),
-        ))
+        let message = format!("{amount} is over the limit of {most} {unit}; nothing was run");
+        Err(Error::limit(name, message))
     }
 }
 
@@ -85,20 +81,15 @@ pub fn check_definition(definition: &Definition) -> Result<(), Error> {
         &definition.rollback_for,
         &definition.no_rollback_for,
     ];
-    let listed: usize = lists
-        .into_iter()
-        .flatten()
-        .map(|entry| entry.len().max(MIN_ENTRY_BYTES))
-        .sum();
+    let entries = lists.into_iter().flatten();
+    let listed: usize = entries.map(|entry| entry.len().max(MIN_ENTRY_BYTES)).sum();
     DEFINITION_SIZE.check(definition.name.len() + listed)
 }
 
 pub fn check_key(key: &str) -> Result<(), Error> {
     if key.is_empty() || key.contains('\0') {
-        return Err(Error::invalid(
-            "idempotency_key",
-            "it cannot be empty or hold a NUL character",
-        ));
+        let problem = "it cannot be empty or hold a NUL character";
+        return Err(Error::invalid("idempotency_key", problem));
     }
     NAME_SIZE.check(key.len())
 }

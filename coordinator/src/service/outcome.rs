@@ -105,10 +105,8 @@ pub async fn by_key(service: &Service, key: String, peers: &impl Peers) -> Resul
         } else {
             Outcome::NoTransaction
         };
-        return Ok(Verdict::new(
-            outcome,
-            "this speaks only of the attempts open on one node",
-        ));
+        let reason = "this speaks only of the attempts open on one node";
+        return Ok(Verdict::new(outcome, reason));
     }
     let is_open = match open_here {
         true => Some(true),
@@ -152,11 +150,7 @@ async fn is_open_elsewhere(key: &str, peers: &impl Peers) -> Option<bool> {
 
 /// Rolls back a scope of this node's, and says how it ended. `None` if there is no such scope.
 pub async fn kill(caller: &Caller, scope: ScopeId) -> Result<Option<Outcome>, Error> {
-    let Service {
-        coordinator,
-        shared,
-        ..
-    } = &*caller.service;
+    let (coordinator, shared) = (&caller.service.coordinator, &caller.service.shared);
     let killed = coordinator.ask(Kill(scope)).await?;
     let queue = killed.map_or(scope, |(queue, _)| queue);
     if killed.is_some() {
@@ -168,21 +162,16 @@ pub async fn kill(caller: &Caller, scope: ScopeId) -> Result<Option<Outcome>, Er
     }
     let deadline = Instant::now() + ENDING_TIMEOUT;
     loop {
-        return Ok(
-            match (
-                coordinator.ask(OutcomeOf(queue)).await.ok().flatten(),
-                killed,
-            ) {
-                (Some((Outcome::Pending, _)), _) if Instant::now() < deadline => {
-                    sleep(ENDING_POLL).await;
-                    continue;
-                }
-                (Some((outcome, _)), _) => Some(outcome),
-                // It has ended and been forgotten already, and may have been committing.
-                (None, Some((_, true))) => Some(Outcome::Unknown),
-                (None, Some((_, false))) => Some(Outcome::NoTransaction),
-                (None, None) => None,
-            },
-        );
+        let known = coordinator.ask(OutcomeOf(queue)).await.ok().flatten();
+        match (known, killed) {
+            (Some((Outcome::Pending, _)), _) if Instant::now() < deadline => {
+                sleep(ENDING_POLL).await
+            }
+            (Some((outcome, _)), _) => return Ok(Some(outcome)),
+            // It has ended and been forgotten already, and may have been committing.
+            (None, Some((_, true))) => return Ok(Some(Outcome::Unknown)),
+            (None, Some((_, false))) => return Ok(Some(Outcome::NoTransaction)),
+            (None, None) => return Ok(None),
+        }
     }
 }

@@ -55,19 +55,13 @@ impl Principal {
     }
 
     pub fn check_transacts(&self) -> Result<(), Error> {
-        self.require(
-            self.sources
-                .as_ref()
-                .is_none_or(|sources| !sources.is_empty()),
-            || "has no data_sources".into(),
-        )
+        let has_none = self.sources.as_ref().is_some_and(Vec::is_empty);
+        self.require(!has_none, || "has no data_sources".into())
     }
 
     pub fn check_source(&self, source: SourceId, name: &str) -> Result<(), Error> {
-        let allowed = self
-            .sources
-            .as_ref()
-            .is_none_or(|sources| sources.contains(&source));
+        let sources = self.sources.as_ref();
+        let allowed = sources.is_none_or(|sources| sources.contains(&source));
         self.require(allowed, || format!("may not use data source {name}"))
     }
 
@@ -75,9 +69,7 @@ impl Principal {
         if allowed {
             return Ok(());
         }
-        Err(Error::new(
-            Reason::PermissionDenied,
-            format!("the token of {:?} {}", self.name, problem()),
-        ))
+        let message = format!("the token of {:?} {}", self.name, problem());
+        Err(Error::new(Reason::PermissionDenied, message))
     }
 }

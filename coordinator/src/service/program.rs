@@ -185,9 +185,8 @@ fn play<'a>(
         let mut raised = take_steps(owned.scope, steps, transcript).await.err();
         // If its own key has committed too, that is the error to give.
         if has_key
-            && raised
-                .as_ref()
-                .is_some_and(|raised| is_about_childs_key(&raised.error))
+            && let Some(Raised { error, .. }) = &raised
+            && is_about_childs_key(error)
             && let Err(own) = claim_key(transcript.caller, owned.scope.id).await
         {
             raised = Some(own.into());
@@ -198,15 +197,9 @@ fn play<'a>(
         match owned.end(how).await {
             Ok(outcome) => Ended { outcome, raised },
             Err(error) => {
-                let outcome = match owned.scope.kind {
-                    _ if matches!(
-                        error.reason(),
-                        Reason::OutcomeUnknown | Reason::UnknownScope
-                    ) =>
-                    {
-                        Outcome::Unknown
-                    }
-                    Kind::None => Outcome::NoTransaction,
+                let outcome = match error.reason() {
+                    Reason::OutcomeUnknown | Reason::UnknownScope => Outcome::Unknown,
+                    _ if owned.scope.kind == Kind::None => Outcome::NoTransaction,
                     _ => Outcome::RolledBack,
                 };
                 Ended {
@@ -234,10 +227,8 @@ async fn take_steps(
             Step::Fail(failure) => return Err(failure.into()),
             Step::SetRollbackOnly(reason) => {
                 let scope = scope.id;
-                transcript
-                    .caller
-                    .request(Request::SetRollbackOnly { scope, reason })
-                    .await?
+                let request = Request::SetRollbackOnly { scope, reason };
+                transcript.caller.request(request).await?
             }
             Step::Call {
                 program,

@@ -38,13 +38,10 @@ pub fn stream(
                 Some((Ok(chunk), Some((chunks, running))))
             }
             // The last chunk says that all went well, so it waits for the coordinator's reply.
-            last => Some((
-                running
-                    .await
-                    .1
-                    .map_or(last.map(Ok), |error| Some(Err(error)))?,
-                None,
-            )),
+            last => match running.await {
+                (_, Some(error)) => Some((Err(error), None)),
+                (_, None) => Some((Ok(last?), None)),
+            },
         }
     }))
 }

@@ -44,10 +44,8 @@ pub(super) fn end_scope(
     scope: ScopeId,
     how: Ending,
 ) -> impl Future<Output = Result<Outcome, Error>> {
-    caller
-        .service
-        .coordinator
-        .end(scope, how, caller.span.clone())
+    let coordinator = &caller.service.coordinator;
+    coordinator.end(scope, how, caller.span.clone())
 }
 
 pub async fn set_rollback_only(caller: &Caller, handle: &str, reason: String) -> Result<(), Error> {
@@ -110,9 +108,7 @@ impl<'a> OwnedScope<'a> {
     /// Leaves the scope to the caller.
     pub fn hand_over(mut self) -> Begun {
         self.open.guard.disarm();
-        let Caller {
-            service, principal, ..
-        } = self.caller;
+        let (service, principal) = (&self.caller.service, &self.caller.principal);
         Begun {
             handle: service.tokens.issue(Role::Handle, self.scope, principal),
             context: service.tokens.issue(Role::Context, self.scope, principal),
@@ -124,10 +120,8 @@ impl<'a> OwnedScope<'a> {
     }
 
     pub fn transaction_id(&self) -> String {
-        let (node, transaction) = (
-            self.caller.service.shared.node,
-            self.open.opened.transaction,
-        );
+        let node = self.caller.service.shared.node;
+        let transaction = self.open.opened.transaction;
         transaction.map_or_else(String::new, |id| node.transaction_id(id))
     }
 

@@ -117,17 +117,11 @@ impl Replies {
             }
             None => Arc::clone(self).detach(scope, ticket, running),
         };
-        let ready = reply
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|reply| reply.clone());
-        ready.unwrap_or_else(|| {
-            Err(Error::new(
-                Reason::OutcomeUnknown,
-                "the server stopped before it could answer",
-            ))
-        })
+        let ready = reply.wait_for(Option::is_some).await.ok();
+        let message = "the server stopped before it could answer";
+        ready
+            .and_then(|reply| reply.clone())
+            .unwrap_or_else(|| Err(Error::new(Reason::OutcomeUnknown, message)))
     }
 
     fn detach(
@@ -162,11 +156,8 @@ impl Replies {
 }
 
 fn memory_of(results: &Results) -> usize {
-    let encoded: usize = results
-        .sets
-        .iter()
-        .map(|set| set.columns.size() + set.rows.size())
-        .sum();
+    let sets = results.sets.iter();
+    let encoded: usize = sets.map(|set| set.columns.size() + set.rows.size()).sum();
     // A list that grew by doubling may have twice the room that it needs.
     2 * encoded + size_of_val(&*results.sets) + size_of_val(&*results.rows_affected)
 }

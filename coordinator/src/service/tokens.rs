@@ -3,6 +3,7 @@
 //! During an upgrade nodes of other releases forward them, so the layout must stay as it is.
 
 use ring::hmac;
+use subtle::ConstantTimeEq;
 
 use super::Principal;
 use crate::model::{Error, Kind, NodeId, Reason, ScopeId, SourceId};
@@ -42,10 +43,8 @@ impl Tokens {
     pub fn issue(&self, role: Role, scope: ScopeRef, owner: &Principal) -> String {
         let mut token = [0; BODY_BYTES + SIGNATURE_BYTES];
         token[0] = role as u8;
-        token[1] = KINDS
-            .iter()
-            .position(|kind| *kind == scope.kind)
-            .unwrap_or_default() as u8;
+        let kind = KINDS.iter().position(|kind| *kind == scope.kind);
+        token[1] = kind.unwrap_or_default() as u8;
         token[2..4].copy_from_slice(&(scope.source.0 as u16).to_be_bytes());
         token[4..12].copy_from_slice(&self.node.0.to_be_bytes());
         token[12..20].copy_from_slice(&scope.id.0.to_be_bytes());
@@ -57,10 +56,8 @@ impl Tokens {
 
     pub fn read(&self, role: Role, text: &str, caller: &Principal) -> Result<ScopeRef, Error> {
         if text.is_empty() {
-            return Err(Error::invalid(
-                "handle",
-                "it is empty; pass the Scope.handle that Begin returned",
-            ));
+            let problem = "it is empty; pass the Scope.handle that Begin returned";
+            return Err(Error::invalid("handle", problem));
         }
         let (found, scope, owner) = self.verify(text).ok_or_else(Error::unknown_scope)?;
         if found == role as u8 {
@@ -69,11 +66,8 @@ impl Tokens {
                 caller.check_not_revoked()?;
             }
             let allowed = role == Role::Context || is_own;
-            return caller
-                .require(allowed, || {
-                    "did not open that scope; join it by its context".into()
-                })
-                .map(|()| scope);
+            let problem = || "did not open that scope; join it by its context".into();
+            return caller.require(allowed, problem).map(|()| scope);
         }
         let message = match role {
             Role::Handle => {
@@ -90,11 +84,7 @@ impl Tokens {
         let token = decode(text)?;
         let (body, signature) = token.split_at(BODY_BYTES);
         let expected = hmac::sign(&self.key, body);
-        bool::from(subtle::ConstantTimeEq::ct_eq(
-            signature,
-            &expected.as_ref()[..SIGNATURE_BYTES],
-        ))
-        .then_some(())?;
+        bool::from(signature.ct_eq(&expected.as_ref()[..SIGNATURE_BYTES])).then_some(())?;
         Some((body[0], scope_in(body)?, body[20..28].try_into().ok()?))
     }
 }
@@ -102,10 +92,8 @@ impl Tokens {
 /// What a handle or a context claims. Only the node that it names can check it.
 pub fn peek(text: &str) -> Option<(NodeId, ScopeRef)> {
     let token = decode(text)?;
-    Some((
-        NodeId(u64::from_be_bytes(token[4..12].try_into().ok()?)),
-        scope_in(&token)?,
-    ))
+    let node = NodeId(u64::from_be_bytes(token[4..12].try_into().ok()?));
+    Some((node, scope_in(&token)?))
 }
 
 fn decode(text: &str) -> Option<[u8; BODY_BYTES + SIGNATURE_BYTES]> {

@@ -116,17 +116,13 @@ impl<'a> Transcript<'a> {
             if statements.peek().is_some() {
                 under_way.get_or_insert_with(|| coordinator.track_request(scope));
             }
-            let max_result_bytes = self
-                .caller
-                .service
-                .max_message_bytes
-                .saturating_sub(self.bytes);
+            let most = self.caller.service.max_message_bytes;
             let batch = Batch {
                 source,
                 statements: batch,
                 delivery: Delivery::Separate,
                 undone_on_failure,
-                max_result_bytes,
+                max_result_bytes: most.saturating_sub(self.bytes),
             };
             let (results, failure) = self.caller.work(scope, batch).await;
             half_done.armed = failure.is_none() && statements.peek().is_some();
@@ -167,37 +163,29 @@ impl<'a> Transcript<'a> {
         }
         // Finding a cell walks its result's columns.
         let mut found: FxHashMap<ResultRef, Value> = FxHashMap::default();
-        checked.statement.params =
-            checked
-                .statement
-                .params
-                .replace_references(&mut |reference| {
-                    let cell = match found.entry(reference) {
-                        Entry::Occupied(entry) => entry.into_mut(),
-                        Entry::Vacant(entry) => {
-                            let cell = self.cell(entry.key())?;
-                            entry.insert(cell)
-                        }
-                    };
-                    // Or a small request could copy one large cell without end.
-                    self.take_room(cell.size(), "the cells that result_ref copies")?;
-                    Ok(cell.clone())
-                })?;
+        let params = &mut checked.statement.params;
+        *params = params.replace_references(&mut |reference| {
+            let cell = match found.entry(reference) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) => {
+                    let cell = self.cell(entry.key())?;
+                    entry.insert(cell)
+                }
+            };
+            // Each copy counts, or a small request could copy one large cell without limit.
+            self.take_room(cell.size(), "the cells that result_ref copies")?;
+            Ok(cell.clone())
+        })?;
         Ok(())
     }
 
     fn cell(&self, reference: &ResultRef) -> Result<Value, Error> {
-        let step = self
-            .named
-            .get(&reference.statement)
-            .map(|index| &self.steps[*index].result);
-        let Some(Ok(result)) = step else {
+        let step = self.named.get(&reference.statement);
+        let Some(Ok(result)) = step.map(|index| &self.steps[*index].result) else {
             return Err(bad_reference(reference, "that statement did not run"));
         };
-        let column = result
-            .columns
-            .iter()
-            .position(|column| column.name == reference.column);
+        let mut columns = result.columns.iter();
+        let column = columns.position(|column| column.name == reference.column);
         let column =
             column.ok_or_else(|| bad_reference(reference, "that statement has no such column"))?;
         let cell = result.rows.cell_of_first_row(column);

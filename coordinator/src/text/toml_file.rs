@@ -25,11 +25,8 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path, what: &str) -> anyhow::Result
 }
 
 pub fn line_at(text: &str, offset: usize) -> usize {
-    text.bytes()
-        .take(offset)
-        .filter(|byte| *byte == b'\n')
-        .count()
-        + 1
+    let before = text.bytes().take(offset);
+    before.filter(|byte| *byte == b'\n').count() + 1
 }
 
 /// Bytes that are not valid become U+FFFD: harmless in a comment, and refused in a value.
@@ -48,7 +45,7 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// What web pages and word processors put in, and the eye does not see.
+/// Finds a hard-to-see character that was pasted from a web page or a word processor.
 fn pasted_character(text: &str, line: usize) -> Option<&'static str> {
     let line = text.lines().nth(line - 1)?;
     line.chars().find_map(|character| match character {

@@ -29,11 +29,8 @@ pub enum Workload {
 /// Reads the scale as pgbench does.
 pub(super) async fn read_scale(client: &Client) -> anyhow::Result<i64> {
     const HINT: &str = "make the tables with `pgbench -i` in the server's primary database";
-    let counted = client
-        .sql("SELECT count(*) FROM pgbench_branches")
-        .fetch_one()
-        .await;
-    let scale: i64 = match counted {
+    let count = client.sql("SELECT count(*) FROM pgbench_branches");
+    let scale: i64 = match count.fetch_one().await {
         Err(error) if error.sqlstate() == Some("42P01") => return Err(error).context(HINT),
         counted => counted?.get(0)?,
     };
@@ -92,11 +89,10 @@ impl<'a> Transfer<'a> {
         };
         match mode {
             Mode::Run => {
-                let mut program = own
-                    .into_iter()
-                    .fold(client.program("bench"), |program, statement| {
-                        program.statement(statement)
-                    });
+                let mut program = client.program("bench");
+                for statement in own {
+                    program = program.statement(statement);
+                }
                 for (propagation, statement) in children {
                     program = program.call(client.program(propagation).statement(statement));
                 }
@@ -108,10 +104,8 @@ impl<'a> Transfer<'a> {
                         statement.execute().await?;
                     }
                     for (propagation, statement) in children {
-                        client
-                            .transaction(propagation)
-                            .run(|| statement.execute())
-                            .await?;
+                        let child = client.transaction(propagation);
+                        child.run(|| statement.execute()).await?;
                     }
                     Ok(())
                 };

@@ -29,7 +29,7 @@ enum Exit {
     RolledBack = 3,
     Undecided = 4,
     Incomplete = 5,
-    /// Where that is not what was asked for, or came with an error.
+    /// Work has committed, although the command failed or asked for a rollback.
     Committed = 6,
 }
 

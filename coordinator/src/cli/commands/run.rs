@@ -138,12 +138,9 @@ fn failed(failure: &Failure, key: &str, as_json: bool) -> anyhow::Result<Report>
     if outcome == Outcome::Unknown {
         report.notes.push(one_line(&how_to_find_out(id, key)));
     } else if is_child_in_doubt {
-        report
-            .notes
-            .push("That is about a child's work, which may have committed by itself.".into());
-        report
-            .notes
-            .push(one_line(&format!("  transaction_id: {subject}")));
+        let note = "That is about a child's work, which may have committed by itself.";
+        let child = one_line(&format!("  transaction_id: {subject}"));
+        report.notes.extend([note.into(), child]);
     }
     Ok(report)
 }

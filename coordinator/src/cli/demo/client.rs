@@ -174,13 +174,8 @@ impl Scope {
             }],
             commit: false,
         };
-        let reply = self
-            .client
-            .service
-            .execute(request)
-            .await
-            .map_err(classify)?;
-        let result = reply.into_inner().results.pop();
+        let reply = self.client.service.execute(request).await;
+        let result = reply.map_err(classify)?.into_inner().results.pop();
         Ok(result.context("Execute returned no result")?)
     }
 

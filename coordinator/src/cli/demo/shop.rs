@@ -67,10 +67,8 @@ pub async fn trade(endpoint: &str) -> anyhow::Result<Day> {
         shop.call("shop.open", Propagation::Required, open).await?;
         for order in &ORDERS {
             let placing = async |scope: &mut Scope| place(scope, order, endpoint).await;
-            catch_refusal(
-                shop.call("orders.place", Propagation::Required, placing)
-                    .await,
-            )?;
+            let placed = shop.call("orders.place", Propagation::Required, placing);
+            catch_refusal(placed.await)?;
         }
         for table in TABLES {
             let sql = format!("select * from txcoord_demo.{table} order by 1");
@@ -128,11 +126,8 @@ async fn place(scope: &mut Scope, order: &Order, endpoint: &str) -> Result<(), E
 
     if let Some(coupon) = coupon {
         let discounting = async |scope: &mut Scope| discount(scope, &id, coupon).await;
-        catch_refusal(
-            scope
-                .call("discounts.apply", Propagation::Nested, discounting)
-                .await,
-        )?;
+        let discounted = scope.call("discounts.apply", Propagation::Nested, discounting);
+        catch_refusal(discounted.await)?;
     }
 
     let charge = "update txcoord_demo.wallets

@@ -30,7 +30,7 @@ pub struct Binaries {
 
 impl Binaries {
     /// The first server that `account` can run, and that can read the cluster if there is one.
-    /// `data_dir` is its folder and the major version that wrote it.
+    /// `cluster` is its folder and the major version that wrote it.
     pub async fn find(
         pg_bin: Option<&Path>,
         account: Account,
@@ -105,11 +105,9 @@ async fn usual_dirs() -> Vec<PathBuf> {
             .filter(|name| name.starts_with(prefix))
             .collect();
         names.sort_by_key(|name| Reverse(first_number(name)));
-        dirs.extend(
-            names
-                .iter()
-                .map(|name| format!("{parent}/{name}/bin").into()),
-        );
+        for name in names {
+            dirs.push(format!("{parent}/{name}/bin").into());
+        }
     }
     dirs
 }

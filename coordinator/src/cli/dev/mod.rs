@@ -13,9 +13,8 @@ use tokio::net::TcpListener;
 
 use self::{data_dir::DevDatabase, postmaster::Postmaster};
 use crate::{
-    cli::demo,
     cli::{
-        DatabaseUrl, DevFlags, console, serve,
+        DatabaseUrl, DevFlags, console, demo, serve,
         signals::{OnHangUp, Signals},
     },
     server::Settings,

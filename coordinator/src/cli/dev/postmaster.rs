@@ -206,8 +206,8 @@ impl PidFile {
         self.line(8) == "ready"
     }
 
-    /// Given that no server holds our lock. One started by hand holds none either, so a file that
-    /// may be such a server's is left for PostgreSQL to judge.
+    /// Assumes that no server holds our lock. A server started by hand holds no lock either, so a
+    /// pid file that may belong to one is left for PostgreSQL to judge.
     fn is_from_a_dead_run(&self) -> bool {
         let has_our_sockets = self.line(5).is_empty() && self.line(6) == "127.0.0.1";
         let port_is_free = || self.line(4).parse().is_ok_and(|port| bind(port).is_ok());

@@ -50,11 +50,8 @@ impl Ledger {
                 commits.eq(proposal),
                 data_sources.eq(sources),
             );
-            match diesel::insert_into(decisions)
-                .values(row)
-                .execute(connection)
-                .await
-            {
+            let insert = diesel::insert_into(decisions).values(row);
+            match insert.execute(connection).await {
                 Err(Error::DatabaseError(DatabaseErrorKind::UniqueViolation, _)) => Ok(false),
                 inserted => inserted.map(|_| true),
             }
@@ -95,11 +92,10 @@ impl Ledger {
                 .map(|(id, _)| id)
                 .collect();
             if !finished.is_empty() {
-                on_link!(self.links, |connection| diesel::delete(
-                    decisions.filter(transaction_id.eq_any(finished))
-                )
-                .execute(connection)
-                .await)
+                on_link!(self.links, |connection| {
+                    let rows = decisions.filter(transaction_id.eq_any(finished));
+                    diesel::delete(rows).execute(connection).await
+                })
                 .await?;
             }
             match page.pop() {

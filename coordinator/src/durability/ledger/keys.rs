@@ -40,11 +40,8 @@ impl Ledger {
             self.links.schema(),
             self.links.dialect().two_placeholders()
         );
-        let sql = self
-            .links
-            .database
-            .inspect(text)
-            .expect("it is one plain statement");
+        let inspected = self.links.database.inspect(text);
+        let sql = inspected.expect("it is one plain statement");
         let params = [key.to_owned(), transaction].map(|text| Value {
             kind: Some(Kind::TextValue(text)),
         });
@@ -105,17 +102,12 @@ impl Ledger {
     async fn try_recording(&self, key: &str) -> Result<Option<(Error, Duration)>, LedgerError> {
         let dialect = self.links.dialect();
         on_link!(self.links, |connection| {
-            connection
-                .batch_execute(dialect.begin_impatiently())
-                .await?;
-            let (row, began) = (
-                (idempotency_key.eq(key), transaction_id.eq("")),
-                Instant::now(),
-            );
-            let tried = diesel::insert_into(idempotency_keys)
-                .values(row)
-                .execute(connection)
-                .await;
+            let begin = dialect.begin_impatiently();
+            connection.batch_execute(begin).await?;
+            let row = (idempotency_key.eq(key), transaction_id.eq(""));
+            let began = Instant::now();
+            let insert = diesel::insert_into(idempotency_keys).values(row);
+            let tried = insert.execute(connection).await;
             let refused = tried.err().map(|refusal| (refusal, began.elapsed()));
             connection.batch_execute("ROLLBACK").await.map(|()| refused)
         })

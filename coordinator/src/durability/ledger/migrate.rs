@@ -42,17 +42,12 @@ impl Ledger {
     pub async fn is_current(&self) -> Result<bool, LedgerError> {
         let applied = on_link!(self.links, |connection| {
             // If the link still works after a failure, the table is missing or unreadable.
-            match applied_migrations::table
-                .select(applied_migrations::version)
-                .load::<String>(connection)
-                .await
-            {
-                Ok(versions) => Ok(versions),
-                Err(_) => connection
-                    .batch_execute("SELECT 1")
-                    .await
-                    .map(|()| Vec::new()),
+            let versions = applied_migrations::table.select(applied_migrations::version);
+            if let Ok(versions) = versions.load::<String>(connection).await {
+                return Ok(versions);
             }
+            connection.batch_execute("SELECT 1").await?;
+            Ok(Vec::new())
         });
         let applied = match applied.await {
             Err(error) if error.refused => return Ok(false),
@@ -64,9 +59,8 @@ impl Ledger {
         };
         // Only their names are read, so any backend will do.
         let known = MigrationSource::<Pg>::migrations(&embedded).map_err(LedgerError::refused)?;
-        Ok(known
-            .iter()
-            .all(|migration| applied.contains(&migration.name().version().to_string())))
+        let mut versions = known.iter().map(|migration| migration.name().version());
+        Ok(versions.all(|version| applied.contains(&version.to_string())))
     }
 
     /// Returns how many migrations it applied.
@@ -78,37 +72,31 @@ impl Ledger {
                 Link::Mysql(connection) => {
                     let applied = migrate_mysql(connection, &schema).await?;
                     if applied > 0 {
-                        on_link!(self.links, |connection| connection
-                            .batch_execute(REPLICATE_ID)
-                            .await)
-                        .await?;
+                        self.execute(REPLICATE_ID).await?;
                     }
                     Ok(applied)
                 }
             }
         };
         let result = timeout(MIGRATION_TIMEOUT, migrating).await;
-        result.unwrap_or_else(|_| {
-            Err(LedgerError::unreachable(
-                "the migration did not finish in time",
-            ))
-        })
+        result.map_err(|_| LedgerError::unreachable("the migration did not finish in time"))?
     }
 
     /// Whether this user may record keys and decisions. It writes nothing.
     pub async fn check_rights(&self) -> Result<(), LedgerError> {
         let sql = "INSERT INTO idempotency_keys SELECT * FROM idempotency_keys WHERE 1 = 0; \
                    INSERT INTO decisions SELECT * FROM decisions WHERE 1 = 0";
-        on_link!(self.links, |connection| connection.batch_execute(sql).await).await
+        self.execute(sql).await
     }
 
     /// Lets another database user use the ledger.
     pub async fn grant_to(&self, role: &str) -> Result<(), LedgerError> {
         let grant = &self.links.dialect().grant(&self.links.schema(), role);
-        on_link!(self.links, |connection| connection
-            .batch_execute(grant)
-            .await)
-        .await
+        self.execute(grant).await
+    }
+
+    async fn execute(&self, sql: &str) -> Result<(), LedgerError> {
+        on_link!(self.links, |connection| connection.batch_execute(sql).await).await
     }
 }
 
@@ -117,21 +105,15 @@ async fn migrate_postgres(
     schema: &str,
 ) -> Result<usize, LedgerError> {
     let lock = format!("SET lock_timeout = '20s'; SELECT pg_advisory_lock({MIGRATION_LOCK})");
-    connection
-        .batch_execute(&lock)
-        .await
-        .map_err(LedgerError::unreachable)?;
+    let locked = connection.batch_execute(&lock).await;
+    locked.map_err(LedgerError::unreachable)?;
     // IF NOT EXISTS would need the right to create schemas even where it exists.
     let missing = diesel::select(sql::<Bool>(&format!("to_regnamespace('{schema}') IS NULL")));
-    if missing
-        .get_result(&mut connection)
-        .await
-        .map_err(LedgerError::refused)?
-    {
-        connection
-            .batch_execute(&format!("CREATE SCHEMA {schema}"))
-            .await
-            .map_err(LedgerError::refused)?;
+    let is_missing = missing.get_result(&mut connection).await;
+    if is_missing.map_err(LedgerError::refused)? {
+        let create = format!("CREATE SCHEMA {schema}");
+        let created = connection.batch_execute(&create).await;
+        created.map_err(LedgerError::refused)?;
     }
     apply(connection, POSTGRES).await
 }
@@ -141,20 +123,14 @@ async fn migrate_mysql(
     schema: &str,
 ) -> Result<usize, LedgerError> {
     let enter = format!("CREATE DATABASE IF NOT EXISTS {schema}; USE {schema}");
-    connection
-        .batch_execute(&enter)
-        .await
-        .map_err(LedgerError::refused)?;
+    let entered = connection.batch_execute(&enter).await;
+    entered.map_err(LedgerError::refused)?;
     // A lock's name is shared by the whole server, and has at most 64 characters.
     let lock = diesel::select(sql::<Bool>("get_lock(sha2(database(), 256), 20) <=> 1"));
-    if !lock
-        .get_result::<bool>(&mut connection)
-        .await
-        .map_err(LedgerError::unreachable)?
-    {
-        return Err(LedgerError::unreachable(
-            "another migration is still running",
-        ));
+    let is_locked = lock.get_result::<bool>(&mut connection).await;
+    if !is_locked.map_err(LedgerError::unreachable)? {
+        let message = "another migration is still running";
+        return Err(LedgerError::unreachable(message));
     }
     apply(connection, MYSQL).await
 }
@@ -167,10 +143,8 @@ where
 {
     let applying = tokio::task::spawn_blocking(move || {
         let mut connection = AsyncConnectionWrapper::<C>::from(connection);
-        connection
-            .run_pending_migrations(migrations)
-            .map(|applied| applied.len())
-            .map_err(LedgerError::refused)
+        let applied = connection.run_pending_migrations(migrations);
+        Ok(applied.map_err(LedgerError::refused)?.len())
     });
     applying.await.map_err(LedgerError::refused)?
 }

@@ -39,16 +39,10 @@ impl Ledger {
                     report.eq(latest_report),
                 )
             };
-            if diesel::update(nodes.find(node))
-                .set(fields())
-                .execute(connection)
-                .await?
-                == 0
-            {
-                diesel::insert_into(nodes)
-                    .values((node_id.eq(node), fields()))
-                    .execute(connection)
-                    .await?;
+            let update = diesel::update(nodes.find(node)).set(fields());
+            if update.execute(connection).await? == 0 {
+                let insert = diesel::insert_into(nodes).values((node_id.eq(node), fields()));
+                insert.execute(connection).await?;
             }
             Ok(())
         })
@@ -59,11 +53,8 @@ impl Ledger {
         let dialect = self.links.dialect();
         on_link!(self.links, |connection| {
             let is_live = expires_at.gt(dialect.ago(Duration::ZERO));
-            nodes
-                .select((node_id, address, is_live, report))
-                .order(node_id)
-                .load(connection)
-                .await
+            let rows = nodes.select((node_id, address, is_live, report));
+            rows.order(node_id).load(connection).await
         })
         .await
     }
@@ -72,10 +63,8 @@ impl Ledger {
     pub async fn forget_node(&self, node: &str, age: Duration) -> Result<(), LedgerError> {
         let dialect = self.links.dialect();
         on_link!(self.links, |connection| {
-            diesel::delete(nodes.find(node).filter(expires_at.le(dialect.ago(age))))
-                .execute(connection)
-                .await
-                .map(drop)
+            let expired = nodes.find(node).filter(expires_at.le(dialect.ago(age)));
+            diesel::delete(expired).execute(connection).await.map(drop)
         })
         .await
     }

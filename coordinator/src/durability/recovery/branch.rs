@@ -2,7 +2,7 @@
 
 use txcoord_workers::Family;
 
-use crate::{model::NodeId, model::SourceId};
+use crate::model::{NodeId, SourceId};
 
 const PREFIX: &str = "txcoord";
 

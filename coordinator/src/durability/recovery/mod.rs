@@ -27,8 +27,7 @@ use self::{
 use crate::{
     durability::ledger::{Ledger, LedgerError},
     lock,
-    model::NodeId,
-    model::SourceId,
+    model::{NodeId, SourceId},
     sources::Sources,
 };
 
@@ -170,11 +169,8 @@ impl Recovery {
     async fn keep_sweeping(self: Arc<Self>, source: SourceId) {
         let mut last_problem = None;
         loop {
-            let problem = self
-                .sweep(source)
-                .await
-                .err()
-                .map(|error| error.to_string());
+            let swept = self.sweep(source).await;
+            let problem = swept.map_err(|error| error.to_string()).err();
             if let Some(why) = problem.as_ref().filter(|_| problem != last_problem) {
                 tracing::warn!(
                     "cannot recover prepared transactions on {}: {why}",
@@ -219,11 +215,8 @@ impl Recovery {
             .into_iter()
             .map(|(prepared, age)| self.recover(source, prepared, age, &origin))
             .collect();
-        let results: Vec<_> = stream::iter(recoveries)
-            .buffer_unordered(BRANCHES_AT_ONCE)
-            .collect()
-            .await;
-        results.into_iter().collect()
+        let results = stream::iter(recoveries).buffer_unordered(BRANCHES_AT_ONCE);
+        results.collect::<Vec<_>>().await.into_iter().collect()
     }
 
     async fn recover(
@@ -233,10 +226,7 @@ impl Recovery {
         age: Duration,
         origin: &Origin,
     ) -> anyhow::Result<()> {
-        let Prepared {
-            branch,
-            transaction_id,
-        } = prepared;
+        let (branch, transaction_id) = (prepared.branch, prepared.transaction_id);
         let is_ours = NodeId::parse_transaction_id(&transaction_id)
             .is_some_and(|(node, _)| node == self.node);
         let commit = match (self.ledger.decision_of(&transaction_id).await?, origin) {

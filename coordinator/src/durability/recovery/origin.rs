@@ -20,18 +20,13 @@ impl Recovery {
         let mut origin = Origin::TwoPhase;
         // Sources on one MySQL server list each other's branches, and each sees only its own marks.
         let server = self.sources.server_of(source);
-        for (neighbour, _) in self
+        let neighbours = self
             .sources
             .named()
-            .filter(|(id, _)| self.sources.server_of(*id) == server)
-        {
-            let Ok(Some(mut found)) = self
-                .sources
-                .get(neighbour)
-                .monitor()
-                .interrupted_commits()
-                .await
-            else {
+            .filter(|(id, _)| self.sources.server_of(*id) == server);
+        for (_, neighbour) in neighbours {
+            let monitor = neighbour.database.monitor();
+            let Ok(Some(mut found)) = monitor.interrupted_commits().await else {
                 origin = Origin::Unclear;
                 continue;
             };

@@ -6,9 +6,9 @@ use anyhow::{Context, anyhow, bail, ensure};
 use ring::digest::{SHA256, digest};
 use toml::{Table, Value};
 
-use crate::service::Principal;
 use crate::{
     model::{Error, Reason, SourceId},
+    service::Principal,
     text::{is_plain_word, read_toml},
 };
 
@@ -29,15 +29,9 @@ impl TokenTable {
                     "{file}: every key must be under a [service] whose name has only letters, digits, '_' and '-'"
                 );
             };
-            let (token_hash, principal) =
+            let principal =
                 parse(&name, entry, source_names).with_context(|| format!("{file}, [{name}]"))?;
-            if let Some(other) = table.insert(
-                token_hash,
-                Arc::new(Principal {
-                    token_hash,
-                    ..principal
-                }),
-            ) {
+            if let Some(other) = table.insert(principal.token_hash, Arc::new(principal)) {
                 bail!("{file}: [{name}] and [{}] have the same token", other.name);
             }
         }
@@ -78,11 +72,7 @@ impl TokenTable {
     }
 }
 
-fn parse(
-    name: &str,
-    mut entry: Table,
-    source_names: &[String],
-) -> anyhow::Result<([u8; 32], Principal)> {
+fn parse(name: &str, mut entry: Table, source_names: &[String]) -> anyhow::Result<Principal> {
     let mut take = |key: &str| {
         entry
             .remove(key)
@@ -104,11 +94,8 @@ fn parse(
         _ => bail!("give either token or token_sha256, as a string"),
     };
     let mut switch = |key: &str| {
-        take(key).map_or(Ok(false), |value| {
-            value
-                .as_bool()
-                .with_context(|| format!("{key} must be true or false"))
-        })
+        let value = take(key).map_or(Some(false), |value| value.as_bool());
+        value.with_context(|| format!("{key} must be true or false"))
     };
     let (read_only, admin) = (switch("read_only")?, switch("admin")?);
     let listed = match take("data_sources") {
@@ -116,11 +103,8 @@ fn parse(
         single => single.into_iter().collect(),
     };
     if let Some(key) = entry.keys().next() {
-        let shown = if is_plain_word(key) && key.len() < MIN_TOKEN_LENGTH {
-            key
-        } else {
-            "..."
-        };
+        let is_harmless = is_plain_word(key) && key.len() < MIN_TOKEN_LENGTH;
+        let shown = if is_harmless { key } else { "..." };
         bail!(
             "unknown key '{shown}'; the keys are token, token_sha256, data_sources, read_only and admin"
         );
@@ -130,10 +114,8 @@ fn parse(
         "list its data_sources, or [\"*\"] for all"
     );
     let find = |listed: &Value| {
-        source_names
-            .iter()
-            .position(|name| listed.as_str() == Some(name.as_str()))
-            .map(SourceId)
+        let is_listed = |name: &String| listed.as_str() == Some(name.as_str());
+        source_names.iter().position(is_listed).map(SourceId)
     };
     let sources = match listed.iter().map(find).collect() {
         _ if listed == [Value::from("*")] => None,
@@ -143,7 +125,10 @@ fn parse(
         ),
         sources => sources,
     };
-    Ok((hash, Principal::new(name, sources, read_only, admin)))
+    Ok(Principal {
+        token_hash: hash,
+        ..Principal::new(name, sources, read_only, admin)
+    })
 }
 
 fn sha256(token: &str) -> [u8; 32] {

@@ -11,8 +11,10 @@ use prost::{
 use prost_reflect::{DescriptorPool, Kind, MessageDescriptor};
 use txcoord_proto::packed::Encoded;
 
-use crate::model::Error;
-use crate::service::limits::{self, Limit};
+use crate::{
+    model::Error,
+    service::limits::{self, Limit},
+};
 
 /// An element takes two bytes or more, so a smaller request cannot have too many steps.
 const UNCOUNTED_BYTES: usize = 200_000;
@@ -101,14 +103,11 @@ impl Counts {
                     }
                 }
                 Kind::String if field.is_list() => {
-                    match message.name() {
-                        "Failure" => count(&mut own_entries, 1, &limits::FAILURE_TYPES),
-                        _ => count(
-                            &mut own_entries,
-                            limits::MIN_ENTRY_BYTES,
-                            &limits::DEFINITION_SIZE,
-                        ),
-                    }?;
+                    let (weight, limit) = match message.name() {
+                        "Failure" => (1, &limits::FAILURE_TYPES),
+                        _ => (limits::MIN_ENTRY_BYTES, &limits::DEFINITION_SIZE),
+                    };
+                    count(&mut own_entries, weight, limit)?;
                     count(&mut self.list_entries, 1, &limits::LIST_ENTRIES)?;
                 }
                 _ => {}

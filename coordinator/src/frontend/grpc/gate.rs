@@ -52,11 +52,8 @@ impl Gate {
 
 /// The caller that the gate let in.
 pub(super) fn caller_of<T>(request: &tonic::Request<T>) -> Result<Arc<Principal>, Error> {
-    request
-        .extensions()
-        .get()
-        .cloned()
-        .ok_or_else(|| Error::new(Reason::Unauthenticated, "the call has no token"))
+    let caller = request.extensions().get().cloned();
+    caller.ok_or_else(|| Error::new(Reason::Unauthenticated, "the call has no token"))
 }
 
 /// The error behind a status from tonic's decoder, which decodes the admin requests.
@@ -95,23 +92,19 @@ impl Service<Request<Body>> for Gate {
             arriving: None,
             call: Arc::downgrade(&held),
         };
-        let responding = self
-            .routes
-            .call(request.map(|body| Body::new(Metered { body, meter })));
+        let metered = request.map(|body| Body::new(Metered { body, meter }));
+        let responding = self.routes.call(metered);
         async move {
             let response = responding.await?;
             drop(held);
-            let is_internal = response
-                .headers()
-                .get("grpc-status")
-                .is_some_and(|code| code == "13");
-            let status = is_internal
-                .then(|| Status::from_header_map(response.headers()))
-                .flatten();
-            Ok(status
-                .as_ref()
-                .and_then(undecodable)
-                .map_or(response, |error| Status::from(error).into_http()))
+            let code = response.headers().get("grpc-status");
+            if code.is_some_and(|code| code == "13")
+                && let Some(status) = Status::from_header_map(response.headers())
+                && let Some(error) = undecodable(&status)
+            {
+                return Ok(Status::from(error).into_http());
+            }
+            Ok(response)
         }
         .boxed()
     }
@@ -169,9 +162,8 @@ impl http_body::Body for Metered {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(data) = frame
-            .as_ref()
-            .and_then(|frame| frame.as_ref().ok()?.data_ref())
+        if let Some(Ok(frame)) = &frame
+            && let Some(data) = frame.data_ref()
         {
             self.meter.count(data)?;
         }

@@ -20,8 +20,7 @@ use tokio::{
 };
 use tonic::transport::server::{Connected, TcpConnectInfo};
 
-use crate::frontend::accept::Throttle;
-use crate::frontend::auth::Certificates;
+use crate::frontend::{accept::Throttle, auth::Certificates};
 
 /// For TLS and HTTP/2's preface together. From then on, pings find a peer that has gone silent.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -51,11 +50,8 @@ impl Handshakes {
                 }
                 return ready(None);
             };
-            ready(Some(Connection::open(
-                socket,
-                permit,
-                self.certificates.clone(),
-            )))
+            let certificates = self.certificates.clone();
+            ready(Some(Connection::open(socket, permit, certificates)))
         };
         let succeeded = |opened: io::Result<Connection>| {
             let opened =

@@ -56,46 +56,28 @@ impl Grpc {
 
 pub(super) fn forwarded<T>(call: &Call, node: NodeId, message: T) -> Request<T> {
     let mut request = Request::new(message);
+    let (address, span) = (call.caller.address, call.caller.span.as_ref());
     let texts = [
         (FORWARDED_TO, Some(node.to_string())),
-        (
-            FORWARDED_FOR,
-            call.caller.address.map(|address| address.to_string()),
-        ),
-        ("traceparent", call.caller.span.as_ref().map(traceparent)),
-        (
-            "tracestate",
-            call.caller
-                .span
-                .as_ref()
-                .map(|span| span.trace_state().header()),
-        ),
+        (FORWARDED_FOR, address.map(|address| address.to_string())),
+        ("traceparent", span.map(traceparent)),
+        ("tracestate", span.map(|span| span.trace_state().header())),
     ];
-    let values = texts.map(|(name, text)| {
-        (
-            name,
-            text.filter(|text| !text.is_empty())
-                .and_then(|text| text.parse().ok()),
-        )
-    });
-    for (name, value) in values
-        .into_iter()
-        .chain([("authorization", call.authorization.clone())])
-    {
-        if let Some(value) = value {
+    for (name, text) in texts {
+        let text = text.filter(|text| !text.is_empty());
+        if let Some(value) = text.and_then(|text| text.parse().ok()) {
             request.metadata_mut().insert(name, value);
         }
+    }
+    if let Some(value) = call.authorization.clone() {
+        request.metadata_mut().insert("authorization", value);
     }
     request
 }
 
 pub(super) fn traceparent(span: &SpanContext) -> String {
-    format!(
-        "00-{}-{}-{:02x}",
-        span.trace_id(),
-        span.span_id(),
-        span.trace_flags()
-    )
+    let (trace, parent, flags) = (span.trace_id(), span.span_id(), span.trace_flags());
+    format!("00-{trace}-{parent}-{flags:02x}")
 }
 
 /// A malformed one counts as none, as W3C asks.

@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use tonic::{service::Routes, transport::Server};
-use tonic_health::server::HealthReporter;
+use tonic_health::{
+    pb::health_server::HealthServer,
+    server::{HealthReporter, HealthService},
+};
 use txcoord_proto::{
     packed::transaction_service_server::TransactionServiceServer,
     v1::admin_service_server::AdminServiceServer,
@@ -42,22 +45,11 @@ pub fn routes(grpc: &Arc<Grpc>, health: &HealthReporter) -> anyhow::Result<Route
     // The gate enforces the size limit, with a better error than tonic's.
     let transactions = TransactionServiceServer::new(TransactionApi(Arc::clone(grpc)))
         .max_decoding_message_size(usize::MAX);
+    let health = HealthServer::new(HealthService::from_health_reporter(health.clone()));
+    let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
     Ok(Routes::new(transactions)
         .add_service(AdminServiceServer::new(AdminApi(Arc::clone(grpc))))
-        .add_service(
-            tonic_health::pb::health_server::HealthServer::new(
-                tonic_health::server::HealthService::from_health_reporter(health.clone()),
-            )
-            .max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
-        )
-        .add_service(
-            reflection()
-                .build_v1()?
-                .max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
-        )
-        .add_service(
-            reflection()
-                .build_v1alpha()?
-                .max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
-        ))
+        .add_service(health.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES))
+        .add_service(v1.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES))
+        .add_service(v1alpha.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES)))
 }

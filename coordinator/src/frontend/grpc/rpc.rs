@@ -104,26 +104,19 @@ pub async fn execute(
             execute::in_scope(caller, &handle, statements, commit, ticket).await?
         }
         Some(Target::Begin(_)) if ticket.is_some() => {
-            return Err(Error::invalid(
-                "sequence",
-                "it needs a handle; to resend a request that begins, give it an idempotency_key",
-            ));
+            let problem =
+                "it needs a handle; to resend a request that begins, give it an idempotency_key";
+            return Err(Error::invalid("sequence", problem));
         }
         Some(Target::Begin(begin)) => {
-            let (context, scope) = (
-                begin.parent_context,
-                convert::scope_request(begin.definition)?,
-            );
-            Box::pin(execute::in_new_scope(
-                caller, &context, scope, statements, commit,
-            ))
-            .await?
+            let scope = convert::scope_request(begin.definition)?;
+            let context = &begin.parent_context;
+            let running = execute::in_new_scope(caller, context, scope, statements, commit);
+            Box::pin(running).await?
         }
         None => {
-            return Err(Error::invalid(
-                "target",
-                "give the handle of a scope, or begin one",
-            ));
+            let problem = "give the handle of a scope, or begin one";
+            return Err(Error::invalid("target", problem));
         }
     };
     Ok(packed::ExecuteResponse {
@@ -199,11 +192,10 @@ fn read_program(
     checker.count_steps(message.steps.len())?;
     for (index, step) in message.steps.into_iter().enumerate() {
         program.push(match step.action {
-            Some(Action::Statement(statement)) => Step::Statements(vec![checker.check(
-                index,
-                convert::statement(statement),
-                source,
-            )?]),
+            Some(Action::Statement(statement)) => {
+                let checked = checker.check(index, convert::statement(statement), source)?;
+                Step::Statements(vec![checked])
+            }
             Some(Action::Call(child)) => Step::Call {
                 program: read_program(child.program, source, checker)?,
                 continue_on_error: child.continue_on_error,
@@ -229,10 +221,8 @@ pub async fn get_outcome(
         Some(Subject::TransactionId(id)) => outcome::by_id(service, &id, call).await?,
         Some(Subject::IdempotencyKey(key)) => outcome::by_key(service, key, call).await?,
         None => {
-            return Err(Error::invalid(
-                "subject",
-                "give a transaction_id or an idempotency_key",
-            ));
+            let problem = "give a transaction_id or an idempotency_key";
+            return Err(Error::invalid("subject", problem));
         }
     };
     Ok(packed::GetOutcomeResponse {

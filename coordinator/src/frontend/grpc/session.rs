@@ -35,8 +35,7 @@ use super::{
 };
 use crate::{
     actor::Notice,
-    model::NodeId,
-    model::{Error, Reason, Retry, SessionId},
+    model::{Error, NodeId, Reason, Retry, SessionId},
     service::limits,
 };
 
@@ -101,21 +100,18 @@ impl Session {
             Error::limit("sessions", message).retry(Retry::Yes)
         })?;
         call.caller.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
-        Ok(Outbox::spawn(
-            call.grpc.service.max_message_bytes,
-            permit,
-            |outbox| {
-                let session = Self {
-                    requests: Some(requests),
-                    outbox,
-                    answers: FuturesUnordered::new(),
-                    running: FxHashMap::default(),
-                    relays: FxHashMap::default(),
-                    call,
-                };
-                session.serve()
-            },
-        ))
+        let max_message_bytes = call.grpc.service.max_message_bytes;
+        Ok(Outbox::spawn(max_message_bytes, permit, |outbox| {
+            let session = Self {
+                requests: Some(requests),
+                outbox,
+                answers: FuturesUnordered::new(),
+                running: FxHashMap::default(),
+                relays: FxHashMap::default(),
+                call,
+            };
+            session.serve()
+        }))
     }
 
     async fn serve(mut self) {
@@ -155,10 +151,8 @@ impl Session {
             .is_ok_and(|request| matches!(request.operation, Some(Operation::Cancel(_))));
         // An answer under that id would be taken for the running operation's.
         if self.running.contains_key(&id) && !is_cancel {
-            return Err(Error::invalid(
-                "id",
-                format_args!("operation {id} is still running"),
-            ));
+            let problem = format!("operation {id} is still running");
+            return Err(Error::invalid("id", problem));
         }
         match request.and_then(|request| self.start(request, bytes)) {
             Ok(()) => Ok(()),
@@ -168,23 +162,17 @@ impl Session {
 
     /// An error is the operation's answer.
     fn start(&mut self, request: SessionRequest, bytes: usize) -> Result<(), Error> {
-        let SessionRequest {
-            id,
-            traceparent,
-            operation,
-        } = request;
-        let operation = match operation {
+        let (id, traceparent) = (request.id, request.traceparent);
+        let operation = match request.operation {
             Some(Operation::Cancel(_)) => return self.cancel(id),
             Some(operation) => operation,
             None => return Err(Error::invalid("operation", "it is missing")),
         };
         limits::SESSION_OPERATIONS.check(self.running.len() + 1)?;
         let mut reservation = self.call.grpc.budget.reserve(bytes)?;
-        self.call
-            .grpc
-            .callers
-            .refresh(&mut self.call.caller.principal);
-        self.call.caller.principal.check_transacts()?;
+        let principal = &mut self.call.caller.principal;
+        self.call.grpc.callers.refresh(principal);
+        principal.check_transacts()?;
         let mut call = self.call.clone();
         if !traceparent.is_empty() {
             call.caller.span = parse_traceparent(&traceparent, None);
@@ -262,11 +250,8 @@ impl Drop for Session {
         // First, so that no waiting Commit goes ahead as the scopes under it end.
         self.answers.clear();
         if let Some(session) = self.call.caller.session {
-            self.call
-                .caller
-                .service
-                .coordinator
-                .tell(Notice::EndSession(session));
+            let coordinator = &self.call.caller.service.coordinator;
+            coordinator.tell(Notice::EndSession(session));
         }
     }
 }

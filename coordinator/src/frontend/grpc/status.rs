@@ -15,10 +15,8 @@ impl From<Error> for v1::Error {
             .iter()
             .map(|(key, value)| ((*key).to_owned(), value.clone()))
             .collect();
-        metadata.insert(
-            "retryable".into(),
-            (error.cause().retry != Retry::No).to_string(),
-        );
+        let is_retryable = error.cause().retry != Retry::No;
+        metadata.insert("retryable".into(), is_retryable.to_string());
         Self {
             reason: error.reason().name().into(),
             message: error.cause().text.clone(),
@@ -30,31 +28,18 @@ impl From<Error> for v1::Error {
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let code = code_of(&error);
-        let v1::Error {
-            reason,
-            message,
-            metadata,
-        } = error.into();
-        Self::with_error_details(
-            code,
-            message,
-            ErrorDetails::with_error_info(reason, ERROR_DOMAIN, metadata),
-        )
+        let error = v1::Error::from(error);
+        let details = ErrorDetails::with_error_info(error.reason, ERROR_DOMAIN, error.metadata);
+        Self::with_error_details(code, error.message, details)
     }
 }
 
 /// Never `UNAVAILABLE` where work may have run, since gRPC clients retry that blindly.
 fn code_of(error: &Error) -> Code {
+    let sqlstate = error.metadata().get("sqlstate");
     match error.reason() {
         Reason::InvalidRequest | Reason::ForbiddenStatement => Code::InvalidArgument,
-        Reason::SqlError
-            if error
-                .metadata()
-                .get("sqlstate")
-                .is_some_and(|state| state.starts_with("40")) =>
-        {
-            Code::Aborted
-        }
+        Reason::SqlError if sqlstate.is_some_and(|state| state.starts_with("40")) => Code::Aborted,
         Reason::SqlError
         | Reason::IllegalTransactionState
         | Reason::IncompatibleDefinition

@@ -22,10 +22,8 @@ pub struct TransactionApi(pub Arc<Grpc>);
 impl TransactionApi {
     fn accept<T>(&self, request: Request<T>) -> Result<(Call, T), Error> {
         let (call, message) = self.0.accept(request)?;
-        call.caller
-            .principal
-            .check_transacts()
-            .map_err(|error| self.0.counted(error))?;
+        let allowed = call.caller.principal.check_transacts();
+        allowed.map_err(|error| self.0.counted(error))?;
         Ok((call, message))
     }
 

@@ -24,16 +24,14 @@ impl Registry {
         self.check_room_for_scope(parent)?;
         let parent_queue = parent.map(|parent| self.queue_of(parent));
         let existing = parent_queue.and_then(|queue| queue.isolation);
-        let kind = definition
-            .propagation
-            .kind(existing.is_some())
-            .map_err(|rule| {
-                let message = format!(
-                    "{} cannot begin: {rule}; change its propagation or its parent",
-                    definition.title()
-                );
-                Error::new(Reason::IllegalTransactionState, message)
-            })?;
+        let kind = definition.propagation.kind(existing.is_some());
+        let kind = kind.map_err(|rule| {
+            let message = format!(
+                "{} cannot begin: {rule}; change its propagation or its parent",
+                definition.title()
+            );
+            Error::new(Reason::IllegalTransactionState, message)
+        })?;
         if let Some(key) = &definition.idempotency_key {
             self.check_key(key, kind, parent)?;
         }
@@ -220,9 +218,8 @@ fn warnings(definition: &Definition, kind: Kind) -> Vec<String> {
         ("read_only", definition.read_only),
         ("timeout_ms", definition.timeout.is_some()),
     ];
-    given
-        .iter()
-        .filter(|(_, given)| *given)
+    let ignored = given.iter().filter(|(_, given)| *given);
+    ignored
         .map(|(field, _)| format!("{field} has no effect: {why}"))
         .collect()
 }

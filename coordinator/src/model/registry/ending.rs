@@ -89,17 +89,13 @@ impl Registry {
         let (kind, queue) = (scope.kind, scope.queue);
         let doomed = scope.doomed.take();
         let repeats = self.withdraw(queue, |waiter| waiter.scope == id && waiter.is_commit());
-        let mark = self.queues[&queue]
-            .savepoints
-            .first_mark()
-            .filter(|_| kind != Kind::Joined);
+        let savepoints = &self.queues[&queue].savepoints;
+        let mark = savepoints.first_mark().filter(|_| kind != Kind::Joined);
         if let Some(cause) = doomed {
             self.roll_back_as_asked(call, id, cause);
         } else if let Some(mark) = mark {
-            let consequence = format!(
-                "{} was rolled back instead of committed",
-                self.scopes[&id].definition.title()
-            );
+            let title = self.scopes[&id].definition.title();
+            let consequence = format!("{title} was rolled back instead of committed");
             let error = mark.error(Reason::UnexpectedRollback, &consequence);
             let cause = error.to_cause();
             self.roll_back(Some(call), id, Verdict::Failed(error), cause);
@@ -229,9 +225,8 @@ impl Registry {
         let scope = self.scopes.remove(&id).expect("a scope is closed once");
         let closing = scope.closing.expect("a scope is sealed before it closes");
         let (verdict, cause) = (closing.verdict, closing.cause);
-        if let Some(opened_on_it) = scope
-            .session
-            .and_then(|session| self.sessions.get_mut(&session))
+        if let Some(session) = scope.session
+            && let Some(opened_on_it) = self.sessions.get_mut(&session)
         {
             opened_on_it.remove(&id);
         }

@@ -113,10 +113,8 @@ impl Registry {
         if let Some(scope) = self.scopes.get(&transaction) {
             return (scope.kind == Kind::New).then_some((Outcome::Pending, None));
         }
-        let record = self
-            .history
-            .get(transaction)
-            .filter(|record| record.kind == Kind::New)?;
+        let record = self.history.get(transaction);
+        let record = record.filter(|record| record.kind == Kind::New)?;
         Some((record.verdict.outcome(record.kind), record.cause.as_deref()))
     }
 
@@ -226,10 +224,8 @@ impl Registry {
     }
 
     fn reply(&mut self, call: CallId, reply: Result<Reply, Error>) {
-        if let Some(tree) = self
-            .calls
-            .remove(&call)
-            .and_then(|call| self.trees.get_mut(&call.tree))
+        if let Some(place) = self.calls.remove(&call)
+            && let Some(tree) = self.trees.get_mut(&place.tree)
         {
             tree.unanswered_calls -= 1;
             tree.last_active = self.now;

@@ -191,12 +191,8 @@ impl Registry {
             }
             Op::Commit => return self.commit(call, scope),
             Op::Nest(opening) => self.check_can_set_savepoint(scope).map(|()| {
-                self.open(
-                    call,
-                    opening,
-                    Kind::Savepoint,
-                    self.queues[&queue].isolation,
-                )
+                let isolation = self.queues[&queue].isolation;
+                self.open(call, opening, Kind::Savepoint, isolation)
             }),
             Op::CreateSavepoint(name) => self.create_savepoint(call, scope, name),
             Op::ReleaseSavepoint(name) => self.release_named(call, scope, &name),

@@ -14,11 +14,8 @@ use crate::model::{
 impl Registry {
     /// The scopes of the oldest trees, each followed by its descendants, and how many there are in all.
     pub fn snapshot(&self, limit: usize) -> (Vec<ScopeView>, usize) {
-        let mut ids: Vec<_> = self
-            .scopes
-            .iter()
-            .map(|(id, scope)| (scope.tree, *id))
-            .collect();
+        let scopes = self.scopes.iter();
+        let mut ids: Vec<_> = scopes.map(|(id, scope)| (scope.tree, *id)).collect();
         if ids.len() > limit {
             ids.select_nth_unstable(limit);
             ids.truncate(limit);

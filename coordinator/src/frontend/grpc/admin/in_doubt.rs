@@ -12,16 +12,11 @@ impl Admin {
     ) -> Result<v1::ListInDoubtResponse, Error> {
         let mut transactions = Vec::new();
         let mut ledger_answers = true;
-        for doubt in self.0.shared().recovery.doubts() {
+        let shared = self.0.shared();
+        for doubt in shared.recovery.doubts() {
             let mut decision = v1::Outcome::Unknown;
             if ledger_answers {
-                match self
-                    .0
-                    .shared()
-                    .ledger
-                    .decision_of(&doubt.transaction_id)
-                    .await
-                {
+                match shared.ledger.decision_of(&doubt.transaction_id).await {
                     Ok(Some(true)) => decision = v1::Outcome::Committed,
                     Ok(Some(false)) => decision = v1::Outcome::RolledBack,
                     undecided => ledger_answers = undecided.is_ok(),
@@ -30,9 +25,7 @@ impl Admin {
             let (source, branch) = doubt.branch.unzip();
             transactions.push(v1::InDoubt {
                 transaction_id: doubt.transaction_id,
-                data_source: source
-                    .map(|source| self.0.shared().sources.name(source).to_owned())
-                    .unwrap_or_default(),
+                data_source: source.map_or("", |id| shared.sources.name(id)).to_owned(),
                 branch: branch.unwrap_or_default(),
                 decision: decision.into(),
                 age_ms: doubt.since.elapsed().as_millis() as u64,

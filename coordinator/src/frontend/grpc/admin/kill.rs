@@ -11,8 +11,7 @@ use crate::{
         convert,
         forward::{Failure, Silence},
     },
-    model::NodeId,
-    model::{Error, Reason},
+    model::{Error, NodeId, Reason},
     service::outcome,
 };
 
@@ -22,10 +21,8 @@ impl Admin {
         request: v1::KillTransactionRequest,
     ) -> Result<v1::KillTransactionResponse, Status> {
         let (node, scope) = NodeId::parse_transaction_id(&request.id).ok_or_else(|| {
-            Error::invalid(
-                "id",
-                "it is not the id of a transaction or a scope; `txcoord ps` lists them",
-            )
+            let problem = "it is not the id of a transaction or a scope; `txcoord ps` lists them";
+            Error::invalid("id", problem)
         })?;
         if node != self.0.shared().node {
             let asking = self.0.ask_node(node, request, |channel, request| async {
@@ -46,28 +43,21 @@ impl Admin {
         request: v1::KillWorkerRequest,
     ) -> Result<v1::KillWorkerResponse, Status> {
         if !self.0.grpc.may_kill_workers {
-            return Err(Error::new(
-                Reason::PermissionDenied,
-                "KillWorker is off; start the server with --enable-kill-worker",
-            )
-            .into());
+            let message = "KillWorker is off; start the server with --enable-kill-worker";
+            return Err(Error::new(Reason::PermissionDenied, message).into());
         }
         let death = match v1::KillMode::try_from(request.mode) {
             Ok(v1::KillMode::Unspecified | v1::KillMode::Stop) => Death::Stop,
             Ok(v1::KillMode::Panic) => Death::Panic,
             Err(_) => {
-                return Err(Error::invalid(
-                    "mode",
-                    format_args!("{} is not a KillMode", request.mode),
-                )
-                .into());
+                let problem = format!("{} is not a KillMode", request.mode);
+                return Err(Error::invalid("mode", problem).into());
             }
         };
         let target = request
             .target
             .clone()
-            .filter(|(Target::WorkerId(id) | Target::TransactionId(id))| !id.is_empty());
-        let target = target
+            .filter(|(Target::WorkerId(id) | Target::TransactionId(id))| !id.is_empty())
             .ok_or_else(|| Error::invalid("target", "give a worker_id or a transaction_id"))?;
         let node = match &target {
             Target::TransactionId(id) => NodeId::parse_transaction_id(id).map(|(node, _)| node),
@@ -78,13 +68,10 @@ impl Admin {
             ),
         };
         if let Some(node) = node.filter(|node| *node != self.0.shared().node) {
-            return match self
-                .0
-                .ask_node(node, request, |channel, request| async {
-                    admin(channel).kill_worker(request).await
-                })
-                .await
-            {
+            let asking = self.0.ask_node(node, request, |channel, request| async {
+                admin(channel).kill_worker(request).await
+            });
+            return match asking.await {
                 Err(Failure::Silent(Silence::Gone)) => Ok(v1::KillWorkerResponse::default()),
                 answer => answer.map_err(|failure| unanswered(node, failure)),
             };
@@ -106,10 +93,8 @@ impl Admin {
 }
 
 fn not_open() -> Error {
-    Error::new(
-        Reason::UnknownScope,
-        "nothing with that id is open; ask GetOutcome how it ended",
-    )
+    let message = "nothing with that id is open; ask GetOutcome how it ended";
+    Error::new(Reason::UnknownScope, message)
 }
 
 fn unanswered(node: NodeId, failure: Failure) -> Status {

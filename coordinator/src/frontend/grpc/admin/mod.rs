@@ -6,6 +6,7 @@ mod scopes;
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::FutureExt;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status, transport::Channel};
 use txcoord_proto::v1::{
@@ -118,41 +119,32 @@ impl Admin {
     {
         let rpc = |channel, request| {
             let asking = timeout(PART_TIMEOUT, rpc(channel, request));
-            async {
-                asking
-                    .await
-                    .map_err(|_| Status::deadline_exceeded("no answer"))?
-            }
+            asking.map(|answer| answer.map_err(|_| Status::deadline_exceeded("no answer"))?)
         };
         let Some(answers) = self.0.ask_others(request, rpc).await else {
             return (Vec::new(), vec![UNKNOWN_NODES.into()]);
         };
-        let silent = answers
-            .iter()
-            .filter(|(_, answer)| answer.is_none())
-            .map(|(node, _)| node.to_string())
-            .collect();
-        (
-            answers
-                .into_iter()
-                .filter_map(|(_, answer)| answer)
-                .collect(),
-            silent,
-        )
+        let (mut parts, mut silent) = (Vec::new(), Vec::new());
+        for (node, answer) in answers {
+            match answer {
+                Some(part) => parts.push(part),
+                None => silent.push(node.to_string()),
+            }
+        }
+        (parts, silent)
     }
 
     fn describe_worker(&self, info: &WorkerInfo) -> v1::Worker {
         let source = self.0.shared().sources.describe(info.source);
+        let node = self.0.shared().node;
+        let transaction_id = info.transaction.map(|id| node.transaction_id(id));
         v1::Worker {
             id: info.worker.id().to_string(),
             data_source: source.name.to_string(),
-            transaction_id: info
-                .transaction
-                .map(|id| self.0.shared().node.transaction_id(id))
-                .unwrap_or_default(),
+            transaction_id: transaction_id.unwrap_or_default(),
             busy: info.queue.is_some(),
             session_id: info.worker.backend().map_or(0, |backend| backend.id),
-            node: self.0.shared().node.to_string(),
+            node: node.to_string(),
             replica: source.replica_of.is_some(),
         }
     }

@@ -46,13 +46,8 @@ impl Admin {
     }
 
     async fn local_scopes(&self, limit: usize) -> Result<v1::ListScopesResponse, Error> {
-        let (scope_infos, total, worker_infos) = self
-            .0
-            .caller
-            .service
-            .coordinator
-            .ask(Snapshot(limit))
-            .await?;
+        let coordinator = &self.0.caller.service.coordinator;
+        let (scope_infos, total, worker_infos) = coordinator.ask(Snapshot(limit)).await?;
         let mut assignments: FxHashMap<ScopeId, Vec<&WorkerInfo>> = FxHashMap::default();
         for info in &worker_infos {
             if let Some(queue) = info.queue {
@@ -60,9 +55,8 @@ impl Admin {
             }
         }
         let workers_of = |scope_info: &ScopeInfo| {
-            assignments
-                .get(&scope_info.scope.queue)
-                .map_or(&[][..], Vec::as_slice)
+            let assigned = assignments.get(&scope_info.scope.queue);
+            assigned.map_or(&[][..], Vec::as_slice)
         };
         let at_work = scope_infos
             .iter()
@@ -93,25 +87,14 @@ impl Admin {
         assigned: &[&WorkerInfo],
         locks: &FxHashMap<SourceId, Vec<LockWait>>,
     ) -> v1::OpenScope {
-        let ScopeInfo {
-            scope,
-            sql,
-            trace_id,
-        } = scope_info;
-        let (definition, id_of) = (&scope.definition, |id| {
-            self.0.shared().node.transaction_id(id)
-        });
+        let (scope, definition) = (&scope_info.scope, &scope_info.scope.definition);
+        let id_of = |id| self.0.shared().node.transaction_id(id);
         let mut blocked_by = Vec::new();
-        for info in assigned
-            .iter()
-            .filter(|_| may_wait_for_a_lock(scope.activity))
-        {
+        let may_wait = may_wait_for_a_lock(scope.activity);
+        for info in assigned.iter().filter(|_| may_wait) {
             let session = info.worker.backend().map(|backend| backend.id);
-            let waits = locks
-                .get(&info.source)
-                .into_iter()
-                .flatten()
-                .filter(|wait| Some(wait.waiter) == session);
+            let waits = locks.get(&info.source).into_iter().flatten();
+            let waits = waits.filter(|wait| Some(wait.waiter) == session);
             blocked_by.extend(waits.map(|wait| v1::Blocker {
                 scope_id: String::new(),
                 data_source: self.0.shared().sources.name(info.source).into(),
@@ -135,6 +118,7 @@ impl Admin {
             Activity::Committing => ScopeState::Committing,
             Activity::RollingBack => ScopeState::RollingBack,
         };
+        let address = definition.origin.address.map(|address| address.to_string());
         v1::OpenScope {
             id: id_of(scope.id),
             parent_id: scope.parent.map(id_of).unwrap_or_default(),
@@ -146,11 +130,7 @@ impl Admin {
             node: self.0.shared().node.to_string(),
             name: definition.name.clone(),
             caller: definition.origin.caller.to_string(),
-            caller_address: definition
-                .origin
-                .address
-                .map(|address| address.to_string())
-                .unwrap_or_default(),
+            caller_address: address.unwrap_or_default(),
             propagation: convert::propagation_number(definition.propagation),
             kind: convert::kind(scope.kind),
             age_ms: scope.age.as_millis() as u64,
@@ -160,9 +140,9 @@ impl Admin {
                 .iter()
                 .map(|info| self.describe_worker(info))
                 .collect(),
-            sql: sql.clone(),
+            sql: scope_info.sql.clone(),
             blocked_by,
-            trace_id: trace_id.clone(),
+            trace_id: scope_info.trace_id.clone(),
             labels: definition.labels.clone(),
         }
     }

@@ -5,8 +5,7 @@ use txcoord_proto::packed::{
 };
 
 use crate::{
-    model::NodeId,
-    model::{Error, Kind, Reason, Retry, ScopeId},
+    model::{Error, Kind, NodeId, Reason, Retry, ScopeId},
     service::tokens::peek,
 };
 
@@ -18,7 +17,7 @@ pub(in crate::frontend::grpc) enum Destination {
     Owner(Stake),
 }
 
-/// What hangs on a request to another node.
+/// The node that a request goes to, and what is at risk if it does not answer.
 #[derive(Clone, Copy)]
 pub(in crate::frontend::grpc) struct Stake {
     pub node: NodeId,

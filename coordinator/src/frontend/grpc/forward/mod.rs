@@ -28,8 +28,7 @@ pub(super) use self::{
 use super::{Call, Grpc, headers};
 use crate::{
     cluster::{Cluster, Member, Peer},
-    model::Error,
-    model::NodeId,
+    model::{Error, NodeId},
 };
 
 /// A call to another node failed.
@@ -99,10 +98,8 @@ async fn while_live<T>(
 impl Call {
     /// `None` unless this call may be passed on.
     pub(super) fn cluster(&self) -> Option<&Cluster> {
-        self.shared()
-            .cluster
-            .as_deref()
-            .filter(|_| !self.is_forwarded)
+        let cluster = self.shared().cluster.as_deref();
+        cluster.filter(|_| !self.is_forwarded)
     }
 
     /// `Anywhere` means anywhere but here.
@@ -171,11 +168,8 @@ impl Call {
             match self.ask_node(node, request.clone(), &rpc).await {
                 Err(failure) if failure.ran_nothing() => {}
                 answer => {
-                    return Some(
-                        answer.map_err(|failure| {
-                            failure.into_status(Stake::of_root(node), &self.grpc)
-                        }),
-                    );
+                    let stake = Stake::of_root(node);
+                    return Some(answer.map_err(|failure| failure.into_status(stake, &self.grpc)));
                 }
             }
         }
@@ -209,18 +203,13 @@ impl Call {
             return Some(Vec::new());
         };
         let rpc = &rpc;
-        let asking =
-            cluster
-                .others()
-                .await
-                .ok()?
-                .into_iter()
-                .map(|Member { node, .. }| async move {
-                    match self.ask_node(node, message.clone(), rpc).await {
-                        Err(Failure::Silent(Silence::Gone)) => None,
-                        answer => Some((node, answer.ok())),
-                    }
-                });
+        let others = cluster.others().await.ok()?;
+        let asking = others.into_iter().map(|Member { node, .. }| async move {
+            match self.ask_node(node, message.clone(), rpc).await {
+                Err(Failure::Silent(Silence::Gone)) => None,
+                answer => Some((node, answer.ok())),
+            }
+        });
         Some(join_all(asking).await.into_iter().flatten().collect())
     }
 
@@ -241,16 +230,9 @@ impl Call {
                 .map_err(|failure| failure.into_status(stake, &grpc))?;
             Ok(chunk.map(|chunk| (chunk, (peer, chunks, grpc, busy))))
         };
-        Ok(stream::try_unfold(
-            (
-                peer,
-                chunks,
-                Arc::clone(&self.grpc),
-                self.caller.service.busy.token(),
-            ),
-            next,
-        )
-        .boxed())
+        let busy = self.caller.service.busy.token();
+        let state = (peer, chunks, Arc::clone(&self.grpc), busy);
+        Ok(stream::try_unfold(state, next).boxed())
     }
 
     async fn open_on<M, T, Remote>(

@@ -20,10 +20,8 @@ impl Peers for Call {
 
     async fn outcome_on(&self, node: NodeId, id: &str) -> Result<Verdict, NoAnswer> {
         let subject = Some(Subject::TransactionId(id.into()));
-        match self
-            .ask_node(node, GetOutcomeRequest { subject }, ask)
-            .await
-        {
+        let request = GetOutcomeRequest { subject };
+        match self.ask_node(node, request, ask).await {
             Ok(reply) => Ok(Verdict::new(
                 convert::outcome_from(reply.outcome()),
                 reply.reason,
@@ -37,12 +35,8 @@ impl Peers for Call {
         let subject = Some(Subject::IdempotencyKey(key.into()));
         let replies = self.ask_others(&GetOutcomeRequest { subject }, ask).await?;
         let outcome = |reply: GetOutcomeResponse| convert::outcome_from(reply.outcome());
-        Some(
-            replies
-                .into_iter()
-                .map(|(_, reply)| reply.map(outcome))
-                .collect(),
-        )
+        let outcomes = replies.into_iter().map(|(_, reply)| reply.map(outcome));
+        Some(outcomes.collect())
     }
 }
 

@@ -20,11 +20,10 @@ use super::{Failure, Silence, Stake, forwarder, while_live};
 use crate::{
     frontend::grpc::{Call, budget::Reservation, headers, session::is_last},
     lock,
-    model::NodeId,
-    model::{Error, Retry},
+    model::{Error, NodeId, Retry},
 };
 
-/// A scope that is ended some other way is never crossed off.
+/// Bounds `Shared::opened`, which keeps any scope that ends without a request through this relay.
 const MAX_TRACKED_SCOPES: usize = 10_000;
 
 /// Room for a Session's running operations and their cancels, twice over. It fills only while the
@@ -114,14 +113,10 @@ impl Relay {
         }
         drop(shared);
         call.shared().metrics.forwarded_calls.inc();
+        let traceparent = call.caller.span.as_ref().map(headers::traceparent);
         let request = SessionRequest {
             id: relayed.id,
-            traceparent: call
-                .caller
-                .span
-                .as_ref()
-                .map(headers::traceparent)
-                .unwrap_or_default(),
+            traceparent: traceparent.unwrap_or_default(),
             operation: Some(operation),
         };
         if let Some(place) = place {
@@ -189,12 +184,11 @@ async fn deliver_answers(
         };
         let waiter = {
             let mut shared = lock(shared);
-            if let Some(scope) =
-                scope_opened_by(&answer).filter(|_| shared.opened.len() < MAX_TRACKED_SCOPES)
+            if let Some(scope) = scope_opened_by(&answer)
+                && shared.opened.len() < MAX_TRACKED_SCOPES
             {
-                shared
-                    .opened
-                    .insert(scope.handle.clone(), call.caller.service.busy.token());
+                let busy = call.caller.service.busy.token();
+                shared.opened.insert(scope.handle.clone(), busy);
             }
             match is_last(&answer) {
                 true => shared.waiting.remove(&response.id),
