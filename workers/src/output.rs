@@ -100,8 +100,10 @@ impl<'a> Output<'a> {
 
     /// Starts the next statement's span, unless it has started.
     pub fn begin_statement(&mut self) {
-        if let (None, Some(trace)) = (&self.span, &self.work.trace) {
-            let sql = &self.work.statements[self.position()].sql;
+        // Work that only claims an idempotency key has no statement.
+        let next = self.work.statements.get(self.position());
+        if let (None, Some(trace), Some(next)) = (&self.span, &self.work.trace, next) {
+            let sql = &next.sql;
             let started = self.shared_start.unwrap_or_else(SystemTime::now);
             let mut span = trace.statement(sql, self.site, self.worker, started);
             if self.is_batch() {

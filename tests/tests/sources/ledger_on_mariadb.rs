@@ -2,6 +2,7 @@
 
 use futures_util::future::join_all;
 use txcoord_tests::{
+    collector::{Collector, Protocol},
     mariadb::{MariaDatabase, insert},
     prelude::*,
     proxy::{Moment, Proxy},
@@ -43,7 +44,10 @@ async fn a_key_commits_once_is_compared_exactly_and_survives_kill_9() {
 #[tokio::test]
 async fn a_rerun_that_stops_at_a_childs_key_tells_of_its_own() {
     let db = MariaDatabase::fresh().await;
-    let server = Server::start(&db.url(), &[], &[]).await;
+    // With spans on, since the claim of its own key is work that has no statement to name.
+    let collector = Collector::start(Protocol::Grpc);
+    let variables = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.endpoint())];
+    let server = Server::start(&db.url(), &[], &variables).await;
     let client = server.client().await;
     let run = async |key| {
         let child = RequiresNew.keyed("child").program([insert(1).step()]);
