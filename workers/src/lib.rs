@@ -39,7 +39,9 @@ pub use server_state::{Expiry, Health, ServerState, ServerStatus};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};
 pub use trace::{SpanNames, StatementTracer, Trace};
-pub use txcoord_proto::packed::{List, QueryResponse as RowChunk, ResultRef, ResultSet, Value};
+pub use txcoord_proto::packed::{
+    List, QueryResponse as RowChunk, ResultRef, ResultSet, Value, value::Kind as ValueKind,
+};
 pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
 
 /// Locks plain data, which a panic cannot leave half written.

@@ -11,8 +11,7 @@ use diesel::{
 };
 use diesel_async::{RunQueryDsl, SimpleAsyncConnection};
 use tokio::time::timeout;
-use txcoord_proto::packed::{Value, value::Kind};
-use txcoord_workers::Statement;
+use txcoord_workers::{Statement, Value, ValueKind};
 
 use super::{
     Ledger, LedgerError, PRUNE_BATCH,
@@ -43,7 +42,7 @@ impl Ledger {
         let inspected = self.links.database.inspect(text);
         let sql = inspected.expect("it is one plain statement");
         let params = [key.to_owned(), transaction].map(|text| Value {
-            kind: Some(Kind::TextValue(text)),
+            kind: Some(ValueKind::TextValue(text)),
         });
         Statement {
             sql: Arc::new(sql),

@@ -50,7 +50,7 @@ pub struct Recovery {
     /// The transactions that this server is committing now.
     under_way: Mutex<BTreeSet<String>>,
     /// What each source's last sweep saw, by branch.
-    sightings: Mutex<BTreeMap<SourceId, BTreeMap<String, SeenBranch>>>,
+    seen_branches: Mutex<BTreeMap<SourceId, BTreeMap<String, SeenBranch>>>,
     /// This server's commits that have had no answer, each since when.
     unanswered: Mutex<BTreeMap<String, Instant>>,
 }
@@ -93,7 +93,7 @@ impl Recovery {
             sources,
             ledger,
             under_way: Mutex::default(),
-            sightings: Mutex::default(),
+            seen_branches: Mutex::default(),
             unanswered: Mutex::default(),
         }
     }
@@ -115,7 +115,7 @@ impl Recovery {
 
     pub fn doubts(&self) -> Vec<Doubt> {
         let mut doubts = Vec::new();
-        for (source, branches) in &*lock(&self.sightings) {
+        for (source, branches) in &*lock(&self.seen_branches) {
             let lingering = branches.iter().filter(|(_, seen)| seen.is_repeated);
             doubts.extend(lingering.map(|(branch, seen)| Doubt {
                 transaction_id: seen.transaction_id.clone(),
@@ -183,26 +183,30 @@ impl Recovery {
     }
 
     /// Returns the branches that the last sweep saw too, each with its age.
-    fn note_sightings(&self, source: SourceId, listed: Vec<Prepared>) -> Vec<(Prepared, Duration)> {
-        let mut sightings = lock(&self.sightings);
-        let seen = sightings.entry(source).or_default();
+    fn note_seen_branches(
+        &self,
+        source: SourceId,
+        listed: Vec<Prepared>,
+    ) -> Vec<(Prepared, Duration)> {
+        let mut seen_branches = lock(&self.seen_branches);
+        let seen = seen_branches.entry(source).or_default();
         let earlier = std::mem::take(seen);
         let mut lingering = Vec::new();
         for prepared in listed {
             let since = earlier.get(&prepared.branch).map(|seen| seen.since);
-            let sighting = SeenBranch {
+            let seen_branch = SeenBranch {
                 transaction_id: prepared.transaction_id.clone(),
                 since: since.unwrap_or_else(Instant::now),
                 is_repeated: since.is_some(),
             };
-            seen.insert(prepared.branch.clone(), sighting);
+            seen.insert(prepared.branch.clone(), seen_branch);
             lingering.extend(since.map(|since| (prepared, since.elapsed())));
         }
         lingering
     }
 
     async fn sweep(&self, source: SourceId) -> anyhow::Result<()> {
-        let mut lingering = self.note_sightings(source, self.list(source).await?);
+        let mut lingering = self.note_seen_branches(source, self.list(source).await?);
         lingering.retain(|(prepared, _)| !lock(&self.under_way).contains(&prepared.transaction_id));
         let is_abandoned = |(prepared, age): &(Prepared, Duration)| {
             *age >= GRACE && may_be_one_phase(&prepared.branch)
