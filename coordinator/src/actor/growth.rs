@@ -51,10 +51,10 @@ impl Coordinator {
         let connections = sources.get(source).connections();
         if connections.max(1) < self.registry.pool_limit(source) {
             tracing::warn!(
-            parent: self.tracer.span(queue),
-                           "data source {} takes no more connections, so calls wait for the {connections} that the pool has",
-                           sources.name(source)
-                       );
+                parent: self.tracer.span(queue),
+                "data source {} takes no more connections, so calls wait for the {connections} that the pool has",
+                sources.name(source)
+            );
         }
         self.worker_pool.finish_task(queue);
         self.registry.requeue(queue, source, connections);
