@@ -53,15 +53,15 @@ impl<Q: Query> Handler<Ask<Q>> for Coordinator {
 }
 
 macro_rules! queries {
-    ($($(#[$doc:meta])* $name:ident $(($field:ident: $type:ty))? -> $reply:ty = |$actor:ident| $answer:expr;)*) => {$(
+    ($($(#[$doc:meta])* $name:ident $(($($field:ident: $type:ty),+))? -> $reply:ty = |$actor:ident| $answer:expr;)*) => {$(
         $(#[$doc])*
-        pub struct $name $((pub $type))?;
+        pub struct $name $(($(pub $type),+))?;
 
         impl Query for $name {
             type Reply = $reply;
 
             fn answer(self, $actor: &mut Coordinator) -> $reply {
-                let Self $(($field))? = self;
+                let Self $(($($field),+))? = self;
                 $answer
             }
         }
@@ -85,9 +85,16 @@ queries! {
         (scopes.collect(), total, actor.worker_infos())
     };
     /// Rolls an open scope back. Gives its work queue, and whether that is a transaction.
-    Kill(scope: ScopeId) -> Option<(ScopeId, bool)> = |actor| {
+    Kill(scope: ScopeId, by: Arc<str>) -> Option<(ScopeId, bool)> = |actor| {
         let is_transaction = actor.registry.is_in_transaction(scope);
-        Some((actor.registry.kill(scope)?, is_transaction))
+        let queue = actor.registry.kill(scope)?;
+        tracing::info!(
+            parent: actor.tracer.span(queue),
+            transaction_id = actor.services.node.transaction_id(queue),
+            by = &*by,
+            "an administrator is rolling a transaction back"
+        );
+        Some((queue, is_transaction))
     };
 }
 

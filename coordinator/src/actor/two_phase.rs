@@ -92,10 +92,14 @@ impl TwoPhase {
             return reader.worker.rollback().await;
         }
         if let Err(fault) = reader.worker.commit(self.commit.cancel.clone()).await {
+            let error = faults::of_commit(fault, "");
+            let span = self.span_on(reader, "tx.commit_reader");
+            span.iter().for_each(|span| fail(span, &error));
             tracing::warn!(
+                parent: span.as_ref().and_then(Span::id),
                 transaction_id = self.transaction_id,
                 data_source = self.commit.services.sources.name(reader.source),
-                reason = faults::of_commit(fault, "").reason().name(),
+                reason = error.reason().name(),
                 "a branch that only read did not commit, so any notification that it sent is lost"
             );
         }

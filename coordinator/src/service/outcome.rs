@@ -1,6 +1,6 @@
 //! Says how a transaction ended, from memory, the other nodes and the ledger.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep};
 
@@ -150,16 +150,9 @@ async fn is_open_elsewhere(key: &str, peers: &impl Peers) -> Option<bool> {
 
 /// Rolls back a scope of this node's, and says how it ended. `None` if there is no such scope.
 pub async fn kill(caller: &Caller, scope: ScopeId) -> Result<Option<Outcome>, Error> {
-    let (coordinator, shared) = (&caller.service.coordinator, &caller.service.shared);
-    let killed = coordinator.ask(Kill(scope)).await?;
+    let (coordinator, by) = (&caller.service.coordinator, &caller.principal.name);
+    let killed = coordinator.ask(Kill(scope, Arc::clone(by))).await?;
     let queue = killed.map_or(scope, |(queue, _)| queue);
-    if killed.is_some() {
-        tracing::info!(
-            transaction_id = shared.node.transaction_id(queue),
-            by = &*caller.principal.name,
-            "an administrator is rolling a transaction back"
-        );
-    }
     let deadline = Instant::now() + ENDING_TIMEOUT;
     loop {
         let known = coordinator.ask(OutcomeOf(queue)).await.ok().flatten();

@@ -230,41 +230,39 @@ impl Recovery {
         age: Duration,
         origin: &Origin,
     ) -> anyhow::Result<()> {
-        let (branch, transaction_id) = (prepared.branch, prepared.transaction_id);
-        let is_ours = NodeId::parse_transaction_id(&transaction_id)
-            .is_some_and(|(node, _)| node == self.node);
-        let commit = match (self.ledger.decision_of(&transaction_id).await?, origin) {
-            (Some(commit), _) => commit,
-            _ if !is_ours && age < GRACE => return Ok(()),
-            _ if is_ours || !may_be_one_phase(&branch) || matches!(origin, Origin::TwoPhase) => {
-                self.ledger.force_decision(&transaction_id).await?
-            }
-            (None, Origin::OnePhase(branches)) if branches.contains(&branch) => {
-                let sources = [self.sources.name(source)];
-                self.ledger
-                    .decide_to_commit(&transaction_id, &sources)
-                    .await?
-            }
-            (None, _) => bail!(
-                "{branch} has no decision, and may be a commit that an earlier txcoord acknowledged before \
-                 the database crashed; see \"Settling a transaction in doubt\" in the manual"
-            ),
+        let (branch, id) = (&prepared.branch, &prepared.transaction_id);
+        let is_ours = NodeId::parse_transaction_id(id).is_some_and(|(node, _)| node == self.node);
+        let decision = self.ledger.decision_of(id).await?;
+        if decision.is_none() && !is_ours && age < GRACE {
+            return Ok(());
+        }
+        let name = self.sources.name(source);
+        let span = tracing::info_span!("tx.recover", tx.id = id, tx.data_source = name);
+        let recovering = async {
+            let commit = match (decision, origin) {
+                (Some(commit), _) => commit,
+                _ if is_ours || !may_be_one_phase(branch) || matches!(origin, Origin::TwoPhase) => {
+                    self.ledger.force_decision(id).await?
+                }
+                (None, Origin::OnePhase(branches)) if branches.contains(branch) => {
+                    self.ledger.decide_to_commit(id, &[name]).await?
+                }
+                (None, _) => bail!(
+                    "{branch} has no decision, and may be a commit that an earlier txcoord acknowledged before \
+                     the database crashed; see \"Settling a transaction in doubt\" in the manual"
+                ),
+            };
+            let (outcome, done) = match commit {
+                true => ("COMMITTED", "committed"),
+                false => ("ROLLED_BACK", "rolled back"),
+            };
+            span.set_attribute("tx.outcome", outcome);
+            self.finish(source, branch, commit).await?;
+            tracing::info!(parent: &span, "recovery {done} transaction {id} on {name}");
+            Ok(())
         };
-        let span = tracing::info_span!(
-            "tx.recover",
-            tx.id = transaction_id,
-            tx.data_source = self.sources.name(source),
-            tx.outcome = if commit { "COMMITTED" } else { "ROLLED_BACK" }
-        );
-        let finished = self.finish(source, &branch, commit).await;
-        finished.inspect_err(|error| span.set_status(Status::error(error.to_string())))?;
-        let done = if commit { "committed" } else { "rolled back" };
-        tracing::info!(
-            parent: &span,
-            "recovery {done} transaction {transaction_id} on {}",
-            self.sources.name(source)
-        );
-        Ok(())
+        let recovered = recovering.await;
+        recovered.inspect_err(|error| span.set_status(Status::error(error.to_string())))
     }
 
     /// A refusal proves nothing either way: MySQL also disowns a branch whose session still lives.
