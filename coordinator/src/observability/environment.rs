@@ -51,10 +51,7 @@ impl Collector {
                 supported.iter().copied().find(is_it)
             };
             if value.split(',').any(|word| find(word).is_none()) {
-                warnings.push(format!(
-                    "{name}: ignoring what is not one of {}",
-                    supported.join(", ")
-                ));
+                warnings.push(unsupported(&name, supported));
             }
             value.split(',').find_map(find)
         };
@@ -63,14 +60,18 @@ impl Collector {
             None if endpoint.is_none() => return Ok(None),
             _ => {}
         }
-        // The libraries read these two themselves, and fall back without a word.
-        choose(named("OTEL_TRACES_SAMPLER"), &SAMPLERS);
+        // The exporter reads this itself, and falls back without a word.
         choose(otlp_variable("COMPRESSION"), &["gzip", "none"]);
         let chosen =
             choose(otlp_variable("PROTOCOL"), &["grpc", "http/protobuf"]).map(|name| match name {
                 "grpc" => Protocol::Grpc,
                 _ => Protocol::Http,
             });
+        // So does the SDK with the sampler, which it knows only in lower case.
+        let sampler = env::var("OTEL_TRACES_SAMPLER").unwrap_or_default();
+        if !sampler.is_empty() && !SAMPLERS.contains(&&*sampler) {
+            warnings.push(unsupported("OTEL_TRACES_SAMPLER", &SAMPLERS));
+        }
         let (protocol, url) = match (chosen, endpoint) {
             (chosen, Some(endpoint)) => locate(&endpoint, chosen)?,
             (Some(Protocol::Grpc), None) => (Protocol::Grpc, "http://localhost:4317".to_owned()),
@@ -89,6 +90,11 @@ impl Collector {
     pub fn uses_tls(&self) -> bool {
         self.url.starts_with("https:")
     }
+}
+
+fn unsupported(name: &str, supported: &[&str]) -> String {
+    let supported = supported.join(", ");
+    format!("{name}: ignoring what is not one of {supported}")
 }
 
 /// As the OpenTelemetry specification has it, an empty variable is unset.

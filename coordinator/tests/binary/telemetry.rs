@@ -119,7 +119,7 @@ async fn an_unsupported_choice_is_ignored_with_a_warning() {
     let choices = [
         (PROTOCOL, "http/json"),
         ("OTEL_TRACES_EXPORTER", "zipkin"),
-        ("OTEL_TRACES_SAMPLER", "xray"),
+        ("OTEL_TRACES_SAMPLER", "ALWAYS_OFF"),
         ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd"),
     ];
     let endpoint = collector.endpoint();
