@@ -200,19 +200,12 @@ impl<D: Database> WorkerState<D> {
     }
 
     async fn commit(&mut self, cancel: &CancellationToken) -> Result<(), Fault> {
-        let Some((connection, supervisor)) = self.held.get().filter(|_| self.in_transaction) else {
-            return Ok(());
+        let committing = async |connection: &mut D::Connection, doubt: &DoubtCell| {
+            connection.commit(doubt).await
         };
-        let (mut result, fit) = supervisor
-            .cancellable(pin!(connection.commit(&self.doubt)), cancel)
-            .await;
-        if let Err(fault) = &mut result {
-            self.blame_switchover(fault).await;
-        }
-        match &result {
-            Err(fault @ Fault::Lost(_)) => return Err(self.stop(fault)),
-            _ if !fit => self.held.close(),
-            _ => {}
+        let (result, fit) = self.commit_step(cancel, committing).await?;
+        if !fit {
+            self.held.close();
         }
         self.reset().await;
         result
@@ -224,19 +217,31 @@ impl<D: Database> WorkerState<D> {
         cancel: &CancellationToken,
         action: impl AsyncFnOnce(&mut D::Connection) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
+        let step = async |connection: &mut D::Connection, _: &DoubtCell| action(connection).await;
+        match self.commit_step(cancel, step).await? {
+            (result, true) => result,
+            (_, false) => Err(self.stop(&Fault::Cancelled)),
+        }
+    }
+
+    /// Gives the step's result and whether the connection is fit for more, or else the worker's loss.
+    async fn commit_step(
+        &mut self,
+        cancel: &CancellationToken,
+        step: impl AsyncFnOnce(&mut D::Connection, &DoubtCell) -> Result<(), Fault>,
+    ) -> Result<(Result<(), Fault>, bool), Fault> {
         let Some((connection, supervisor)) = self.held.get().filter(|_| self.in_transaction) else {
-            return Ok(());
+            return Ok((Ok(()), true));
         };
         let (mut result, fit) = supervisor
-            .cancellable(pin!(action(connection)), cancel)
+            .cancellable(pin!(step(connection, &self.doubt)), cancel)
             .await;
         if let Err(fault) = &mut result {
             self.blame_switchover(fault).await;
         }
         match &result {
             Err(fault @ Fault::Lost(_)) => Err(self.stop(fault)),
-            _ if !fit => Err(self.stop(&Fault::Cancelled)),
-            _ => result,
+            _ => Ok((result, fit)),
         }
     }
 

@@ -53,6 +53,7 @@ impl Mysql {
         facts: &Facts,
     ) -> Result<(), Error> {
         if facts.has_binlog
+            && !self.procedures_need_xa.load(Relaxed)
             && facts.two_phase_hazard().is_none()
             && if_allowed(script(conn, FIND_DOUBTFUL).await)?.is_some_and(|rows| !rows.is_empty())
         {

@@ -6,7 +6,7 @@ use super::{
     Exit, Report,
     flags::{KillFlags, OutcomeFlags},
     json, outcome_name,
-    reply::{Failure, within},
+    reply::{CommandError, within},
 };
 use crate::{cli::console::one_line, model::Reason};
 
@@ -36,7 +36,9 @@ pub(super) async fn kill(KillFlags { id, question }: KillFlags) -> anyhow::Resul
     let killing = admin.kill_transaction(v1::KillTransactionRequest { id });
     let mut notes = Vec::new();
     let answer = match within(question.timeout, killing).await {
-        Err(failure) if matches!(failure, Failure::Lost(_)) || failure.is(Reason::NodeLost) => {
+        Err(failure)
+            if matches!(failure, CommandError::Lost(_)) || failure.is(Reason::NodeLost) =>
+        {
             notes.push(one_line(&format!("error: {failure}")));
             let outcome = Outcome::Unknown.into();
             v1::KillTransactionResponse { outcome }

@@ -15,7 +15,7 @@ use super::{
     Exit, Report,
     flags::PsFlags,
     json,
-    reply::{Failure, within},
+    reply::{CommandError, within},
     trees,
 };
 use crate::{
@@ -71,7 +71,10 @@ pub(super) async fn watch(flags: &PsFlags) -> anyhow::Result<()> {
     }
 }
 
-async fn list(flags: &PsFlags, connection: &Connection) -> Result<v1::ListScopesResponse, Failure> {
+async fn list(
+    flags: &PsFlags,
+    connection: &Connection,
+) -> Result<v1::ListScopesResponse, CommandError> {
     let limit = flags.limit as u32;
     let mut admin = connection.admin();
     let listing = admin.list_scopes(v1::ListScopesRequest { limit });

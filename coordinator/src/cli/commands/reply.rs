@@ -10,7 +10,7 @@ use txcoord_proto::{ERROR_DOMAIN, v1};
 use crate::model::Reason;
 
 #[derive(Debug)]
-pub(super) enum Failure {
+pub(super) enum CommandError {
     /// The coordinator's own error.
     Refused(v1::Error),
     /// Anything else, a proxy's error included. The call may have had its effect.
@@ -21,15 +21,15 @@ pub(super) enum Failure {
 pub(super) async fn within<T>(
     limit: Duration,
     call: impl Future<Output = Result<Response<T>, Status>>,
-) -> Result<T, Failure> {
+) -> Result<T, CommandError> {
     let late = |_| {
         let limit = humantime::format_duration(limit);
-        Failure::Lost(format!("--timeout of {limit} passed"))
+        CommandError::Lost(format!("--timeout of {limit} passed"))
     };
     Ok(timeout(limit, call).await.map_err(late)??.into_inner())
 }
 
-impl From<Status> for Failure {
+impl From<Status> for CommandError {
     fn from(status: Status) -> Self {
         let info = status.get_details_error_info();
         if let Some(info) = info.filter(|info| info.domain == ERROR_DOMAIN) {
@@ -47,13 +47,13 @@ impl From<Status> for Failure {
     }
 }
 
-impl Failure {
+impl CommandError {
     pub fn is(&self, reason: Reason) -> bool {
         matches!(self, Self::Refused(error) if error.reason == reason.name())
     }
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for CommandError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Refused(_) if self.is(Reason::Unauthenticated) => formatter.write_str(
@@ -65,4 +65,4 @@ impl fmt::Display for Failure {
     }
 }
 
-impl std::error::Error for Failure {}
+impl std::error::Error for CommandError {}

@@ -6,7 +6,7 @@ use super::{
     Exit, Report,
     flags::RunFlags,
     json, outcome_name, program,
-    reply::{Failure, within},
+    reply::{CommandError, within},
 };
 use crate::{
     cli::{
@@ -84,10 +84,10 @@ fn verdict(outcome: Outcome, transaction_id: &str) -> String {
 }
 
 /// It says that the program was rolled back only where the coordinator has said so.
-fn failed(failure: &Failure, key: &str, as_json: bool) -> anyhow::Result<Report> {
+fn failed(failure: &CommandError, key: &str, as_json: bool) -> anyhow::Result<Report> {
     let error = match failure {
-        Failure::Refused(error) => error.clone(),
-        Failure::Lost(_) => v1::Error {
+        CommandError::Refused(error) => error.clone(),
+        CommandError::Lost(_) => v1::Error {
             reason: Reason::OutcomeUnknown.name().into(),
             message: failure.to_string(),
             metadata: [("retryable".into(), "false".into())].into(),

@@ -25,7 +25,7 @@ use super::{
     password_file, pooler,
     ranking::Ranking,
     require_auth::AuthCheck,
-    search::{Failure, Search},
+    search::{HostError, Search},
     socket::{Route, Router, Settled, Socket},
     target::{Fit, Target},
 };
@@ -183,15 +183,15 @@ impl Endpoint {
                 let (session, key) = self.log_in_by(routes, host, role, log_in).await?;
                 has_logged_in.store(true, Relaxed);
                 let described = self.describe(session, key, address).await;
-                described.map_err(Failure::Unavailable)
+                described.map_err(HostError::Unavailable)
             };
             let opened = timeout(limit, opening).await;
             let mut opened = opened.map_err(|_| {
                 // A full pooler takes the login, and holds back the first query.
                 let full = || ConnectError::refusal("the pooler has no session free", true);
                 match has_logged_in.load(Relaxed) && self.is_behind_pooler() {
-                    true => Failure::Refused(full()),
-                    false => Failure::Unavailable(ConnectError::silence(limit)),
+                    true => HostError::Refused(full()),
+                    false => HostError::Unavailable(ConnectError::silence(limit)),
                 }
             })??;
             self.check_pooler(&mut opened, host).await?;
@@ -212,7 +212,7 @@ impl Endpoint {
         host: usize,
         role: &str,
         log_in: impl Fn(Config, Route, Socket, Settled) -> F,
-    ) -> Result<T, Failure>
+    ) -> Result<T, HostError>
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
@@ -246,7 +246,7 @@ impl Endpoint {
         let telling = latest_first.max_by_key(LoginError::weight);
         Err(match telling {
             Some(login_error) => login_error.into_failure(self.passwords[host].as_ref().err()),
-            None => Failure::Refused(ConnectError::new(
+            None => HostError::Refused(ConnectError::new(
                 "sslcertmode=require needs TLS, which a Unix socket cannot carry",
             )),
         })
@@ -281,7 +281,7 @@ impl Endpoint {
         &self,
         opened: &mut Opened<T>,
         host: usize,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), HostError> {
         let is_direct = opened.key.is_for(&opened.pid);
         if is_direct && self.tested_sharing.load(Relaxed) {
             return Ok(());
@@ -296,7 +296,9 @@ impl Endpoint {
                 }
                 // The database may have no connection to spare, and nothing points to a pooler.
                 Err(_) if is_direct => {}
-                Err(Failure::Refused(error) | Failure::Unavailable(error)) => return Err(error),
+                Err(HostError::Refused(error) | HostError::Unavailable(error)) => {
+                    return Err(error);
+                }
             }
             if !is_direct {
                 // A pooler with no reset query leaves other programs' statements, under names
@@ -306,8 +308,8 @@ impl Endpoint {
             Ok(())
         };
         match timeout(limit, testing).await {
-            Ok(tested) => tested.map_err(Failure::Refused)?,
-            Err(_) => return Err(Failure::Unavailable(ConnectError::silence(limit))),
+            Ok(tested) => tested.map_err(HostError::Refused)?,
+            Err(_) => return Err(HostError::Unavailable(ConnectError::silence(limit))),
         }
         self.tested_sharing.store(true, Relaxed);
         Ok(())

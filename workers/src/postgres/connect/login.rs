@@ -7,7 +7,7 @@ use tokio_postgres::{Client, Config, SimpleQueryMessage};
 use tokio_util::sync::DropGuard;
 
 use super::{
-    search::Failure,
+    search::HostError,
     socket::{Route, Settled, Socket},
 };
 use crate::{ConnectError, Fault, postgres::wire::Wire};
@@ -130,14 +130,14 @@ impl LoginError {
     }
 
     /// `no_password` says why we have none.
-    pub fn into_failure(self, no_password: Option<&String>) -> Failure {
+    pub fn into_failure(self, no_password: Option<&String>) -> HostError {
         if let Some(why) = no_password.filter(|_| self.lacks_password()) {
             let problem = format!("it asks for a password, and none is given ({why})");
-            return Failure::Refused(ConnectError::new(problem));
+            return HostError::Refused(ConnectError::new(problem));
         }
         match self.is_refusal() {
-            true => Failure::Refused(self.into()),
-            false => Failure::Unavailable(self.into()),
+            true => HostError::Refused(self.into()),
+            false => HostError::Unavailable(self.into()),
         }
     }
 

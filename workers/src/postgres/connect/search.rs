@@ -12,7 +12,7 @@ use super::{
 use crate::ConnectError;
 
 /// Why one address gave no session.
-pub(super) enum Failure {
+pub(super) enum HostError {
     /// Nothing answered there, or not a server of the wanted kind.
     Unavailable(ConnectError),
     /// The server said no. As in libpq, no further host is tried.
@@ -44,7 +44,7 @@ impl<'a, T> Search<'a, T> {
     /// `connect` is given a host's index and one of its addresses.
     pub async fn run<F>(mut self, connect: impl Fn(usize, Address) -> F) -> Result<T, ConnectError>
     where
-        F: Future<Output = Result<(T, Fit), Failure>>,
+        F: Future<Output = Result<(T, Fit), HostError>>,
     {
         for host in self.ranking.hosts() {
             let mut refused = false;
@@ -84,8 +84,8 @@ impl<'a, T> Search<'a, T> {
         let (hosts, limit) = (self.hosts, self.lookup_timeout);
         let lookup = async {
             let found = timeout(limit, hosts[host].addresses()).await;
-            let found = found.map_err(|_| Failure::Unavailable(ConnectError::silence(limit)))?;
-            found.map_err(|error| Failure::Unavailable(ConnectError::from_chain(&error)))
+            let found = found.map_err(|_| HostError::Unavailable(ConnectError::silence(limit)))?;
+            found.map_err(|error| HostError::Unavailable(ConnectError::from_chain(&error)))
         };
         let address = None;
         match self.attempt(&Candidate { host, address }, lookup).await {
@@ -98,7 +98,7 @@ impl<'a, T> Search<'a, T> {
     async fn attempt<R>(
         &mut self,
         candidate: &Candidate,
-        step: impl Future<Output = Result<R, Failure>>,
+        step: impl Future<Output = Result<R, HostError>>,
     ) -> Result<R, Passed> {
         // Otherwise every connection to the fallback would first wait for a host that is down.
         if self.ranking.is_silent(candidate) && self.has_fallback_in_use() {
@@ -110,8 +110,8 @@ impl<'a, T> Search<'a, T> {
                 attempt.finish();
                 return Ok(done);
             }
-            Err(Failure::Unavailable(error)) => (error, Passed::Over),
-            Err(Failure::Refused(error)) => (error, Passed::Refused),
+            Err(HostError::Unavailable(error)) => (error, Passed::Over),
+            Err(HostError::Refused(error)) => (error, Passed::Refused),
         };
         if !error.is_silence() {
             attempt.finish();

@@ -9,7 +9,7 @@ use crate::{
     actor::inspect::ListWorkers,
     frontend::grpc::{
         convert,
-        forward::{Failure, Silence},
+        forward::{ForwardError, Silence},
     },
     model::{Error, NodeId, Reason},
     service::outcome,
@@ -72,7 +72,7 @@ impl Admin {
                 admin(channel).kill_worker(request).await
             });
             return match asking.await {
-                Err(Failure::Silent(Silence::Gone)) => Ok(v1::KillWorkerResponse::default()),
+                Err(ForwardError::Silent(Silence::Gone)) => Ok(v1::KillWorkerResponse::default()),
                 answer => answer.map_err(|failure| unanswered(node, failure)),
             };
         }
@@ -97,11 +97,11 @@ fn not_open() -> Error {
     Error::new(Reason::UnknownScope, message)
 }
 
-fn unanswered(node: NodeId, failure: Failure) -> Status {
+fn unanswered(node: NodeId, failure: ForwardError) -> Status {
     match failure {
-        Failure::Refused(status) => status,
-        Failure::Silent(Silence::Gone) => not_open().into(),
-        Failure::Silent(Silence::NotSent(why) | Silence::MaybeSent(why)) => {
+        ForwardError::Refused(status) => status,
+        ForwardError::Silent(Silence::Gone) => not_open().into(),
+        ForwardError::Silent(Silence::NotSent(why) | Silence::MaybeSent(why)) => {
             let message = format!(
                 "node {node} did not answer ({why}); its transactions roll back if its lease runs out"
             );

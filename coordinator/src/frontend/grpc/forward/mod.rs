@@ -32,13 +32,13 @@ use crate::{
 };
 
 /// A call to another node failed.
-pub(super) enum Failure {
+pub(super) enum ForwardError {
     /// The node's own error, which the caller gets as it is.
     Refused(Status),
     Silent(Silence),
 }
 
-impl Failure {
+impl ForwardError {
     fn new(status: Status) -> Self {
         // Every error of a txcoord node has an ErrorInfo. Any other is the link's.
         if let Some(info) = status.get_details_error_info() {
@@ -88,11 +88,11 @@ pub(super) fn forwarder(channel: Channel) -> Forwarder<Channel> {
 async fn while_live<T>(
     peer: &Peer,
     waiting: impl Future<Output = Result<T, Status>>,
-) -> Result<T, Failure> {
+) -> Result<T, ForwardError> {
     let answer = peer.gone.run_until_cancelled(waiting).await;
     answer
-        .ok_or_else(|| Failure::Silent(Silence::MaybeSent("its lease ran out".into())))?
-        .map_err(Failure::new)
+        .ok_or_else(|| ForwardError::Silent(Silence::MaybeSent("its lease ran out".into())))?
+        .map_err(ForwardError::new)
 }
 
 impl Call {
@@ -181,7 +181,7 @@ impl Call {
         node: NodeId,
         message: M,
         rpc: impl FnOnce(Channel, Request<M>) -> Remote,
-    ) -> Result<T, Failure>
+    ) -> Result<T, ForwardError>
     where
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
@@ -206,7 +206,7 @@ impl Call {
         let others = cluster.others().await.ok()?;
         let asking = others.into_iter().map(|Member { node, .. }| async move {
             match self.ask_node(node, message.clone(), rpc).await {
-                Err(Failure::Silent(Silence::Gone)) => None,
+                Err(ForwardError::Silent(Silence::Gone)) => None,
                 answer => Some((node, answer.ok())),
             }
         });
@@ -240,7 +240,7 @@ impl Call {
         node: NodeId,
         message: M,
         rpc: impl FnOnce(Channel, Request<M>) -> Remote,
-    ) -> Result<(Peer, T), Failure>
+    ) -> Result<(Peer, T), ForwardError>
     where
         Remote: Future<Output = Result<Response<T>, Status>>,
     {
@@ -255,8 +255,8 @@ impl Call {
                 let answer = while_live(&peer, rpc(peer.channel.clone(), request)).await;
                 answer.map(|response| (peer, response.into_inner()))
             }
-            Ok(None) => Err(Failure::Silent(Silence::Gone)),
-            Err(why) => Err(Failure::Silent(Silence::NotSent(why))),
+            Ok(None) => Err(ForwardError::Silent(Silence::Gone)),
+            Err(why) => Err(ForwardError::Silent(Silence::NotSent(why))),
         };
         self.shared().metrics.forwarded_calls.inc();
         answer

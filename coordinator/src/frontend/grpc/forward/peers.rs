@@ -6,7 +6,7 @@ use txcoord_proto::v1::{
     transaction_service_client::TransactionServiceClient,
 };
 
-use super::{Failure, Silence};
+use super::{ForwardError, Silence};
 use crate::{
     frontend::grpc::{Call, convert},
     model::{NodeId, Outcome},
@@ -26,7 +26,7 @@ impl Peers for Call {
                 convert::outcome_from(reply.outcome()),
                 reply.reason,
             )),
-            Err(Failure::Silent(Silence::Gone)) => Err(NoAnswer::Stopped),
+            Err(ForwardError::Silent(Silence::Gone)) => Err(NoAnswer::Stopped),
             Err(_) => Err(NoAnswer::Unreachable),
         }
     }

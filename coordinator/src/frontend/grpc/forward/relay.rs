@@ -16,7 +16,7 @@ use txcoord_proto::packed::{
     session_response::Result as Answer,
 };
 
-use super::{Failure, Silence, Stake, forwarder, while_live};
+use super::{ForwardError, Silence, Stake, forwarder, while_live};
 use crate::{
     frontend::grpc::{Call, budget::Reservation, headers, session::is_last},
     lock,
@@ -66,8 +66,8 @@ impl Relay {
         let reader = tokio::spawn(async move {
             let silence = match deliver_answers(&call, node, queue, &of_reader).await {
                 Ok(()) => Silence::MaybeSent("it closed the stream".into()),
-                Err(Failure::Refused(status)) => Silence::MaybeSent(status.message().into()),
-                Err(Failure::Silent(silence)) => silence,
+                Err(ForwardError::Refused(status)) => Silence::MaybeSent(status.message().into()),
+                Err(ForwardError::Silent(silence)) => silence,
             };
             *lock(&of_reader) = Shared {
                 broken: Some(silence),
@@ -168,14 +168,16 @@ async fn deliver_answers(
     node: NodeId,
     queue: mpsc::Receiver<Unsent>,
     shared: &Mutex<Shared>,
-) -> Result<(), Failure> {
+) -> Result<(), ForwardError> {
     let requests = ReceiverStream::new(queue).map(|(request, _)| request);
     let opening = call.open_on(node, requests, |channel, request| async {
         forwarder(channel).session(request).await
     });
     let (peer, mut responses) = opening.await.map_err(|failure| match failure {
         // A node reads nothing from a Session that it refuses.
-        Failure::Refused(status) => Failure::Silent(Silence::NotSent(status.message().into())),
+        ForwardError::Refused(status) => {
+            ForwardError::Silent(Silence::NotSent(status.message().into()))
+        }
         silent => silent,
     })?;
     while let Some(response) = while_live(&peer, responses.message()).await? {
