@@ -4,6 +4,7 @@ use std::{fs, path::Path};
 
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
+/// Values and rows keep their protobuf encoding, in types that `txcoord_workers` re-exports.
 const PROTOCOL: &[&str] = &["tonic", "tonic_types", "prost", "txcoord_proto", "axum"];
 const RUNTIME: &[&str] = &["actix", "tokio", "tokio_util", "diesel", "opentelemetry"];
 

@@ -108,7 +108,7 @@ impl<'a> Output<'a> {
     /// Starts the next statement's span, unless it has started.
     pub fn begin_statement(&mut self) {
         if let Some(acquiring) = self.acquiring.take() {
-            // A span's end is the last time that it was left, however long the work holds it.
+            // Entering and leaving sets the span's end time, though the work still holds it.
             drop(acquiring.enter());
         }
         // Work that only claims an idempotency key has no statement.
@@ -210,7 +210,7 @@ impl<'a> Output<'a> {
         }
         if let (Some(mut span), Some(fault)) = (self.take_span(), &fault) {
             let vendor_code = match fault {
-                Fault::Sql(error) => error.vendor_code,
+                Fault::Sql(error) | Fault::Aborted(error) => error.vendor_code,
                 _ => None,
             };
             let code = vendor_code.map_or_else(|| fault.label().into(), |code| code.to_string());

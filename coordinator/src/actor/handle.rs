@@ -16,7 +16,10 @@ use super::{
     inspect::{Ask, Query},
     messages::{ReplyTo, Submit},
 };
-use crate::model::{CallId, Ending, Error, Opened, Outcome, Reason, Request, ScopeId};
+use crate::model::{
+    CallId, Definition, Ending, Error, Opened, Outcome, Reason, Request, ScopeId, SessionId,
+    SourceId,
+};
 
 #[derive(Clone)]
 pub struct CoordinatorHandle {
@@ -38,12 +41,20 @@ pub struct OpenScope {
 }
 
 impl CoordinatorHandle {
-    /// `request` is a `Request::Begin`.
     pub fn begin(
         &self,
-        request: Request,
+        parent: Option<ScopeId>,
+        definition: Arc<Definition>,
+        source: SourceId,
+        session: Option<SessionId>,
         caller_span: Option<SpanContext>,
     ) -> impl Future<Output = Result<OpenScope, Error>> {
+        let request = Request::Begin {
+            parent,
+            definition,
+            source,
+            session,
+        };
         self.call(request, None, caller_span, ReplyTo::Begin)
             .map(Result::flatten)
     }

@@ -164,9 +164,9 @@ impl Tracer {
     /// `gap` is how long the work queue has held its workers without a task.
     pub fn note_gap(&mut self, queue: ScopeId, gap: impl FnOnce() -> Option<Duration>) {
         if let Some(scope) = self.scopes.get_mut(&queue)
-            && let Some(advice) = gap().and_then(trace_hints::on_gap)
+            && let Some(hint) = gap().and_then(trace_hints::on_gap)
         {
-            advise(&scope.span, advice);
+            add_hint(&scope.span, hint);
         }
     }
 
@@ -217,7 +217,7 @@ impl Tracer {
         };
         let span = trace.start("tx.scope", &[]);
         for warning in &opened.warnings {
-            advise(&span, trace_hints::on_warning(warning));
+            add_hint(&span, trace_hints::on_warning(warning));
         }
         trace.parent = remote(span.context().span().span_context());
         trace.link = None;
@@ -311,7 +311,7 @@ impl Tracer {
         let repeats = scope.tally.close(parent.map(|parent| &mut parent.tally));
         for (sql, count) in repeats.iter().filter(|_| is_sampled(&scope.trace)) {
             let text = scope.trace.tracer.query_text(sql);
-            advise(&scope.span, trace_hints::on_repeats(text, *count));
+            add_hint(&scope.span, trace_hints::on_repeats(text, *count));
         }
         for span in scope.ending.into_iter().chain([scope.span]) {
             span.set_attribute("tx.outcome", outcome.name());
@@ -367,7 +367,7 @@ fn attributes(
     attributes
 }
 
-fn advise(span: &Span, (name, attributes): Hint) {
+fn add_hint(span: &Span, (name, attributes): Hint) {
     span.add_event(name, attributes);
 }
 

@@ -67,11 +67,27 @@ impl Collector {
                 "grpc" => Protocol::Grpc,
                 _ => Protocol::Http,
             });
-        // So does the SDK with the sampler, which it knows only in lower case.
+        // The SDK silently ignores a sampler that it does not know, as it is spelled.
         let sampler = env::var("OTEL_TRACES_SAMPLER").unwrap_or_default();
         if !sampler.is_empty() && !SAMPLERS.contains(&&*sampler) {
             warnings.push(unsupported("OTEL_TRACES_SAMPLER", &SAMPLERS));
         }
+        let ratio =
+            named("OTEL_TRACES_SAMPLER_ARG").filter(|ratio| ratio.value.parse::<f64>().is_err());
+        let limits = ["SCHEDULE_DELAY", "MAX_QUEUE_SIZE", "MAX_EXPORT_BATCH_SIZE"];
+        let counts = limits.map(|limit| named(&format!("OTEL_BSP_{limit}")));
+        let counts = counts
+            .into_iter()
+            .chain([otlp_variable("TIMEOUT")])
+            .flatten();
+        let unreadable = counts
+            .filter(|count| count.value.parse::<u32>().is_err())
+            .chain(ratio);
+        warnings.extend(
+            unreadable.map(|Variable { name, .. }| {
+                format!("{name}: ignoring what is not a plain number")
+            }),
+        );
         let (protocol, url) = match (chosen, endpoint) {
             (chosen, Some(endpoint)) => locate(&endpoint, chosen)?,
             (Some(Protocol::Grpc), None) => (Protocol::Grpc, "http://localhost:4317".to_owned()),

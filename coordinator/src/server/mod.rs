@@ -53,7 +53,7 @@ pub struct Settings {
     /// Each under the name of the database that it follows.
     pub replicas: Vec<DatabaseUrl>,
     pub flags: ServerFlags,
-    /// For SIGHUP. `txcoord dev` has no URLs among them.
+    /// Reads the options again, on SIGHUP.
     pub read_options: fn() -> anyhow::Result<ServeFlags>,
     /// `None` with export off.
     pub tracer: Option<SdkTracer>,

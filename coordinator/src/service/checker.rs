@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashSet;
 use txcoord_workers::{Family, List, Refusal, ResultRef, Sql, Statement, Value};
 
-use super::{Caller, execute::BatchRequest, limits};
+use super::{Caller, limits};
 use crate::model::{Error, Reason, SourceId, excerpt};
 
 /// A statement as a caller describes it.
@@ -16,6 +16,15 @@ pub struct StatementRequest {
     /// What later statements' references call it.
     pub name: String,
     /// Empty for the scope's.
+    pub data_source: String,
+    pub native_results: bool,
+}
+
+/// One statement for many rows of parameters. All take effect, or none.
+pub struct BatchRequest {
+    pub sql: String,
+    pub param_rows: List<List<Value>>,
+    pub expect_rows: Option<u64>,
     pub data_source: String,
     pub native_results: bool,
 }

@@ -1,9 +1,9 @@
 //! Runs a list of statements, or one statement for many rows of parameters.
 
-use txcoord_workers::{Delivery, List, ResultSet, Statement, Value};
+use txcoord_workers::{Delivery, ResultSet, Statement};
 
 use super::{
-    Caller, Checker, ScopeRequest, StatementRequest, Ticket,
+    BatchRequest, Caller, Checker, ScopeRequest, StatementRequest, Ticket,
     checker::Checked,
     scopes::{Begun, OwnedScope, end_scope},
     tokens::ScopeRef,
@@ -20,15 +20,6 @@ pub struct Executed {
     pub outcome: Option<Outcome>,
     /// If it began a scope.
     pub scope: Option<Begun>,
-}
-
-/// One statement for many rows of parameters. All take effect, or none.
-pub struct BatchRequest {
-    pub sql: String,
-    pub param_rows: List<List<Value>>,
-    pub expect_rows: Option<u64>,
-    pub data_source: String,
-    pub native_results: bool,
 }
 
 pub async fn in_scope(

@@ -20,7 +20,10 @@ pub mod tokens;
 mod transcript;
 
 use std::{
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Duration,
 };
 
@@ -28,15 +31,15 @@ use tokio_util::task::TaskTracker;
 
 pub use self::{
     caller::{Caller, ScopeRequest},
-    checker::{Checker, StatementRequest},
+    checker::{BatchRequest, Checker, StatementRequest},
     principal::Principal,
     sequence::Ticket,
     transcript::StepResult,
 };
-use self::{sequence::Replies, tokens::Tokens};
+use self::{sequence::KeptReplies, tokens::Tokens};
 use crate::{
-    actor::{CoordinatorHandle, Services},
-    model::{Error, Reason, Retry},
+    actor::{CoordinatorHandle, Notice, Services},
+    model::{Error, Reason, Retry, SessionId},
 };
 
 /// What all callers share.
@@ -49,7 +52,8 @@ pub struct Service {
     /// Work that the registry cannot see: Runs between attempts, and calls passed to other nodes.
     pub busy: TaskTracker,
     tokens: Tokens,
-    replies: Arc<Replies>,
+    sessions_opened: AtomicU64,
+    replies: Arc<KeptReplies>,
 }
 
 impl Service {
@@ -61,8 +65,9 @@ impl Service {
     ) -> Self {
         Self {
             tokens: Tokens::new(shared.node),
-            replies: Arc::new(Replies::new(coordinator.clone(), max_message_bytes)),
+            replies: Arc::new(KeptReplies::new(coordinator.clone(), max_message_bytes)),
             busy: TaskTracker::new(),
+            sessions_opened: AtomicU64::new(0),
             shared,
             coordinator,
             idle_timeout,
@@ -79,6 +84,15 @@ impl Service {
         self.busy.wait().await;
         self.coordinator.drain().await;
         self.busy.wait().await;
+    }
+
+    /// For a connection whose scopes must roll back when it ends.
+    pub fn open_session(&self) -> SessionId {
+        SessionId(self.sessions_opened.fetch_add(1, Ordering::Relaxed))
+    }
+
+    pub fn end_session(&self, session: SessionId) {
+        self.coordinator.tell(Notice::EndSession(session));
     }
 
     pub fn is_draining(&self) -> bool {

@@ -15,7 +15,7 @@ use crate::{
 const ENDING_TIMEOUT: Duration = Duration::from_secs(10);
 const ENDING_POLL: Duration = Duration::from_millis(5);
 
-pub struct Verdict {
+pub struct KnownOutcome {
     pub outcome: Outcome,
     pub reason: String,
     /// The transaction that committed under the key that was asked about.
@@ -27,7 +27,7 @@ pub trait Peers {
     /// The question came from another node, and is not to be passed on.
     fn is_asked_by_peer(&self) -> bool;
 
-    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<Verdict, NoAnswer>;
+    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<KnownOutcome, NoAnswer>;
 
     /// What each other live node says of its attempts under `key`. `None` if they cannot be listed.
     async fn attempts_of(&self, key: &str) -> Option<Vec<Option<Outcome>>>;
@@ -38,7 +38,7 @@ pub enum NoAnswer {
     Unreachable,
 }
 
-impl Verdict {
+impl KnownOutcome {
     pub fn new(outcome: Outcome, reason: impl Into<String>) -> Self {
         Self {
             outcome,
@@ -48,20 +48,21 @@ impl Verdict {
     }
 }
 
-pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<Verdict, Error> {
+pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<KnownOutcome, Error> {
     if id.is_empty() {
         return Err(Error::invalid("transaction_id", "it is empty"));
     }
     let parsed = NodeId::parse_transaction_id(id);
-    let unknown = |why: String| Verdict::new(Outcome::Unknown, why);
-    let mut verdict = unknown(
+    let unknown = |why: String| KnownOutcome::new(Outcome::Unknown, why);
+    let mut known = unknown(
         "this server never began that transaction, or has restarted or forgotten it since".into(),
     );
     match parsed {
         Some((node, transaction)) if node == service.shared.node => {
             let asking = service.coordinator.ask(OutcomeOf(transaction));
             if let Ok(Some((outcome, cause))) = asking.await {
-                verdict = Verdict::new(outcome, cause.map(|cause| cause.text).unwrap_or_default());
+                known =
+                    KnownOutcome::new(outcome, cause.map(|cause| cause.text).unwrap_or_default());
             }
         }
         Some((node, _)) if service.shared.cluster.is_some() && !peers.is_asked_by_peer() => {
@@ -70,29 +71,35 @@ pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<Ve
                 Err(NoAnswer::Stopped) => "has stopped, and the ledger has no record of it",
                 Err(NoAnswer::Unreachable) => "does not answer",
             };
-            verdict = unknown(format!("node {node}, which began it, {what}"));
+            known = unknown(format!("node {node}, which began it, {what}"));
         }
         _ => {}
     }
     let ledger = &service.shared.ledger;
-    if verdict.outcome != Outcome::Unknown || parsed.is_none() || !ledger.is_ready() {
-        return Ok(verdict);
+    if known.outcome != Outcome::Unknown || parsed.is_none() || !ledger.is_ready() {
+        return Ok(known);
     }
     Ok(match ledger.decision_of(id).await {
-        Ok(Some(true)) => Verdict::new(Outcome::Committed, ""),
-        Ok(Some(false)) => Verdict::new(Outcome::RolledBack, "its two-phase commit was cut short"),
-        Ok(None) if ledger.has_key_of(id).await.unwrap_or(false) => {
-            Verdict::new(Outcome::Committed, "")
+        Ok(Some(true)) => KnownOutcome::new(Outcome::Committed, ""),
+        Ok(Some(false)) => {
+            KnownOutcome::new(Outcome::RolledBack, "its two-phase commit was cut short")
         }
-        Ok(None) | Err(_) => verdict,
+        Ok(None) if ledger.has_key_of(id).await.unwrap_or(false) => {
+            KnownOutcome::new(Outcome::Committed, "")
+        }
+        Ok(None) | Err(_) => known,
     })
 }
 
-pub async fn by_key(service: &Service, key: String, peers: &impl Peers) -> Result<Verdict, Error> {
+pub async fn by_key(
+    service: &Service,
+    key: String,
+    peers: &impl Peers,
+) -> Result<KnownOutcome, Error> {
     limits::check_key(&key)?;
     match service.check_ledger().await {
         Err(error) if error.reason() == Reason::InvalidRequest => return Err(error),
-        Err(error) => return Ok(Verdict::new(Outcome::Unknown, &error.cause().text)),
+        Err(error) => return Ok(KnownOutcome::new(Outcome::Unknown, &error.cause().text)),
         Ok(()) => {}
     }
     // Asked before the ledger, which has the result of every attempt that has ended by now.
@@ -106,7 +113,7 @@ pub async fn by_key(service: &Service, key: String, peers: &impl Peers) -> Resul
             Outcome::NoTransaction
         };
         let reason = "this speaks only of the attempts open on one node";
-        return Ok(Verdict::new(outcome, reason));
+        return Ok(KnownOutcome::new(outcome, reason));
     }
     let is_open = match open_here {
         true => Some(true),
@@ -120,21 +127,23 @@ pub async fn by_key(service: &Service, key: String, peers: &impl Peers) -> Resul
         winner.map(|winner| winner.map_or(KeyState::Held, KeyState::Committed))
     };
     Ok(match state {
-        Ok(KeyState::Committed(winner)) => Verdict {
+        Ok(KeyState::Committed(winner)) => KnownOutcome {
             outcome: Outcome::Committed,
             reason: format!("by transaction {winner}"),
             winner,
         },
-        Ok(KeyState::Held) if is_open.is_none() => Verdict::new(
+        Ok(KeyState::Held) if is_open.is_none() => KnownOutcome::new(
             Outcome::Unknown,
             "a node that may have an attempt open does not answer",
         ),
-        Ok(KeyState::Held) => Verdict::new(Outcome::Pending, "an attempt is still open"),
-        Ok(KeyState::Free) => Verdict::new(
+        Ok(KeyState::Held) => KnownOutcome::new(Outcome::Pending, "an attempt is still open"),
+        Ok(KeyState::Free) => KnownOutcome::new(
             Outcome::RolledBack,
             "no attempt has committed within the ledger's retention, and none is open",
         ),
-        Err(error) => Verdict::new(Outcome::Unknown, format!("the ledger cannot say: {error}")),
+        Err(error) => {
+            KnownOutcome::new(Outcome::Unknown, format!("the ledger cannot say: {error}"))
+        }
     })
 }
 
@@ -150,6 +159,7 @@ async fn is_open_elsewhere(key: &str, peers: &impl Peers) -> Option<bool> {
 
 /// Rolls back a scope of this node's, and says how it ended. `None` if there is no such scope.
 pub async fn kill(caller: &Caller, scope: ScopeId) -> Result<Option<Outcome>, Error> {
+    caller.principal.check_admin()?;
     let (coordinator, by) = (&caller.service.coordinator, &caller.principal.name);
     let killed = coordinator.ask(Kill(scope, Arc::clone(by))).await?;
     let queue = killed.map_or(scope, |(queue, _)| queue);

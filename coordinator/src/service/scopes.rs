@@ -89,14 +89,10 @@ impl<'a> OwnedScope<'a> {
         if definition.idempotency_key.is_some() {
             Box::pin(caller.service.check_ledger()).await?;
         }
-        let request = Request::Begin {
-            parent,
-            definition,
-            source,
-            session: caller.session,
-        };
-        let coordinator = &caller.service.coordinator;
-        let open = coordinator.begin(request, caller.span.clone()).await?;
+        let (coordinator, span) = (&caller.service.coordinator, caller.span.clone());
+        let open = coordinator
+            .begin(parent, definition, source, caller.session, span)
+            .await?;
         let (id, kind) = (open.opened.scope, open.opened.kind);
         Ok(Self {
             scope: ScopeRef { id, kind, source },

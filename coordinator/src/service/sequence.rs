@@ -53,13 +53,13 @@ struct Entry {
 }
 
 /// The reply to each scope's latest numbered request.
-pub(super) struct Replies {
+pub(super) struct KeptReplies {
     kept: Mutex<(LruCache<ScopeId, Entry>, usize)>,
     room: usize,
     coordinator: CoordinatorHandle,
 }
 
-impl Replies {
+impl KeptReplies {
     pub fn new(coordinator: CoordinatorHandle, max_result_bytes: usize) -> Self {
         Self {
             kept: Mutex::new((LruCache::unbounded(), 0)),

@@ -121,6 +121,8 @@ async fn an_unsupported_choice_is_ignored_with_a_warning() {
         ("OTEL_TRACES_EXPORTER", "zipkin"),
         ("OTEL_TRACES_SAMPLER", "ALWAYS_OFF"),
         ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "5s"),
+        ("OTEL_TRACES_SAMPLER_ARG", "10%"),
     ];
     let endpoint = collector.endpoint();
     let log = one_transaction(&[&choices[..], &[(ENDPOINT, &endpoint)]].concat()).await;

@@ -6,7 +6,7 @@
 use super::lexer::{Lexer, Token};
 use crate::{
     Refusal, Sql,
-    sql::{Effect, mentions},
+    sql::{Effect, Tokens, mentions},
 };
 
 /// How many of a statement's first tokens can matter.
@@ -101,13 +101,24 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
         // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
         param_count: (effect == Effect::Rows || seen.highest_placeholder == 0)
             .then_some(seen.highest_placeholder),
-        tokens: |text| {
-            Box::new(Lexer::new(text).map(|(token, place)| (place, token == Token::Literal)))
-        },
+        tokens: masking_tokens,
         effect,
         verb,
         text,
     })
+}
+
+fn masking_tokens(text: &str) -> Tokens<'_> {
+    let mut lexer = Lexer::new(text);
+    Box::new(std::iter::from_fn(move || {
+        let (token, place) = lexer.next()?;
+        // `standard_conforming_strings` decides where this one ends, so any of the rest may be in it.
+        if text[place.start..].starts_with('\'') && text[place.clone()].contains("\\'") {
+            lexer.by_ref().for_each(drop);
+            return Some((place.start..text.len(), true));
+        }
+        Some((place, token == Token::Literal))
+    }))
 }
 
 /// Consumes one statement and returns its first tokens.
@@ -279,6 +290,7 @@ mod tests {
                 "select t1.\"2\" from t1 where k = $12",
             ),
             ("select 'left open", "select ?"),
+            ("select 'it\\'s secret', 1", "select ?"),
         ] {
             assert_eq!(check(sql).unwrap().without_literals(100), masked);
         }

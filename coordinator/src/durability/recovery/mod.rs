@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::bail;
+use anyhow::ensure;
 use futures_util::{StreamExt, stream};
 use opentelemetry::trace::Status;
 use tokio::time::{sleep, timeout};
@@ -236,21 +236,21 @@ impl Recovery {
         if decision.is_none() && !is_ours && age < GRACE {
             return Ok(());
         }
+        let is_two_phase =
+            is_ours || !may_be_one_phase(branch) || matches!(origin, Origin::TwoPhase);
+        let was_acknowledged = matches!(origin, Origin::OnePhase(known) if known.contains(branch));
+        ensure!(
+            decision.is_some() || is_two_phase || was_acknowledged,
+            "{branch} has no decision, and may be a commit that an earlier txcoord acknowledged before \
+             the database crashed; see \"Settling a transaction in doubt\" in the manual"
+        );
         let name = self.sources.name(source);
         let span = tracing::info_span!("tx.recover", tx.id = id, tx.data_source = name);
         let recovering = async {
-            let commit = match (decision, origin) {
-                (Some(commit), _) => commit,
-                _ if is_ours || !may_be_one_phase(branch) || matches!(origin, Origin::TwoPhase) => {
-                    self.ledger.force_decision(id).await?
-                }
-                (None, Origin::OnePhase(branches)) if branches.contains(branch) => {
-                    self.ledger.decide_to_commit(id, &[name]).await?
-                }
-                (None, _) => bail!(
-                    "{branch} has no decision, and may be a commit that an earlier txcoord acknowledged before \
-                     the database crashed; see \"Settling a transaction in doubt\" in the manual"
-                ),
+            let commit = match decision {
+                Some(commit) => commit,
+                None if is_two_phase => self.ledger.force_decision(id).await?,
+                None => self.ledger.decide_to_commit(id, &[name]).await?,
             };
             let (outcome, done) = match commit {
                 true => ("COMMITTED", "committed"),
@@ -262,7 +262,7 @@ impl Recovery {
             Ok(())
         };
         let recovered = recovering.await;
-        recovered.inspect_err(|error| span.set_status(Status::error(error.to_string())))
+        recovered.inspect_err(|_| span.set_status(Status::error("the branch is still prepared")))
     }
 
     /// A refusal proves nothing either way: MySQL also disowns a branch whose session still lives.

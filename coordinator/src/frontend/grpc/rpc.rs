@@ -10,9 +10,7 @@ use super::{Call, convert};
 use crate::{
     model::{Cause, Ending, Error, SavepointAction, SourceId},
     service::{
-        self, Checker, StepResult, Ticket,
-        execute::{self, BatchRequest},
-        outcome,
+        self, BatchRequest, Checker, StepResult, Ticket, execute, outcome,
         program::{self, Program, RetryPolicy, Step},
         scopes,
     },
@@ -217,7 +215,7 @@ pub async fn get_outcome(
     request: packed::GetOutcomeRequest,
 ) -> Reply<packed::GetOutcomeResponse> {
     let service = &call.caller.service;
-    let verdict = match request.subject {
+    let known = match request.subject {
         Some(Subject::TransactionId(id)) => outcome::by_id(service, &id, call).await?,
         Some(Subject::IdempotencyKey(key)) => outcome::by_key(service, key, call).await?,
         None => {
@@ -226,8 +224,8 @@ pub async fn get_outcome(
         }
     };
     Ok(packed::GetOutcomeResponse {
-        outcome: convert::outcome(verdict.outcome),
-        reason: verdict.reason,
-        transaction_id: verdict.winner,
+        outcome: convert::outcome(known.outcome),
+        reason: known.reason,
+        transaction_id: known.winner,
     })
 }

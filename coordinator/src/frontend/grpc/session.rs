@@ -3,10 +3,7 @@
 use std::{
     future::poll_fn,
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -34,8 +31,7 @@ use super::{
     rpc,
 };
 use crate::{
-    actor::Notice,
-    model::{Error, NodeId, Reason, Retry, SessionId},
+    model::{Error, NodeId, Reason, Retry},
     service::limits,
 };
 
@@ -90,7 +86,6 @@ impl Future for NextAnswer {
 
 impl Session {
     pub fn open(mut call: Call, requests: Streaming<Encoded>) -> Result<Responses, Error> {
-        static SESSIONS_OPENED: AtomicU64 = AtomicU64::new(0);
         // Another node may open one for a Session that is older than the token's removal.
         if !call.is_forwarded {
             call.caller.principal.check_not_revoked()?;
@@ -99,7 +94,7 @@ impl Session {
             let message = "the server has as many Sessions as --max-sessions allows; close some, or try again later";
             Error::limit("sessions", message).retry(Retry::Yes)
         })?;
-        call.caller.session = Some(SessionId(SESSIONS_OPENED.fetch_add(1, Ordering::Relaxed)));
+        call.caller.session = Some(call.caller.service.open_session());
         let max_message_bytes = call.grpc.service.max_message_bytes;
         Ok(Outbox::spawn(max_message_bytes, permit, |outbox| {
             let session = Self {
@@ -250,8 +245,7 @@ impl Drop for Session {
         // First, so that no waiting Commit goes ahead as the scopes under it end.
         self.answers.clear();
         if let Some(session) = self.call.caller.session {
-            let coordinator = &self.call.caller.service.coordinator;
-            coordinator.tell(Notice::EndSession(session));
+            self.call.caller.service.end_session(session);
         }
     }
 }

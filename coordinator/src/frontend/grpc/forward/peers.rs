@@ -10,7 +10,7 @@ use super::{ForwardError, Silence};
 use crate::{
     frontend::grpc::{Call, convert},
     model::{NodeId, Outcome},
-    service::outcome::{NoAnswer, Peers, Verdict},
+    service::outcome::{KnownOutcome, NoAnswer, Peers},
 };
 
 impl Peers for Call {
@@ -18,11 +18,11 @@ impl Peers for Call {
         self.is_forwarded
     }
 
-    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<Verdict, NoAnswer> {
+    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<KnownOutcome, NoAnswer> {
         let subject = Some(Subject::TransactionId(id.into()));
         let request = GetOutcomeRequest { subject };
         match self.ask_node(node, request, ask).await {
-            Ok(reply) => Ok(Verdict::new(
+            Ok(reply) => Ok(KnownOutcome::new(
                 convert::outcome_from(reply.outcome()),
                 reply.reason,
             )),
