@@ -143,7 +143,7 @@ impl Sources {
             .map(|(id, _)| id)
     }
 
-    fn names(&self) -> String {
+    pub fn names(&self) -> String {
         let names = self.named().map(|(_, source)| &*source.name);
         names.collect::<Vec<_>>().join(", ")
     }

@@ -83,8 +83,13 @@ pub(crate) trait Connection: Send + 'static {
     /// `reset` must follow.
     async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault>;
 
-    /// Rolls back whatever is open, and leaves the session as it was when new.
+    /// Rolls back whatever is open, and leaves the session as it was when new, unless a client keeps it.
     async fn reset(&mut self) -> Result<(), Fault>;
+
+    /// Whether its session holds state that a client still needs.
+    fn is_pinned(&self) -> bool {
+        false
+    }
 
     async fn ping(&mut self) -> Result<(), Fault>;
 

@@ -34,7 +34,7 @@ pub use connection::Vote;
 pub use fault::{Aftermath, ConnectError, Doubt, Fault, Loss, SqlError};
 pub use findings::{Finding, Findings, Needs};
 pub use monitor::{Backend, Fate, InterruptedCommits, LockWait, LogPosition, Monitor, Receipt};
-pub use postgres::REPLICATION_BARRIER;
+pub use postgres::{REPLICATION_BARRIER, relay};
 pub use server_state::{Expiry, Health, ServerState, ServerStatus};
 pub use source::{DataSource, Driver, Family, SourceSettings};
 pub use sql::{Refusal, Sql};

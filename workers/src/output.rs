@@ -70,6 +70,19 @@ impl<'a> Output<'a> {
         self.results.len() + self.batch.len()
     }
 
+    pub fn worker(&self) -> WorkerId {
+        self.worker
+    }
+
+    /// For a text of several statements, which has one span and the count of the last.
+    pub fn note_count(&mut self, count: u64) {
+        self.current.rows_affected = count;
+    }
+
+    pub fn noted_count(&self) -> u64 {
+        self.current.rows_affected
+    }
+
     pub fn wants_native(&self, position: usize) -> bool {
         self.work.statements[position].native_results
     }

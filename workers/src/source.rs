@@ -146,6 +146,10 @@ impl DataSource {
         }
     }
 
+    pub fn database_name(&self) -> &str {
+        &self.database.site().namespace
+    }
+
     pub fn address(&self) -> (&str, u16) {
         (&self.database.site().address, self.database.site().port)
     }

@@ -18,6 +18,7 @@ pub struct Sql {
     pub(crate) notifies: bool,
     /// It calls for a transaction id, which otherwise only a write brings about.
     pub(crate) asks_for_id: bool,
+    pub(crate) sets_config: bool,
     /// A literal in it may be read differently at another time, or under other settings.
     pub(crate) literals_may_drift: bool,
     /// Where that can be told without the database.

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::mpsc;
 use txcoord_proto::packed::{List, QueryResponse, ResultSet, Value};
 
-use crate::{Fault, Sql, Trace};
+use crate::{Fault, Sql, Trace, relay::Relay};
 
 /// Weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +36,7 @@ impl Isolation {
         }
     }
 
-    pub(crate) fn from_sql(name: &str) -> Option<Self> {
+    pub fn from_sql(name: &str) -> Option<Self> {
         use Isolation::*;
         [ReadUncommitted, ReadCommitted, RepeatableRead, Serializable]
             .into_iter()
@@ -87,6 +87,8 @@ pub enum Delivery {
     /// One statement, many times: one span, and one result with the rows of all.
     Batch,
     Stream(RowSink),
+    /// A PostgreSQL client's own messages. The statements only describe them.
+    Relay(Box<Relay>),
 }
 
 /// Statements to run in order, stopping at the first that fails.
@@ -101,6 +103,8 @@ pub struct Work {
     pub savepoints: Vec<u64>,
     /// Any failure undoes all of this work, so statements need not wait for a row count check.
     pub undone_on_failure: bool,
+    /// It ends its transaction: with a commit, or with a rollback if it fails. Only for a relay.
+    pub commits: bool,
     pub max_result_bytes: usize,
     pub trace: Option<Trace>,
 }

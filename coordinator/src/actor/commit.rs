@@ -8,7 +8,7 @@ use std::{
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use txcoord_workers::{Doubt, Fate, Fault, Loss, Worker};
+use txcoord_workers::{Doubt, Fate, Fault, Loss, Work, Worker};
 
 use super::{Coordinator, Services, faults, messages::Progress};
 use crate::{
@@ -40,7 +40,6 @@ pub(super) struct Commit {
 
 impl Coordinator {
     pub(super) fn commit(&mut self, queue: ScopeId, isolation: Option<Isolation>) {
-        let started = Instant::now();
         let assigned = &*self.worker_pool.start_task(queue);
         let commit = Commit {
             services: Arc::clone(&self.services),
@@ -58,6 +57,35 @@ impl Coordinator {
                 .across_sources(assigned, isolation, self.tracer.place_in_ending(queue))
                 .boxed_local(),
         };
+        self.conclude(queue, committing);
+    }
+
+    /// For a task that has started, and whose work ends with the commit.
+    pub(super) fn commit_with(&mut self, queue: ScopeId, source: SourceId, work: Work) {
+        let Some(assigned) = self.worker_pool.assigned(queue) else {
+            return;
+        };
+        let commit = Commit {
+            services: Arc::clone(&self.services),
+            queue,
+            cancel: assigned.cancel.clone(),
+        };
+        let running = assigned.member(source).run(work, commit.cancel.clone());
+        let committing = async move {
+            match running.await.fault {
+                None => Conclusion::Reached(Ok(())),
+                Some(fault @ Fault::Lost(_)) => Box::pin(commit.inquire(source, fault)).await,
+                Some(fault) => {
+                    commit.services.metrics.count_if_deadlock(&fault);
+                    Conclusion::Reached(Err(faults::of_statement(fault, true).error))
+                }
+            }
+        };
+        self.conclude(queue, committing);
+    }
+
+    fn conclude(&self, queue: ScopeId, committing: impl Future<Output = Conclusion> + 'static) {
+        let started = Instant::now();
         let (services, address) = (Arc::clone(&self.services), Arc::clone(&self.address));
         let done = move |result: Result<(), Error>| {
             let impact = TransactionImpact::Fatal;

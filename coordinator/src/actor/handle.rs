@@ -9,7 +9,7 @@ use actix::Addr;
 use futures_util::FutureExt;
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
-use txcoord_workers::Delivery;
+use txcoord_workers::{Delivery, relay::Client};
 
 use super::{
     Batch, Coordinator, Notice, Results,
@@ -69,6 +69,7 @@ impl CoordinatorHandle {
             scope,
             source: batch.source,
             streams: matches!(batch.delivery, Delivery::Stream(_)),
+            commits: false,
         };
         self.call(request, Some(batch), caller_span, ReplyTo::Work)
             .map(|reply| reply.unwrap_or_else(|error| (Results::default(), Some(error))))
@@ -92,6 +93,36 @@ impl CoordinatorHandle {
     ) -> impl Future<Output = Result<(), Error>> {
         self.call(request, None, caller_span, ReplyTo::Other)
             .map(Result::flatten)
+    }
+
+    /// For a client of the PostgreSQL port, which can cancel a request and still wants its reply.
+    pub async fn cancellable(
+        &self,
+        request: Request,
+        batch: Option<Batch>,
+        caller_span: Option<SpanContext>,
+        client: &Client,
+    ) -> Result<Option<Outcome>, Error> {
+        let (sender, mut reply) = oneshot::channel();
+        let message = Submit {
+            batch,
+            caller_span,
+            ..Submit::new(request, ReplyTo::Client(sender))
+        };
+        let mut guard = self.tell_on_drop(Notice::Cancel(message.call));
+        self.address.do_send(message);
+        let reply = tokio::select! {
+            biased;
+            reply = &mut reply => {
+                guard.disarm();
+                reply
+            }
+            () = client.cancelled() => {
+                drop(guard);
+                reply.await
+            }
+        };
+        reply.map_err(|_| stopped())?
     }
 
     pub async fn ask<Q: Query>(&self, query: Q) -> Result<Q::Reply, Error> {

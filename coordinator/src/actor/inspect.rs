@@ -3,8 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use actix::{Context, Handler, Message};
+use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
-use txcoord_workers::Worker;
+use txcoord_workers::{
+    Worker,
+    relay::{Client, Pins},
+};
 
 use super::{Coordinator, worker_pool::AssignedWorkers};
 use crate::{
@@ -23,6 +27,7 @@ pub struct WorkerInfo {
     pub source: SourceId,
     pub queue: Option<ScopeId>,
     pub transaction: Option<ScopeId>,
+    pub pinned_to: Option<(Arc<Client>, Pins)>,
 }
 
 pub struct ScopeInfo {
@@ -73,6 +78,11 @@ queries! {
         let (outcome, cause) = actor.registry.outcome_of(transaction)?;
         Some((outcome, cause.cloned()))
     };
+    /// Also gives the scope's transaction.
+    OutcomeOfScope(scope: ScopeId) -> Option<(Outcome, Option<Cause>, ScopeId)> = |actor| {
+        let (outcome, cause, transaction) = actor.registry.outcome_of_scope(scope)?;
+        Some((outcome, cause.cloned(), transaction))
+    };
     HasOpenAttempt(key: String) -> bool = |actor| actor.registry.has_open_attempt(&key);
     HasLease -> bool = |actor| !actor.registry.has_lost_lease();
     GetCensus -> Census = |actor| actor.registry.census();
@@ -108,8 +118,15 @@ impl Coordinator {
     }
 
     fn worker_infos(&self) -> Vec<WorkerInfo> {
+        let pin = |client: &Arc<Client>| {
+            client
+                .pin()
+                .map(|(worker, pins)| (worker, (Arc::clone(client), pins)))
+        };
+        let pins: FxHashMap<_, _> = self.worker_pool.pinned_clients().filter_map(pin).collect();
         let info = |(source, worker, queue): (SourceId, &Worker, Option<ScopeId>)| WorkerInfo {
             worker: worker.clone(),
+            pinned_to: pins.get(&worker.id()).cloned(),
             source,
             queue,
             transaction: queue.filter(|queue| self.registry.is_transaction(*queue)),

@@ -8,7 +8,9 @@ use tokio::sync::oneshot;
 use txcoord_workers::{ConnectError, Delivery, Isolation, ResultSet, Statement, WorkerId};
 
 use super::{Coordinator, OpenScope, deadlock_detector::Round, tasks::WorkDone};
-use crate::model::{CallId, Error, Outcome, Request, ScopeId, SessionId, SourceId, TaskFailure};
+use crate::model::{
+    CallId, ClientId, Error, Outcome, Request, ScopeId, SessionId, SourceId, TaskFailure,
+};
 
 /// A request on a scope. The reply comes when the registry has one, which may be much later.
 pub(super) struct Submit {
@@ -23,6 +25,8 @@ pub(super) enum ReplyTo {
     Begin(oneshot::Sender<Result<OpenScope, Error>>),
     Work(oneshot::Sender<(Results, Option<Error>)>),
     End(oneshot::Sender<Result<Outcome, Error>>),
+    /// The outcome, if the request has ended its scope.
+    Client(oneshot::Sender<Result<Option<Outcome>, Error>>),
     Other(oneshot::Sender<Result<(), Error>>),
     Nobody,
 }
@@ -51,6 +55,9 @@ pub enum Notice {
     Request(Box<Request>),
     /// The caller of this request has left.
     Abandon(CallId),
+    /// Its caller wants it stopped, even if it is a commit.
+    Cancel(CallId),
+    ClientLeft(ClientId),
     RequestStarted(ScopeId),
     RequestEnded(ScopeId),
     HoldKeys(Vec<Arc<str>>),
@@ -106,6 +113,11 @@ impl Handler<Notice> for Coordinator {
             match notice {
                 Notice::Request(request) => actor.submit(Submit::new(*request, ReplyTo::Nobody)),
                 Notice::Abandon(call) => registry.abandon(call),
+                Notice::Cancel(call) => registry.cancel(call),
+                Notice::ClientLeft(client) => {
+                    actor.worker_pool.forget_client(client);
+                    registry.unpin(client);
+                }
                 Notice::RequestStarted(scope) => registry.track_request(scope, true),
                 Notice::RequestEnded(scope) => registry.track_request(scope, false),
                 Notice::HoldKeys(keys) => registry.hold_keys(&keys),

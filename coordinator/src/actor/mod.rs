@@ -156,12 +156,22 @@ impl Coordinator {
     fn carry_out(&mut self, effect: Effect) {
         match effect {
             Effect::Reply(call, reply) => self.answer(call, reply),
-            Effect::Grant { queue, source } => {
-                let worker = self.worker_pool.assign(queue, source, &self.address);
+            Effect::Grant {
+                queue,
+                source,
+                client,
+            } => {
+                let may_grow_to = self.registry.pool_limit(source);
+                let worker =
+                    (self.worker_pool).assign(queue, source, client, may_grow_to, &self.address);
                 let is_replica = self.services.sources.describe(source).replica_of.is_some();
                 self.tracer.granted(queue, worker, is_replica);
             }
-            Effect::Release { queue, source } => self.worker_pool.release(queue, source),
+            Effect::Release {
+                queue,
+                source,
+                pinned_to,
+            } => self.worker_pool.release(queue, source, pinned_to),
             Effect::Dispatch { queue, task } => self.dispatch(queue, task),
             Effect::Cancel { queue } => self.worker_pool.cancel(queue),
             Effect::Measure(measure) => self.record(measure),
@@ -194,6 +204,12 @@ impl Coordinator {
                 }))
             }
             ReplyTo::Work(sender) => _ = sender.send((call.results, reply.err())),
+            ReplyTo::Client(sender) => {
+                _ = sender.send(reply.map(|reply| match reply {
+                    Reply::Ended(outcome) => Some(outcome),
+                    _ => None,
+                }))
+            }
             ReplyTo::Other(sender) => _ = sender.send(reply.map(drop)),
             ReplyTo::Nobody => {}
         }

@@ -3,7 +3,9 @@
 use std::{sync::Arc, time::Instant};
 
 use futures_util::future::join_all;
-use txcoord_workers::{self as workers, Delivery, Family, Fault, Report, Trace, Work, Worker};
+use txcoord_workers::{
+    self as workers, Delivery, Family, Fault, Report, Trace, Work, Worker, relay::Visit,
+};
 
 use super::{Batch, Coordinator, Results, faults, messages::Progress};
 use crate::{
@@ -39,11 +41,13 @@ impl Coordinator {
                 isolation,
                 savepoints,
                 is_wrapped,
+                commits,
             } => {
                 let mode = (isolation.is_some() || is_wrapped)
                     .then(|| self.mode_of(queue, source, &definition, isolation));
                 let mut work = self.work_for(call, source, mode, savepoints);
                 self.tracer.hand_over_wait(queue, &mut work);
+                work.commits = commits;
                 self.run(queue, call, source, work, is_wrapped);
             }
             Task::Claim {
@@ -81,6 +85,10 @@ impl Coordinator {
 
     pub(super) fn finish(&mut self, queue: ScopeId, result: Result<(), TaskFailure>) {
         self.worker_pool.finish_task(queue);
+        let assigned = self.worker_pool.assigned(queue);
+        if let Some(assigned) = assigned.filter(|assigned| assigned.client.is_some()) {
+            self.registry.set_pinned(queue, assigned.pinned_source());
+        }
         self.registry.finish(queue, result);
     }
 
@@ -145,6 +153,7 @@ impl Coordinator {
             delivery: batch.delivery,
             transaction,
             savepoints,
+            commits: false,
             undone_on_failure: batch.undone_on_failure,
             max_result_bytes: batch.max_result_bytes,
             trace: call
@@ -168,6 +177,16 @@ impl Coordinator {
         let shown = if is_batch { 1 } else { STATEMENTS_SHOWN };
         for statement in work.statements.iter().take(shown) {
             assigned.statements.push(Arc::clone(&statement.sql));
+        }
+        if let Delivery::Relay(relay) = &work.delivery
+            && relay.visit != Visit::Guest
+        {
+            assigned
+                .client
+                .get_or_insert_with(|| Arc::clone(&relay.client));
+        }
+        if work.commits {
+            return self.commit_with(queue, source, work);
         }
         let started = Instant::now();
         let worker = assigned.member(source);
@@ -212,9 +231,7 @@ impl Coordinator {
         let seconds = done.started.elapsed().as_secs_f64();
         metrics.of(done.source).statement_durations.observe(seconds);
         let result = report.fault.map_or(Ok(()), |fault| {
-            if matches!(&fault, Fault::Sql(error) if error.is_deadlock()) {
-                metrics.count_deadlock(Reason::SqlError);
-            }
+            metrics.count_if_deadlock(&fault);
             let failure = faults::of_statement(fault, done.in_transaction);
             Err(if done.is_batch && !report.results.is_empty() {
                 faults::spoiling(failure)
@@ -242,6 +259,7 @@ impl Coordinator {
             transaction: Some(self.mode_of(queue, SourceId::PRIMARY, definition, isolation)),
             savepoints: Vec::new(),
             undone_on_failure: true,
+            commits: false,
             max_result_bytes: usize::MAX,
             trace: self.tracer.place(queue, None),
         };

@@ -98,10 +98,9 @@ impl Tracer {
                 opened,
                 parent,
                 definition,
-                isolation,
-                read_only,
             } => {
-                let attributes = attributes(&definition, opened.kind, isolation, read_only);
+                let attributes =
+                    attributes(&definition, opened.kind, opened.isolation, opened.read_only);
                 self.open(&opened, parent, &definition, attributes, caller_span(call));
             }
             Event::Suspended { scope, call } => {

@@ -9,25 +9,40 @@ use std::{
 use actix::Addr;
 use rustc_hash::FxHashMap;
 use tokio_util::sync::CancellationToken;
-use txcoord_workers::{Loss, Sql, Worker, WorkerId};
+use txcoord_workers::{Loss, Sql, Worker, WorkerId, relay::Client};
 
 use super::{Coordinator, messages::Progress};
 use crate::{
-    model::{ScopeId, SourceId},
+    model::{ClientId, ScopeId, SourceId},
     sources::Sources,
 };
 
 pub(super) struct WorkerPool {
     sources: Arc<Sources>,
     /// For each source. The last one back goes out first, since its caches are warmest.
-    idle: Vec<Vec<Worker>>,
+    idle: Vec<Vec<IdleWorker>>,
+    pinned: FxHashMap<ClientId, PinnedWorker>,
     assignments: FxHashMap<ScopeId, AssignedWorkers>,
     started: u64,
     tasks: u64,
 }
 
+struct IdleWorker {
+    worker: Worker,
+    /// The client whose session it still is.
+    resident: Option<ClientId>,
+}
+
+struct PinnedWorker {
+    source: SourceId,
+    worker: Worker,
+    client: Arc<Client>,
+}
+
 #[derive(Default)]
 pub(super) struct AssignedWorkers {
+    /// The client that has used one of them as its own session.
+    pub client: Option<Arc<Client>>,
     pub workers: Vec<(SourceId, Worker)>,
     /// Stops the current task.
     pub cancel: CancellationToken,
@@ -52,6 +67,16 @@ impl AssignedWorkers {
         &found.expect("a task waits for its worker").1
     }
 
+    /// The source whose worker holds state that the client needs.
+    pub fn pinned_source(&self) -> Option<SourceId> {
+        let (pinned, _) = self.client.as_ref()?.pin()?;
+        let found = self
+            .workers
+            .iter()
+            .find(|(_, worker)| worker.id() == pinned);
+        found.map(|(source, _)| *source)
+    }
+
     pub fn idle_for(&self) -> Duration {
         self.idle_since
             .map(|since| since.elapsed())
@@ -71,6 +96,7 @@ impl WorkerPool {
         Self {
             sources,
             idle,
+            pinned: FxHashMap::default(),
             assignments: FxHashMap::default(),
             started: 0,
             tasks: 0,
@@ -82,14 +108,25 @@ impl WorkerPool {
         &mut self,
         queue: ScopeId,
         source: SourceId,
+        client: Option<ClientId>,
+        may_grow_to: usize,
         coordinator: &Addr<Coordinator>,
     ) -> WorkerId {
-        let idle = &mut self.idle[source.0];
-        // Prefer a connected worker, since the database may refuse a new connection.
-        if let Some(connected) = idle.iter().rposition(|worker| worker.backend().is_some()) {
-            idle[connected..].rotate_left(1);
-        }
-        let worker = std::iter::from_fn(|| idle.pop()).find(|worker| worker.loss().is_none());
+        let is_here = |client: &ClientId| {
+            self.pinned
+                .get(client)
+                .is_some_and(|pinned| pinned.source == source)
+        };
+        let pinned = client
+            .filter(is_here)
+            .and_then(|client| self.pinned.remove(&client));
+        let worker = match pinned {
+            Some(PinnedWorker { worker, client, .. }) => {
+                self.assignments.entry(queue).or_default().client = Some(client);
+                Some(worker)
+            }
+            None => self.take_idle(source, client, may_grow_to),
+        };
         let worker = worker.unwrap_or_else(|| {
             self.started += 1;
             let (id, coordinator) = (WorkerId(self.started), coordinator.downgrade());
@@ -105,18 +142,110 @@ impl WorkerPool {
         id
     }
 
-    pub fn release(&mut self, queue: ScopeId, source: SourceId) {
-        let Entry::Occupied(mut assigned) = self.assignments.entry(queue) else {
+    /// Prefers the client's own session, then one that is nobody's, then a new one, since taking
+    /// another client's costs both a reset.
+    fn take_idle(
+        &mut self,
+        source: SourceId,
+        client: Option<ClientId>,
+        may_grow_to: usize,
+    ) -> Option<Worker> {
+        self.idle[source.0].retain(|idle| idle.worker.loss().is_none());
+        let idle = &self.idle[source.0];
+        // The database may refuse a new connection.
+        let last_of = |resident| {
+            let suits =
+                |idle: &IdleWorker| idle.resident == resident && idle.worker.backend().is_some();
+            idle.iter().rposition(suits)
+        };
+        let index = match last_of(client).or_else(|| last_of(None)) {
+            Some(index) => index,
+            None => {
+                let unconnected = idle
+                    .iter()
+                    .rposition(|idle| idle.worker.backend().is_none());
+                let longest_idle = idle.iter().position(|idle| idle.worker.backend().is_some());
+                let workers = self.all().filter(|(of, ..)| *of == source).count();
+                match workers - usize::from(unconnected.is_some()) < may_grow_to {
+                    true => unconnected?,
+                    false => longest_idle.or(unconnected)?,
+                }
+            }
+        };
+        Some(self.idle[source.0].remove(index).worker)
+    }
+
+    pub fn release(&mut self, queue: ScopeId, source: SourceId, pinned_to: Option<ClientId>) {
+        let Entry::Occupied(mut entry) = self.assignments.entry(queue) else {
             return;
         };
-        let workers = &mut assigned.get_mut().workers;
-        let released = workers
+        let assigned = entry.get_mut();
+        let needs_pin = assigned.pinned_source() == Some(source);
+        let released = assigned
+            .workers
             .extract_if(.., |(held, _)| *held == source)
-            .map(|(_, worker)| worker);
-        self.idle[source.0].extend(released.filter(|worker| worker.loss().is_none()));
-        if assigned.get().workers.is_empty() {
-            assigned.remove();
+            .next();
+        let client = assigned.client.clone();
+        if assigned.workers.is_empty() {
+            entry.remove();
         }
+        let Some((_, worker)) = released else { return };
+        match (pinned_to, client) {
+            (Some(id), Some(client)) => {
+                _ = self.pinned.insert(
+                    id,
+                    PinnedWorker {
+                        source,
+                        worker,
+                        client,
+                    },
+                )
+            }
+            (_, client) => {
+                if let Some(client) = client.as_ref().filter(|_| needs_pin) {
+                    client.close("its session needs a pinned connection, and only the pool's headroom is left; raise --pool-size");
+                }
+                self.put_back(source, worker, client.as_deref());
+            }
+        }
+    }
+
+    fn put_back(&mut self, source: SourceId, worker: Worker, client: Option<&Client>) {
+        let is_gone = client.is_some_and(Client::is_gone);
+        if is_gone {
+            // Resets the session now, so that its locks are released.
+            drop(worker.rollback());
+        }
+        let resident = client
+            .filter(|_| !is_gone)
+            .map(|client| ClientId(client.id));
+        self.idle[source.0].push(IdleWorker { worker, resident });
+    }
+
+    pub fn forget_client(&mut self, id: ClientId) {
+        if let Some(PinnedWorker {
+            source,
+            worker,
+            client,
+        }) = self.pinned.remove(&id)
+        {
+            self.put_back(source, worker, Some(&client));
+        }
+        let own = |idle: &&mut IdleWorker| idle.resident == Some(id);
+        for idle in self.idle.iter_mut().flatten().filter(own) {
+            idle.resident = None;
+            drop(idle.worker.rollback());
+        }
+    }
+
+    /// The clients that have a pin, in use or not.
+    pub fn pinned_clients(&self) -> impl Iterator<Item = &Arc<Client>> {
+        let working = self
+            .assignments
+            .values()
+            .filter(|assigned| assigned.pinned_source().is_some());
+        let idle = self.pinned.values().map(|pinned| &pinned.client);
+        idle.chain(working.filter_map(|assigned| assigned.client.as_ref()))
     }
 
     pub fn note_nameless_branch(&mut self, queue: ScopeId) {
@@ -160,9 +289,11 @@ impl WorkerPool {
         });
         let idle = self.idle.iter().enumerate().flat_map(|(source, idle)| {
             idle.iter()
-                .map(move |worker| (SourceId(source), worker, None))
+                .map(move |idle| (SourceId(source), &idle.worker, None))
         });
+        let pinned = self.pinned.values();
         held.chain(idle)
+            .chain(pinned.map(|pinned| (pinned.source, &pinned.worker, None)))
             .filter(|(_, worker, _)| worker.loss().is_none())
     }
 

@@ -10,12 +10,12 @@ use super::{
     Command, DatabaseUrl, ServeFlags, ServerFlags, config, console,
     signals::{OnHangUp, Signals},
 };
-use crate::server::{Server, Settings};
+use crate::server::{Listeners, Server, Settings};
 
 pub async fn run(flags: ServeFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
     let signals = Signals::listen(OnHangUp::Reload)?;
     check_databases(&flags.database_url)?;
-    let listener = bind(&flags.server).await?;
+    let listeners = bind(&flags.server).await?;
     let settings = Settings {
         flags: flags.server,
         databases: flags.database_url,
@@ -23,14 +23,26 @@ pub async fn run(flags: ServeFlags, tracer: Option<SdkTracer>) -> anyhow::Result
         read_options,
         tracer,
     };
-    match start(settings, &listener, &signals).await? {
-        Some(server) => serve(server, listener, &signals).await,
+    match start(settings, &listeners, &signals).await? {
+        Some(server) => serve(server, listeners, &signals).await,
         None => Ok(()),
     }
 }
 
-pub async fn bind(flags: &ServerFlags) -> anyhow::Result<TcpListener> {
-    let address = flags.listen;
+pub async fn bind(flags: &ServerFlags) -> anyhow::Result<Listeners> {
+    let grpc = listen_guarded(flags, flags.listen, "--listen").await?;
+    let postgres = match flags.postgres_listen {
+        Some(address) => Some(listen_guarded(flags, address, "--postgres-listen").await?),
+        None => None,
+    };
+    Ok(Listeners { grpc, postgres })
+}
+
+async fn listen_guarded(
+    flags: &ServerFlags,
+    address: SocketAddr,
+    flag: &str,
+) -> anyhow::Result<TcpListener> {
     if !address.ip().to_canonical().is_loopback() {
         ensure!(
             flags.tokens_file.is_some()
@@ -38,13 +50,13 @@ pub async fn bind(flags: &ServerFlags) -> anyhow::Result<TcpListener> {
                 || flags.allow_unauthenticated,
             "anyone who can reach {address} could run SQL; set --tokens-file or --tls-client-ca, or else --allow-unauthenticated"
         );
-        if flags.tokens_file.is_some() && flags.tls_cert.is_none() {
+        if flags.tokens_file.is_some() && flags.tls_cert.is_none() && address == flags.listen {
             tracing::warn!(
                 "tokens will cross the network in the clear; set --tls-cert and --tls-key"
             );
         }
     }
-    listen(address, "--listen").await
+    listen(address, flag).await
 }
 
 async fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
@@ -60,7 +72,10 @@ async fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> 
 /// Checks the databases and announces the server. `None` means that a signal came first.
 pub async fn start(
     settings: Settings,
-    listener: &TcpListener,
+    Listeners {
+        grpc: listener,
+        postgres,
+    }: &Listeners,
     signals: &Signals,
 ) -> anyhow::Result<Option<Server>> {
     let metrics = match settings.flags.metrics_listen {
@@ -77,12 +92,15 @@ pub async fn start(
         if let Some(address) = metrics_address {
             console::print(&format!("metrics at http://{address}/metrics"));
         }
+        if let Some(listener) = postgres {
+            console::print(&format!("PostgreSQL port on {}", listener.local_addr()?));
+        }
     }
     Ok(server)
 }
 
-pub async fn serve(server: Server, listener: TcpListener, signals: &Signals) -> anyhow::Result<()> {
-    let serving = server.serve(listener, signals.stop.clone());
+pub async fn serve(server: Server, listeners: Listeners, signals: &Signals) -> anyhow::Result<()> {
+    let serving = server.serve(listeners, signals.stop.clone());
     match signals.hurry.run_until_cancelled(serving).await {
         Some(served) => served,
         None => bail!("stopped by a second signal, without waiting for running calls"),

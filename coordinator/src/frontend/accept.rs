@@ -6,12 +6,14 @@ use std::{
 };
 
 use futures_util::{Stream, stream};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::{TcpListener, TcpStream},
     time::sleep,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(30);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Lets a warning through once in a while, however often its cause recurs.
@@ -26,6 +28,15 @@ impl Throttle {
         }
         allows
     }
+}
+
+/// Has TCP notice a peer that has vanished, where the protocol has no pings.
+pub fn keep_alive(socket: &TcpStream) {
+    let probes = TcpKeepalive::new()
+        .with_time(KEEPALIVE_AFTER)
+        .with_interval(KEEPALIVE_AFTER / 3);
+    // It fails only on a connection that is closed already.
+    let _ = SockRef::from(socket).set_tcp_keepalive(&probes.with_retries(3));
 }
 
 /// Out of file descriptors, tonic would try again at once and say nothing, on the one thread that

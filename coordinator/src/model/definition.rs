@@ -4,6 +4,8 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 pub use txcoord_workers::Isolation;
 
+use super::ids::ClientId;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Propagation {
     #[default]
@@ -26,6 +28,16 @@ pub enum Kind {
 }
 
 impl Propagation {
+    pub const ALL: [Self; 7] = [
+        Self::Required,
+        Self::Supports,
+        Self::Mandatory,
+        Self::RequiresNew,
+        Self::NotSupported,
+        Self::Never,
+        Self::Nested,
+    ];
+
     /// The propagation table. The error is the rule that was broken.
     ///
     /// A `New` or `None` scope suspends a parent that has a transaction.
@@ -55,6 +67,9 @@ impl Propagation {
 }
 
 impl Kind {
+    /// Handles hold an index into this.
+    pub const ALL: [Self; 4] = [Self::New, Self::Joined, Self::Savepoint, Self::None];
+
     /// Whether the scope works in its parent's transaction.
     pub fn shares_transaction(self) -> bool {
         matches!(self, Self::Joined | Self::Savepoint)
@@ -84,6 +99,13 @@ pub struct Definition {
     pub idempotency_key: Option<Arc<str>>,
     /// Its caller may never write, whatever `read_only` says and with a transaction or not.
     pub caller_is_read_only: bool,
+    /// For a root: these replace the server's defaults, with a transaction or not.
+    pub default_timeout: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
+    /// It only prepares or sets something, as a callee may before it joins. So it may use the headroom.
+    pub is_brief: bool,
+    /// The client whose own database session it should get.
+    pub client: Option<ClientId>,
     pub origin: Origin,
 }
 

@@ -1,6 +1,6 @@
 //! Errors as callers get them, and causes as transactions remember them.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
 /// Errors travel in gRPC trailers, which clients cap at 8 KiB.
 const MAX_MESSAGE_BYTES: usize = 900;
@@ -109,7 +109,7 @@ pub struct Error(Box<Details>);
 struct Details {
     reason: Reason,
     cause: Cause,
-    metadata: BTreeMap<&'static str, String>,
+    metadata: BTreeMap<Cow<'static, str>, String>,
 }
 
 impl Error {
@@ -144,10 +144,10 @@ impl Error {
         Self::new(Reason::ShuttingDown, message).retry(Retry::Yes)
     }
 
-    pub fn with(mut self, key: &'static str, value: impl ToString) -> Self {
+    pub fn with(mut self, key: impl Into<Cow<'static, str>>, value: impl ToString) -> Self {
         self.0
             .metadata
-            .insert(key, clip(value.to_string(), MAX_DETAIL_BYTES));
+            .insert(key.into(), clip(value.to_string(), MAX_DETAIL_BYTES));
         self
     }
 
@@ -175,7 +175,7 @@ impl Error {
         &self.0.cause
     }
 
-    pub fn metadata(&self) -> &BTreeMap<&'static str, String> {
+    pub fn metadata(&self) -> &BTreeMap<Cow<'static, str>, String> {
         &self.0.metadata
     }
 

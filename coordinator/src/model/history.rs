@@ -78,6 +78,10 @@ impl Verdict {
 /// The cause is boxed to keep the usual record, of a scope that committed, small.
 pub(super) struct Record {
     pub kind: Kind,
+    /// Its transaction, if it had one.
+    pub queue: ScopeId,
+    /// A savepoint rollback has undone its work since it ended.
+    pub is_undone: bool,
     pub verdict: Verdict,
     pub cause: Option<Box<Cause>>,
     /// Kept only for a forced verdict: the owner may still send Fail, which needs the rules.
@@ -111,6 +115,14 @@ impl History {
         if let Some(record) = self.records.get_mut(&scope) {
             record.cause = verdict.error().map(|error| Box::new(error.to_cause()));
             record.verdict = verdict;
+        }
+    }
+
+    pub fn note_undone(&mut self, scopes: Vec<ScopeId>) {
+        for scope in scopes {
+            self.records
+                .entry(scope)
+                .and_modify(|record| record.is_undone = true);
         }
     }
 

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     definition::{Definition, Failure, Isolation, Kind},
     error::{Cause, Error, Reason},
-    ids::{CallId, ScopeId, SessionId, SourceId},
+    ids::{CallId, ClientId, ScopeId, SessionId, SourceId},
 };
 
 #[derive(Debug)]
@@ -21,6 +21,9 @@ pub enum Request {
         scope: ScopeId,
         source: SourceId,
         streams: bool,
+        /// If nothing delays a commit, it travels with them, and the reply is `Ended`. A failure
+        /// then ends the transaction too.
+        commits: bool,
     },
     End {
         scope: ScopeId,
@@ -92,6 +95,8 @@ pub struct Opened {
     pub scope: ScopeId,
     pub kind: Kind,
     pub transaction: Option<ScopeId>,
+    pub isolation: Option<Isolation>,
+    pub read_only: bool,
     pub warnings: Vec<String>,
 }
 
@@ -129,15 +134,18 @@ impl Outcome {
 pub enum Effect {
     /// Every call gets exactly one.
     Reply(CallId, Result<Reply, Error>),
-    /// Give the work queue a worker of this source.
+    /// Give the work queue a worker of this source: the one pinned to its client, if there is one.
     Grant {
         queue: ScopeId,
         source: SourceId,
+        client: Option<ClientId>,
     },
     /// Take back the work queue's worker of this source.
     Release {
         queue: ScopeId,
         source: SourceId,
+        /// Keep it for that client alone.
+        pinned_to: Option<ClientId>,
     },
     /// Run this on the queue's workers, then call `Registry::finish`. A queue has one at a time.
     Dispatch {
@@ -182,6 +190,8 @@ pub enum Task {
         savepoints: Vec<u64>,
         /// The work gets a transaction of its own, which ends with it.
         is_wrapped: bool,
+        /// It is the transaction's commit too, and ends as `Commit` does.
+        commits: bool,
     },
     /// Records the definition's idempotency key, as the transaction's first act.
     Claim {
@@ -224,8 +234,6 @@ pub enum Event {
         opened: Opened,
         parent: Option<ScopeId>,
         definition: Arc<Definition>,
-        isolation: Option<Isolation>,
-        read_only: bool,
     },
     Suspended {
         scope: ScopeId,

@@ -31,7 +31,7 @@ mod work_queue;
 pub use self::{
     definition::{Definition, Failure, Isolation, Kind, Origin, Propagation},
     error::{Cause, Error, Reason, Retry, excerpt},
-    ids::{CallId, NodeId, ScopeId, SessionId, SourceId},
+    ids::{CallId, ClientId, NodeId, ScopeId, SessionId, SourceId},
     messages::{
         Effect, Ending, Event, Measure, Opened, Outcome, Reply, Request, SavepointAction, Task,
         TaskFailure, TransactionImpact, Transition,

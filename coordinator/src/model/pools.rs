@@ -5,6 +5,8 @@
 //!
 //! A queue has at most one request, which lasts until `withdraw` or `grant`. A granted worker is
 //! counted until `release`. The caller enforces the requests' deadlines.
+//!
+//! A pinned worker is counted between its client's transactions too, and serves no one else.
 
 use std::{
     cmp::Reverse,
@@ -15,7 +17,7 @@ use std::{
 use rustc_hash::FxHashMap;
 
 use super::{
-    ids::{ScopeId, SourceId},
+    ids::{ClientId, ScopeId, SourceId},
     policy::SourcePolicy,
     views::PoolCensus,
 };
@@ -39,6 +41,9 @@ struct Pool {
     /// Below the pool's size while the database allows fewer connections.
     limit: usize,
     holders: BTreeSet<ScopeId>,
+    /// For each client with a pin, whether its worker is idle.
+    pins: FxHashMap<ClientId, bool>,
+    idle_pins: usize,
     line: BTreeMap<Place, ScopeId>,
     tickets: u64,
     /// For a replica: until when it is known to be fresh enough.
@@ -55,10 +60,18 @@ impl Pool {
     fn next_in_line(&self) -> Option<ScopeId> {
         let (place, queue) = self.line.first_key_value()?;
         let kept_back = match place.workers_held_up.0 {
-            0 => self.policy.headroom.min(self.limit - 1),
+            0 => self.headroom(),
             _ => 0,
         };
-        (self.holders.len() + kept_back < self.limit).then_some(*queue)
+        (self.holders.len() + self.idle_pins + kept_back < self.limit).then_some(*queue)
+    }
+
+    fn headroom(&self) -> usize {
+        self.policy.headroom.min(self.limit - 1)
+    }
+
+    fn unpin(&mut self, client: ClientId) {
+        self.idle_pins -= usize::from(self.pins.remove(&client) == Some(true));
     }
 
     fn is_usable(&self, now: Instant) -> bool {
@@ -77,6 +90,8 @@ impl Pools {
             policy: *policy,
             limit: policy.pool_size,
             holders: BTreeSet::new(),
+            pins: FxHashMap::default(),
+            idle_pins: 0,
             line: BTreeMap::new(),
             tickets: 0,
             usable_until: None,
@@ -131,6 +146,47 @@ impl Pools {
 
     pub fn release(&mut self, queue: ScopeId, source: SourceId) {
         self.pools[source.0].holders.remove(&queue);
+    }
+
+    /// Gives the queue its client's pinned worker, if that is idle.
+    pub fn take_pinned(&mut self, queue: ScopeId, source: SourceId, client: ClientId) -> bool {
+        let pool = &mut self.pools[source.0];
+        let was_idle = pool.pins.get_mut(&client).is_some_and(std::mem::take);
+        if was_idle {
+            pool.idle_pins -= 1;
+            pool.holders.insert(queue);
+        }
+        was_idle
+    }
+
+    /// Keeps a worker that has just been released, unless that would take the headroom.
+    pub fn pin(&mut self, source: SourceId, client: ClientId) -> bool {
+        let pool = &mut self.pools[source.0];
+        let has_room = match pool.pins.get(&client) {
+            Some(is_idle) => !is_idle,
+            None => pool.pins.len() + pool.headroom() < pool.limit,
+        };
+        if has_room {
+            pool.pins.insert(client, true);
+            pool.idle_pins += 1;
+        }
+        has_room
+    }
+
+    /// For a worker that was its client's, and has been released for good.
+    pub fn unpin_released(&mut self, source: SourceId, client: ClientId) {
+        let pool = &mut self.pools[source.0];
+        if pool.pins.get(&client) == Some(&false) {
+            pool.unpin(client);
+        }
+    }
+
+    pub fn pins(&self, source: SourceId) -> usize {
+        self.pools[source.0].pins.len()
+    }
+
+    pub fn unpin(&mut self, client: ClientId) {
+        self.pools.iter_mut().for_each(|pool| pool.unpin(client));
     }
 
     pub fn set_limit(&mut self, source: SourceId, connections: usize) {
@@ -194,7 +250,8 @@ impl Pools {
         let census = |(source, pool): (SourceId, &Pool)| PoolCensus {
             source,
             size: pool.limit,
-            in_use: pool.holders.len(),
+            in_use: pool.holders.len() + pool.idle_pins,
+            pinned: pool.pins.len(),
             waiting: pool.line.len(),
             is_usable: pool.is_usable(now),
         };

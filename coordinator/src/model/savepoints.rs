@@ -14,6 +14,8 @@ pub(super) struct Savepoint {
     pub owner: ScopeId,
     /// `None` for the savepoint of a NESTED scope.
     pub name: Option<String>,
+    /// The scopes that have ended, and whose work lies after it and before the next.
+    ended: Vec<ScopeId>,
 }
 
 /// A reason why the transaction cannot commit.
@@ -59,7 +61,20 @@ impl SavepointStack {
             id: self.issued,
             owner,
             name,
+            ended: Vec::new(),
         });
+    }
+
+    /// `level` is how many savepoints enclosed the scope.
+    pub fn note_ended(&mut self, scopes: impl IntoIterator<Item = ScopeId>, level: usize) {
+        if let Some(innermost) = self.entries[..level].last_mut() {
+            innermost.ended.extend(scopes);
+        }
+    }
+
+    pub fn take_ended(&mut self, index: usize) -> Vec<ScopeId> {
+        let entries = self.entries[index..].iter_mut();
+        entries.flat_map(|entry| entry.ended.drain(..)).collect()
     }
 
     pub fn find(&self, owner: ScopeId, name: &str) -> Option<usize> {
@@ -74,6 +89,8 @@ impl SavepointStack {
 
     /// Drops the savepoints from `index` up. Their work and marks pass to the level below.
     pub fn release(&mut self, index: usize) {
+        let ended = self.take_ended(index);
+        self.note_ended(ended, index);
         self.entries.truncate(index);
         for mark in &mut self.marks {
             mark.level = mark.level.min(index);

@@ -1,6 +1,10 @@
 //! The state of scopes, and of the trees that they form.
 
-use std::{collections::BTreeSet, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::{
     definition::{Definition, Kind},
@@ -80,4 +84,5 @@ pub(super) struct Tree {
     pub queues: BTreeSet<ScopeId>,
     pub unanswered_calls: usize,
     pub last_active: Instant,
+    pub idle_timeout: Duration,
 }

@@ -42,6 +42,7 @@ pub struct PoolCensus {
     pub source: SourceId,
     pub size: usize,
     pub in_use: usize,
+    pub pinned: usize,
     pub waiting: usize,
     /// False for a replica that gets no new transactions.
     pub is_usable: bool,

@@ -27,6 +27,8 @@ pub(super) struct WorkQueue {
     pub suspensions: usize,
     /// The sources of which it holds a worker.
     pub branches: Vec<SourceId>,
+    /// The one whose worker holds state that its client needs.
+    pub pinned: Option<SourceId>,
     pub routes: Routes,
     /// Its latest granted request, which goes back in line if the worker gets no connection.
     pub granted: Option<PoolRequest>,
@@ -61,9 +63,12 @@ impl WorkQueue {
     }
 
     /// Drops what was done since the savepoint at `index`, and queues the database's rollback.
-    pub fn roll_back_to(&mut self, index: usize, then: AfterRollback) {
+    /// Returns the ended scopes whose work that undoes.
+    pub fn roll_back_to(&mut self, index: usize, then: AfterRollback) -> Vec<ScopeId> {
+        let undone = self.savepoints.take_ended(index);
         let task = RunningTask::RollbackTo(self.savepoints.roll_back_to(index), then);
         self.rollbacks.push_back(task);
+        undone
     }
 
     pub fn uninterrupted_task(&self) -> Option<RunningTask> {
@@ -91,6 +96,7 @@ pub(super) enum Op {
     Work {
         source: SourceId,
         streams: bool,
+        commits: bool,
     },
     Commit,
     /// Begins a NESTED child of the waiting scope.

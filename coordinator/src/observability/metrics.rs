@@ -12,6 +12,7 @@ use prometheus_client::{
     },
     registry::{Metric, Registry},
 };
+use txcoord_workers::Fault;
 
 use super::exporter::DROPPED_SPANS;
 use crate::{
@@ -40,6 +41,7 @@ pub struct Metrics {
     pub in_doubt: Gauge,
     pub cluster_nodes: Gauge,
     pub ready: Gauge,
+    pub postgres_clients: Gauge,
 }
 
 /// The replicas of one data source share theirs.
@@ -53,6 +55,7 @@ pub struct SourceMetrics {
     pool_size: Gauge,
     pool_in_use: Gauge,
     pool_waiting: Gauge,
+    pool_pinned: Gauge,
 }
 
 /// From 0.1 ms to 105 s.
@@ -115,6 +118,10 @@ impl Metrics {
             ),
             cluster_nodes: gauge("cluster_nodes", "Nodes with a lease, as this one sees them"),
             ready: gauge("ready", "1 while this node should get new work"),
+            postgres_clients: gauge(
+                "postgres_clients",
+                "Clients logged in to the PostgreSQL port",
+            ),
             registry,
         };
         // A series that starts at its first event hides that event from `increase`.
@@ -172,6 +179,12 @@ impl Metrics {
         self.deadlocks.get_or_create(&[("kind", kind)]).inc();
     }
 
+    pub fn count_if_deadlock(&self, fault: &Fault) {
+        if matches!(fault, Fault::Sql(error) if error.is_deadlock()) {
+            self.count_deadlock(Reason::SqlError);
+        }
+    }
+
     /// In the OpenMetrics text format.
     pub fn render(&self, census: &Census) -> String {
         self.open_scopes.set(census.scopes as i64);
@@ -179,7 +192,12 @@ impl Metrics {
         self.suspended_transactions
             .set(census.suspended_transactions as i64);
         for source in &self.by_source {
-            let summed = [&source.pool_size, &source.pool_in_use, &source.pool_waiting];
+            let summed = [
+                &source.pool_size,
+                &source.pool_in_use,
+                &source.pool_waiting,
+                &source.pool_pinned,
+            ];
             let up = source.is_replica.then_some(&source.up);
             for gauge in summed.into_iter().chain(up) {
                 gauge.set(0);
@@ -189,6 +207,7 @@ impl Metrics {
             let source = self.of(pool.source);
             source.pool_size.inc_by(pool.size as i64);
             source.pool_in_use.inc_by(pool.in_use as i64);
+            source.pool_pinned.inc_by(pool.pinned as i64);
             source.pool_waiting.inc_by(pool.waiting as i64);
             source
                 .up
@@ -225,8 +244,9 @@ impl SourceMetrics {
             "1 while the database answers; for replicas, how many are in use",
         );
         let pool_size = gauges("pool_size", "The most workers");
-        let pool_in_use = gauges("pool_in_use", "Workers that a scope holds");
+        let pool_in_use = gauges("pool_in_use", "Workers that a scope or a pin holds");
         let pool_waiting = gauges("pool_waiting", "Transactions that wait for a worker");
+        let pool_pinned = gauges("pool_pinned", "Workers that are pinned to a client");
         let of_source = |(_, source): (_, &Source)| {
             let is_replica = source.replica_of.is_some();
             let role = if is_replica { "replica" } else { "primary" };
@@ -242,6 +262,7 @@ impl SourceMetrics {
                 is_replica,
                 pool_size: pool_size.get_or_create_owned(labels),
                 pool_in_use: pool_in_use.get_or_create_owned(labels),
+                pool_pinned: pool_pinned.get_or_create_owned(labels),
                 pool_waiting: pool_waiting.get_or_create_owned(labels),
             }
         };

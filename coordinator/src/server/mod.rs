@@ -36,6 +36,7 @@ use crate::{
         auth::{Callers, Certificates},
         grpc::{Gate, Grpc, Handshakes, port},
         http,
+        postgres::{PostgresPort, add_peer_services},
     },
     model::{Error, Reason, Retry},
     service::Service,
@@ -59,12 +60,18 @@ pub struct Settings {
     pub tracer: Option<SdkTracer>,
 }
 
+pub struct Listeners {
+    pub grpc: TcpListener,
+    pub postgres: Option<TcpListener>,
+}
+
 /// Runs on one thread, so a request changes threads nowhere on its way to the database.
 pub struct Server {
     coordinator: CoordinatorHandle,
     service: Arc<Service>,
     handshakes: Handshakes,
     gate: Gate,
+    postgres: Arc<PostgresPort>,
     readiness: Readiness,
     lease: Option<Lease>,
     flags: ServerFlags,
@@ -94,7 +101,7 @@ impl Server {
             urls: [&settings.databases[..], &settings.replicas].concat(),
             sources: Arc::clone(&services.sources),
             callers: Arc::clone(&callers),
-            certificates,
+            certificates: certificates.clone(),
         };
         actix::spawn(reloader.serve(reload_requests));
         let coordinator = Coordinator::launch(
@@ -114,12 +121,20 @@ impl Server {
         ));
         let grpc = Arc::new(Grpc::new(
             Arc::clone(&service),
-            callers,
+            Arc::clone(&callers),
             flags.max_sessions,
             flags.enable_kill_worker,
         ));
         let readiness = Readiness::start(Arc::clone(&services), &coordinator).await;
-        let gate = Gate::new(port::routes(&grpc, &readiness.health)?.prepare(), &grpc);
+        let postgres = Arc::new(PostgresPort::new(
+            Arc::clone(&service),
+            callers,
+            certificates,
+            Arc::clone(&grpc),
+            flags.max_connections,
+        ));
+        let routes = add_peer_services(port::routes(&grpc, &readiness.health)?, &postgres);
+        let gate = Gate::new(routes.prepare(), &grpc);
         let mut lease = None;
         if let Some(cluster) = &services.cluster {
             let sources = Arc::clone(&services.sources);
@@ -135,6 +150,7 @@ impl Server {
             service,
             handshakes,
             gate,
+            postgres,
             readiness,
             lease,
             flags: settings.flags,
@@ -143,9 +159,15 @@ impl Server {
 
     pub async fn serve(
         mut self,
-        listener: TcpListener,
+        Listeners {
+            grpc: listener,
+            postgres,
+        }: Listeners,
         stopping: CancellationToken,
     ) -> anyhow::Result<()> {
+        if let Some(listener) = postgres {
+            actix::spawn(Arc::clone(&self.postgres).serve(listener));
+        }
         let Some(lease) = self.lease.take() else {
             return self.serve_until_drained(listener, stopping).await;
         };
@@ -181,6 +203,7 @@ impl Server {
                 let _ = timeout(ROLLBACK_TIMEOUT, coordinator.abort_all(error)).await;
             }
             stop_listening.cancel();
+            self.postgres.shut_down();
             // Calls that were already on their way may still have to be passed on.
             sleep(HANG_UP_TIMEOUT).await;
             let _ = timeout_at(deadline, service.busy.wait()).await;
@@ -190,6 +213,8 @@ impl Server {
             () = coordinator.stopped() => bail!("the coordinator actor stopped"),
             () = draining => {}
         }
+        // The gRPC port may have closed first, before the other's clients have been told.
+        let _ = timeout(HANG_UP_TIMEOUT, self.postgres.until_empty()).await;
         coordinator.stop().await;
         Ok(())
     }

@@ -36,6 +36,10 @@ pub struct ServerFlags {
     #[arg(value_parser = values::listen_address)]
     pub listen: SocketAddr,
 
+    /// Where to take PostgreSQL's drivers [default: nowhere for serve, 127.0.0.1:6543 for dev]
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::listen_address)]
+    pub postgres_listen: Option<SocketAddr>,
+
     /// The most worker connections to each database
     #[arg(long, value_name = "N", default_value = "10", value_parser = values::count(1..=10_000))]
     pub pool_size: usize,
@@ -104,7 +108,7 @@ pub struct ServerFlags {
     #[arg(long, value_name = "N", default_value = "10000", value_parser = values::count(1..=100_000_000))]
     pub max_waiting_calls: usize,
 
-    /// The most connections to the gRPC port, beyond which new ones are closed
+    /// The most connections to the gRPC port, and to the PostgreSQL port, beyond which new ones are closed
     #[arg(long, value_name = "N", default_value = "20000", value_parser = values::count(1..=100_000_000))]
     pub max_connections: usize,
 

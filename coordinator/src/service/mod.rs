@@ -3,6 +3,7 @@
 //! - `caller`, `principal`: who asks, and what it may do. `tokens`: handles and contexts.
 //! - `scopes`: begin, end and savepoints. `outcome`: how a transaction ended.
 //! - `execute`, `query`, `program`: work, as a list, a batch, a stream or a whole Run.
+//! - `relay`: a scope whose work is a PostgreSQL client's own messages.
 //! - `checker`, `limits`: what is refused before anything runs.
 //! - `transcript`: running a list of statements. `sequence`: resent requests.
 
@@ -14,6 +15,7 @@ pub mod outcome;
 mod principal;
 pub mod program;
 pub mod query;
+pub mod relay;
 pub mod scopes;
 mod sequence;
 pub mod tokens;

@@ -6,7 +6,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Caller, Service, limits};
 use crate::{
-    actor::inspect::{HasOpenAttempt, Kill, OutcomeOf},
+    actor::inspect::{HasOpenAttempt, Kill, OutcomeOf, OutcomeOfScope},
     durability::ledger::KeyState,
     model::{Error, NodeId, Outcome, Reason, ScopeId},
 };
@@ -27,10 +27,19 @@ pub trait Peers {
     /// The question came from another node, and is not to be passed on.
     fn is_asked_by_peer(&self) -> bool;
 
-    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<KnownOutcome, NoAnswer>;
+    async fn outcome_on(&self, node: NodeId, of: Whose, id: &str)
+    -> Result<KnownOutcome, NoAnswer>;
 
     /// What each other live node says of its attempts under `key`. `None` if they cannot be listed.
     async fn attempts_of(&self, key: &str) -> Option<Vec<Option<Outcome>>>;
+}
+
+/// What an id is asked about as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Whose {
+    Transaction,
+    /// Committed only if its own work was kept.
+    Scope,
 }
 
 pub enum NoAnswer {
@@ -48,16 +57,36 @@ impl KnownOutcome {
     }
 }
 
-pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<KnownOutcome, Error> {
+pub async fn by_id(
+    service: &Service,
+    of: Whose,
+    id: &str,
+    peers: &impl Peers,
+) -> Result<KnownOutcome, Error> {
+    let noun = if of == Whose::Scope {
+        "scope"
+    } else {
+        "transaction"
+    };
     if id.is_empty() {
-        return Err(Error::invalid("transaction_id", "it is empty"));
+        return Err(Error::invalid(&format!("{noun}_id"), "it is empty"));
     }
+    // A scope that began no transaction is not in the ledger, so only its node can say more.
+    let mut transaction_id = id.to_owned();
     let parsed = NodeId::parse_transaction_id(id);
     let unknown = |why: String| KnownOutcome::new(Outcome::Unknown, why);
-    let mut known = unknown(
-        "this server never began that transaction, or has restarted or forgotten it since".into(),
-    );
+    let mut known = unknown(format!(
+        "this server never began that {noun}, or has restarted or forgotten it since"
+    ));
     match parsed {
+        Some((node, scope)) if node == service.shared.node && of == Whose::Scope => {
+            let asking = service.coordinator.ask(OutcomeOfScope(scope));
+            if let Ok(Some((outcome, cause, transaction))) = asking.await {
+                known =
+                    KnownOutcome::new(outcome, cause.map(|cause| cause.text).unwrap_or_default());
+                transaction_id = node.transaction_id(transaction);
+            }
+        }
         Some((node, transaction)) if node == service.shared.node => {
             let asking = service.coordinator.ask(OutcomeOf(transaction));
             if let Ok(Some((outcome, cause))) = asking.await {
@@ -66,7 +95,7 @@ pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<Kn
             }
         }
         Some((node, _)) if service.shared.cluster.is_some() && !peers.is_asked_by_peer() => {
-            let what = match peers.outcome_on(node, id).await {
+            let what = match peers.outcome_on(node, of, id).await {
                 Ok(owners) => return Ok(owners),
                 Err(NoAnswer::Stopped) => "has stopped, and the ledger has no record of it",
                 Err(NoAnswer::Unreachable) => "does not answer",
@@ -79,6 +108,7 @@ pub async fn by_id(service: &Service, id: &str, peers: &impl Peers) -> Result<Kn
     if known.outcome != Outcome::Unknown || parsed.is_none() || !ledger.is_ready() {
         return Ok(known);
     }
+    let id = &transaction_id;
     Ok(match ledger.decision_of(id).await {
         Ok(Some(true)) => KnownOutcome::new(Outcome::Committed, ""),
         Ok(Some(false)) => {

@@ -17,6 +17,7 @@ pub struct Begun {
     pub context: String,
     /// Empty outside a transaction.
     pub transaction_id: String,
+    pub scope_id: String,
     pub kind: Kind,
     pub warnings: Vec<String>,
     pub trace_id: String,
@@ -26,7 +27,7 @@ pub struct Begun {
 pub(super) struct OwnedScope<'a> {
     pub scope: ScopeRef,
     caller: &'a Caller,
-    open: OpenScope,
+    pub open: OpenScope,
 }
 
 pub async fn begin(caller: &Caller, context: &str, request: ScopeRequest) -> Result<Begun, Error> {
@@ -109,6 +110,7 @@ impl<'a> OwnedScope<'a> {
             handle: service.tokens.issue(Role::Handle, self.scope, principal),
             context: service.tokens.issue(Role::Context, self.scope, principal),
             transaction_id: self.transaction_id(),
+            scope_id: service.shared.node.transaction_id(self.scope.id),
             kind: self.scope.kind,
             warnings: self.open.opened.warnings,
             trace_id: self.open.trace_id,

@@ -10,7 +10,6 @@ use crate::model::{Error, Kind, NodeId, Reason, ScopeId, SourceId};
 
 const BODY_BYTES: usize = 28;
 const SIGNATURE_BYTES: usize = 16;
-const KINDS: [Kind; 4] = [Kind::New, Kind::Joined, Kind::Savepoint, Kind::None];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -43,7 +42,7 @@ impl Tokens {
     pub fn issue(&self, role: Role, scope: ScopeRef, owner: &Principal) -> String {
         let mut token = [0; BODY_BYTES + SIGNATURE_BYTES];
         token[0] = role as u8;
-        let kind = KINDS.iter().position(|kind| *kind == scope.kind);
+        let kind = Kind::ALL.iter().position(|kind| *kind == scope.kind);
         token[1] = kind.unwrap_or_default() as u8;
         token[2..4].copy_from_slice(&(scope.source.0 as u16).to_be_bytes());
         token[4..12].copy_from_slice(&self.node.0.to_be_bytes());
@@ -104,7 +103,7 @@ fn decode(text: &str) -> Option<[u8; BODY_BYTES + SIGNATURE_BYTES]> {
 fn scope_in(body: &[u8]) -> Option<ScopeRef> {
     Some(ScopeRef {
         id: ScopeId(u64::from_be_bytes(body[12..20].try_into().ok()?)),
-        kind: *KINDS.get(usize::from(body[1]))?,
+        kind: *Kind::ALL.get(usize::from(body[1]))?,
         source: SourceId(u16::from_be_bytes([body[2], body[3]]).into()),
     })
 }

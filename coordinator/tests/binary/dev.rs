@@ -14,7 +14,7 @@ use nix::{
 };
 use tempfile::TempDir;
 use tokio_postgres::{NoTls, error::SqlState};
-use txcoord_tests::prelude::*;
+use txcoord_tests::{postgres::Pg, prelude::*};
 
 use crate::process::{BINARY, Process, assert_says, refusal, txcoord, txcoord_at};
 
@@ -94,6 +94,8 @@ async fn it_plays_the_demo_keeps_serving_stops_on_ctrl_c_and_keeps_the_data() {
     dev.line_after("Still serving").await;
     assert_says(&dev.stdout(), "inventory.reserve");
     write_item(&mut dev).await;
+    let port = Pg::connect(&dev.line_after("try: psql ").await).await;
+    assert_eq!(port.run("table item").await, ["7"]);
     let open = dev.client().await.begin(Required).await;
     open.insert(8).await;
 

@@ -77,8 +77,12 @@ impl<D: Database> HeldConnection<D> {
     }
 
     fn retire_if_due(&mut self) {
+        let state = self.pool.database.state();
         if let Some(slot) = &mut self.slot
-            && self.pool.database.state().must_close(slot.expiry)
+            && match slot.connection.is_pinned() {
+                true => state.has_moved_since(slot.expiry),
+                false => state.must_close(slot.expiry),
+            }
         {
             slot.retire();
             self.close();

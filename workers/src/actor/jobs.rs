@@ -165,6 +165,7 @@ impl<D: Database> WorkerState<D> {
         if let Some(fault) = report.fault.as_mut().filter(|_| !is_read_only) {
             self.blame_switchover(fault).await;
         }
+        self.in_transaction &= !work.commits;
         match &report.fault {
             Some(fault @ Fault::Lost(_)) => report.fault = Some(self.stop(fault)),
             _ if !fit && self.in_transaction => {

@@ -61,6 +61,7 @@ pub(super) fn inspect(text: String) -> Result<Sql, Refusal> {
         sensitive: effect != Effect::Rows && ["password", "identified"].iter().any(is_secret),
         notifies: false,
         asks_for_id: false,
+        sets_config: false,
         literals_may_drift: false,
         param_count: (readings.len() == 1).then(|| placeholders(&text, Reading::USUAL).len()),
         tokens,

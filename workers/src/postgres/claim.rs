@@ -23,6 +23,11 @@ impl Claim {
         format!("SELECT pg_catalog.pg_advisory_lock_shared({CLASS}, {key})")
     }
 
+    /// To be added to a condition on `pg_locks`, to leave this lock out.
+    pub(super) fn exclusion(self) -> String {
+        format!("AND NOT (classid = {CLASS} AND objid = {})", self.0)
+    }
+
     /// To be added to a condition on `pg_stat_activity`.
     pub(super) fn condition(self) -> String {
         format!(

@@ -16,14 +16,15 @@ use super::{
     cache::StatementCache,
     connect::first_query_failed,
     id_mark,
-    pipeline::Pipeline,
-    reset::{Reset, Unread},
+    pipeline::{self, Pipeline},
+    relay::{Exchange, Residency, Session, StatementNames},
+    reset::{Reset, Residue, Unread},
     session::{self, Canceller, PgRemote},
     transaction::Transaction,
     wire::{TransactionStatus, Wire, out_of_step},
 };
 use crate::{
-    ConnectError, Doubt, Fault, Receipt, SqlError, Vote, Work,
+    ConnectError, Delivery, Doubt, Fault, Receipt, SqlError, Statement, Vote, Work,
     connection::{Connection, DoubtCell},
     output::Output,
 };
@@ -31,18 +32,23 @@ use crate::{
 const WARNINGS_ON: &str = "SET LOCAL client_min_messages = warning";
 
 pub(crate) struct PgConnection {
-    database: Arc<Postgres>,
-    wire: Wire,
-    transaction: Transaction,
-    cache: StatementCache,
-    reset: Reset,
-    remote: Arc<PgRemote>,
+    pub(super) database: Arc<Postgres>,
+    pub(super) wire: Wire,
+    pub(super) transaction: Transaction,
+    pub(super) cache: StatementCache,
+    pub(super) reset: Reset,
+    pub(super) remote: Arc<PgRemote>,
+    pub(super) residency: Residency,
+    pub(super) names: StatementNames,
+    /// The user that it logged in as.
+    pub(super) login: Option<String>,
 }
 
 impl PgConnection {
     pub(super) async fn open(database: Arc<Postgres>) -> Result<Self, ConnectError> {
         let (mut wire, cancel_key) = database.endpoint().log_in("").await?;
         let (remote, standby) = session::identify(&mut wire, cancel_key).await?;
+        wire.pid = remote.backend.id as u32;
         let marks = wire.query(&id_mark::read()).await;
         let marks = marks.map_err(|_| first_query_failed())?;
         let sequence = database.seen_marks.note(&marks);
@@ -53,19 +59,110 @@ impl PgConnection {
             cache: StatementCache::new(&database, id_marking, standby),
             reset: Reset::new(remote.backend.claim),
             remote: Arc::new(remote),
+            residency: Residency::default(),
+            names: StatementNames::new(database.statement_cache_size),
+            login: wire.reported.get("session_authorization").cloned(),
             database,
             wire,
         })
     }
 
     /// A caller or a role can turn warnings off, and only a warning says that a commit missed the standby.
-    fn queue_warnings_on(&mut self) -> Result<bool, Fault> {
-        let is_needed = self.database.has_standby.load(Ordering::Relaxed)
-            && self.wire.status == TransactionStatus::Open;
-        if is_needed {
-            self.wire.queue_command("", WARNINGS_ON)?;
+    pub(super) fn warnings_on(&self) -> Option<&'static str> {
+        let has_standby = self.database.has_standby.load(Ordering::Relaxed);
+        has_standby.then_some(WARNINGS_ON)
+    }
+
+    /// A transaction that wrote nothing needs no recovery if the reply is lost.
+    pub(super) fn doubt_of_commit(&self) -> Option<Doubt> {
+        let receipt = |mark| {
+            let backend = Arc::clone(&self.remote.backend);
+            Doubt::Traceable(Receipt { backend, mark })
+        };
+        let elsewhere = self.transaction.changed_rows.then_some(Doubt::Untraceable);
+        self.transaction.xid.map(receipt).or(elsewhere)
+    }
+
+    pub(super) fn note_effects(&mut self, statements: &[Statement]) -> Result<(), Fault> {
+        let (transaction, cache) = (&mut self.transaction, &mut self.cache);
+        pipeline::note_effects(
+            statements,
+            transaction,
+            cache,
+            &mut self.reset,
+            &mut self.wire,
+        )
+    }
+
+    pub(super) fn forget_deallocated(&mut self) -> Result<(), Fault> {
+        if self.residency.take_touched_prepared() {
+            self.names.clear();
+            self.reset.note(Residue::PreparedStatements);
+            self.cache.clear(&mut self.wire)?;
         }
-        Ok(is_needed)
+        Ok(())
+    }
+
+    /// Before work, for a session that another has used.
+    pub(super) async fn reset_now(&mut self) -> Result<(), Fault> {
+        self.forget_names_before_reset();
+        let reset = self.reset.run(&mut self.wire, &mut self.cache).await;
+        reset.map_err(|fault| match fault {
+            Fault::Lost(_) => fault,
+            _ => Fault::lost("its session could not be reset"),
+        })
+    }
+
+    fn forget_names_before_reset(&mut self) {
+        if self.reset.deallocates() {
+            self.names.clear();
+        }
+    }
+
+    async fn run_statements(
+        &mut self,
+        work: &Work,
+        output: &mut Output<'_>,
+        doubt: &DoubtCell,
+    ) -> Result<(), Fault> {
+        if self.residency.is_used() {
+            Box::pin(self.take_from_client()).await?;
+        }
+        let mut pipeline = Pipeline {
+            wire: &mut self.wire,
+            transaction: &mut self.transaction,
+            cache: &mut self.cache,
+            reset: &mut self.reset,
+            work,
+        };
+        let result = pipeline.run(output, doubt).await;
+        self.wire.unnamed = None;
+        self.forget_names_before_reset();
+        if result.is_ok() && !matches!(work.delivery, Delivery::Batch) {
+            (self.residency).note_statements(&work.statements, work.savepoints.len());
+        }
+        result
+    }
+
+    async fn take_from_client(&mut self) -> Result<(), Fault> {
+        if self.transaction.begun || self.residency.is_pinned() {
+            return self.residency.admit_statements(&mut self.wire).await;
+        }
+        self.residency.vacate(&mut self.wire);
+        self.reset_now().await
+    }
+
+    /// Says whether the session stays its client's.
+    async fn settle(&mut self) -> Result<bool, Fault> {
+        let mut session = Session {
+            wire: &mut self.wire,
+            routines: &self.database.routines,
+            login: self.login.as_ref(),
+        };
+        let claim = self.remote.backend.claim;
+        let stays = self.residency.settle(&mut session, claim).await?;
+        self.forget_deallocated()?;
+        Ok(stays)
     }
 }
 
@@ -116,14 +213,14 @@ impl Connection for PgConnection {
         self.wire.gave_up_on_standby = false;
         let was_cancelled = &self.remote.canceller.was_used;
         was_cancelled.store(false, Ordering::Relaxed);
-        let mut pipeline = Pipeline {
-            wire: &mut self.wire,
-            transaction: &mut self.transaction,
-            cache: &mut self.cache,
-            reset: &mut self.reset,
-            work,
+        (self.residency).note_savepoints(self.transaction.savepoints_kept(work));
+        let result = match &work.delivery {
+            Delivery::Relay(relay) => {
+                Box::pin(Exchange::new(self, work, relay, output, doubt).run()).await
+            }
+            _ => self.run_statements(work, output, doubt).await,
         };
-        let result = pipeline.run(output, doubt).await;
+        let was_cancelled = &self.remote.canceller.was_used;
         // A statement that commits by itself runs under the caller's settings, perhaps with no warnings.
         let may_be_local = self.wire.gave_up_on_standby
             || (work.transaction.is_none()
@@ -131,7 +228,7 @@ impl Connection for PgConnection {
                 && was_cancelled.load(Ordering::Relaxed)
                 && self.database.has_standby.load(Ordering::Relaxed));
         if may_be_local {
-            doubt.set(Some(Doubt::Untraceable));
+            doubt.set(doubt.get().or(Some(Doubt::Untraceable)));
             return Err(not_replicated());
         }
         self.cache.drop_single_use(&mut self.wire)?;
@@ -146,31 +243,42 @@ impl Connection for PgConnection {
             doubt.set(Some(Doubt::Untraceable));
             return Err(Fault::lost("a statement ended the transaction"));
         }
-        result
+        match result {
+            Ok(()) if work.commits => Box::pin(self.commit(doubt)).await,
+            result => result,
+        }
     }
 
     async fn rollback_to(&mut self, savepoint: u64) -> Result<(), Fault> {
-        self.transaction
-            .rollback_to(savepoint, &mut self.wire, &mut self.cache)
-            .await
+        let undoing = (self.transaction).rollback_to(savepoint, &mut self.wire, &mut self.cache);
+        if let Some(savepoints_before) = undoing.await? {
+            self.residency.note_rollback_to(savepoints_before);
+        }
+        Ok(())
     }
 
     async fn commit(&mut self, doubt: &DoubtCell) -> Result<(), Fault> {
         if !self.transaction.may_commit(&mut self.wire).await? {
             return Ok(());
         }
-        let sets_warnings = self.queue_warnings_on()?;
-        self.reset
-            .queue("COMMIT", &mut self.wire, &mut self.cache)?;
-        // A transaction that wrote nothing needs no recovery if the reply is lost.
-        let receipt = |mark| {
-            let backend = Arc::clone(&self.remote.backend);
-            Doubt::Traceable(Receipt { backend, mark })
-        };
-        let elsewhere = self.transaction.changed_rows.then_some(Doubt::Untraceable);
-        doubt.set(self.transaction.xid.map(receipt).or(elsewhere));
+        self.residency.restore_owner(&mut self.wire).await?;
+        let is_open = self.wire.status == TransactionStatus::Open;
+        let warnings_on = self.warnings_on().filter(|_| is_open);
+        if let Some(sql) = warnings_on {
+            self.wire.queue_command("", sql)?;
+        }
+        let stays = self.residency.may_stay();
+        if stays {
+            self.wire.queue_command("", "COMMIT")?;
+            frontend::sync(&mut self.wire.outbox);
+        } else {
+            self.forget_names_before_reset();
+            (self.reset).queue("COMMIT", &mut self.wire, &mut self.cache)?;
+        }
+        self.wire.shares_remarks = true;
+        doubt.set(self.doubt_of_commit());
         let reading = async {
-            if sets_warnings {
+            if warnings_on.is_some() {
                 self.wire.completion().await?;
             }
             read_ending(&mut self.wire, "COMMIT").await
@@ -188,7 +296,7 @@ impl Connection for PgConnection {
         }
         self.transaction.forget(&mut self.cache);
         // `reset` reads the rest of the reply, so that a failure there cannot hide the outcome.
-        self.reset.unread = Some(if matches!(result, Err(Fault::Sql(_))) {
+        self.reset.unread = Some(if stays || matches!(result, Err(Fault::Sql(_))) {
             Unread::SkippedReset
         } else {
             Unread::Reset
@@ -197,10 +305,15 @@ impl Connection for PgConnection {
     }
 
     async fn vote(&mut self) -> Result<Vote, Fault> {
+        self.transaction.check_not_failed()?;
+        self.residency.restore_owner(&mut self.wire).await?;
+        self.wire.shares_remarks = true;
         self.transaction.vote(&mut self.wire).await
     }
 
     async fn prepare_commit(&mut self, branch: &str) -> Result<(), Fault> {
+        self.residency.share();
+        self.wire.unnamed = None;
         // Only the role that prepares a transaction may finish it.
         let as_login = format!("SET SESSION AUTHORIZATION DEFAULT;RESET ROLE;{WARNINGS_ON}");
         let prepare = format!("PREPARE TRANSACTION {}", escape_literal(branch));
@@ -224,11 +337,21 @@ impl Connection for PgConnection {
     }
 
     async fn reset(&mut self) -> Result<(), Fault> {
+        self.wire.shares_remarks = false;
         self.reset
             .read_after_commit(&mut self.wire, &mut self.cache)
             .await?;
         self.transaction.forget(&mut self.cache);
+        if self.residency.is_used() && Box::pin(self.settle()).await? {
+            return Ok(());
+        }
+        self.residency.vacate(&mut self.wire);
+        self.forget_names_before_reset();
         self.reset.run(&mut self.wire, &mut self.cache).await
+    }
+
+    fn is_pinned(&self) -> bool {
+        self.residency.is_pinned()
     }
 
     async fn ping(&mut self) -> Result<(), Fault> {

@@ -3,6 +3,8 @@
 //! The first keywords are enough: the server takes one statement per Parse message, and refuses
 //! COMMIT in a procedure or a DO block inside a transaction.
 
+use std::ops::Range;
+
 use super::lexer::{Lexer, Token};
 use crate::{
     Refusal, Sql,
@@ -27,7 +29,7 @@ const SETTING_MODE: &str = "setting a transaction's isolation or read-only mode"
 
 /// What a statement holds, anywhere in it.
 #[derive(Default)]
-struct Seen {
+pub(super) struct Seen {
     highest_placeholder: usize,
     temporal_literal: bool,
     notify: bool,
@@ -37,7 +39,7 @@ struct Seen {
 }
 
 impl Seen {
-    fn note(&mut self, token: Token<'_>, text: &str) {
+    pub fn note(&mut self, token: Token<'_>, text: &str) {
         match token {
             Token::Placeholder(number) => {
                 self.highest_placeholder = self.highest_placeholder.max(number)
@@ -57,6 +59,27 @@ impl Seen {
             Token::Symbol(_) => {}
         }
     }
+
+    pub fn sets_isolation(&self) -> bool {
+        self.set_config && self.isolation_setting
+    }
+
+    pub fn into_sql(self, text: String, verb: String, effect: Effect) -> Sql {
+        Sql {
+            sensitive: effect != Effect::Rows && mentions(&text, "password"),
+            notifies: self.notify || matches!(verb.as_str(), "DO" | "CALL"),
+            asks_for_id: self.transaction_id,
+            sets_config: self.set_config,
+            literals_may_drift: self.temporal_literal,
+            // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
+            param_count: (effect == Effect::Rows || self.highest_placeholder == 0)
+                .then_some(self.highest_placeholder),
+            tokens: masking_tokens,
+            effect,
+            verb,
+            text,
+        }
+    }
 }
 
 pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
@@ -64,21 +87,18 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
         return Err(Refusal::Invalid("SQL cannot hold a NUL character".into()));
     }
     let mut seen = Seen::default();
-    let mut tokens = Lexer::new(&text).map(|(token, place)| {
-        seen.note(token, &text[place]);
-        token
-    });
+    let tokens = Lexer::new(&text);
+    let noted = tokens.inspect(|(token, place)| seen.note(*token, &text[place.clone()]));
     let mut verb = None;
     let mut several = false;
-    while let Some(head) = next_statement(&mut tokens)? {
-        check_control(&head)?;
-        several |= verb.is_some();
-        let first_word = head.iter().find_map(|token| match token {
-            Token::Word(word) => Some(word.to_ascii_uppercase()),
-            _ => None,
-        });
-        let short_word = first_word.filter(|word| word.len() <= 16);
-        verb = Some(short_word.unwrap_or_else(|| "SQL".into()));
+    for statement in Statements(noted) {
+        if statement.copies_from_client || statement.copies_to_client {
+            return Err(Refusal::Invalid(
+                "COPY to or from the client is not supported; use ExecuteBatch or Query".into(),
+            ));
+        }
+        check_control(&statement.head)?;
+        several |= verb.replace(statement.verb()).is_some();
     }
     if several {
         return Err(Refusal::Invalid(
@@ -86,26 +106,13 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
         ));
     }
     let verb = verb.ok_or_else(|| Refusal::Invalid("it holds no statement".into()))?;
-    if seen.set_config && seen.isolation_setting {
+    if seen.sets_isolation() {
         return Err(Refusal::Forbidden(format!(
             "{SETTING_MODE} is the coordinator's job; put it in the Definition"
         )));
     }
-    let effect = effect_of(&verb, &text);
-    let has_body = matches!(verb.as_str(), "DO" | "CALL");
-    Ok(Sql {
-        sensitive: effect != Effect::Rows && mentions(&text, "password"),
-        notifies: seen.notify || has_body,
-        asks_for_id: seen.transaction_id,
-        literals_may_drift: seen.temporal_literal,
-        // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
-        param_count: (effect == Effect::Rows || seen.highest_placeholder == 0)
-            .then_some(seen.highest_placeholder),
-        tokens: masking_tokens,
-        effect,
-        verb,
-        text,
-    })
+    let effect = Effect::of(&verb, &text);
+    Ok(seen.into_sql(text, verb, effect))
 }
 
 fn masking_tokens(text: &str) -> Tokens<'_> {
@@ -121,44 +128,73 @@ fn masking_tokens(text: &str) -> Tokens<'_> {
     }))
 }
 
-/// Consumes one statement and returns its first tokens.
-fn next_statement<'a>(
-    tokens: &mut impl Iterator<Item = Token<'a>>,
-) -> Result<Option<Vec<Token<'a>>>, Refusal> {
-    let mut head: Vec<Token<'a>> = Vec::new();
-    let mut previous = Token::Literal;
-    // Semicolons are part of a statement within a rule's parentheses and a BEGIN ATOMIC body.
-    let (mut parentheses, mut in_body) = (0_usize, false);
-    for token in tokens {
-        match token {
-            Token::Symbol(b';') if head.is_empty() => continue,
-            Token::Symbol(b';') if parentheses == 0 && !in_body => break,
-            Token::Symbol(b'(') => parentheses += 1,
-            Token::Symbol(b')') => parentheses = parentheses.saturating_sub(1),
-            _ if token.is("atomic") && previous.is("begin") => in_body = head[0].is("create"),
-            _ if token.is("end") && (previous == Token::Symbol(b';') || previous.is("atomic")) => {
-                in_body = false
-            }
-            _ if (token.is("stdin") || token.is("stdout"))
-                && (previous.is("from") || previous.is("to"))
-                && parentheses == 0
-                && head[0].is("copy") =>
-            {
-                return Err(Refusal::Invalid(
-                    "COPY to or from the client is not supported; use ExecuteBatch or Query".into(),
-                ));
-            }
-            _ => {}
-        }
-        if head.len() < HEAD {
-            head.push(token);
-        }
-        previous = token;
-    }
-    Ok((!head.is_empty()).then_some(head))
+/// Groups tokens into statements.
+pub(super) struct Statements<I>(pub I);
+
+#[derive(Default)]
+pub(super) struct Outline<'a> {
+    /// Its first tokens. There is at least one.
+    pub head: Vec<Token<'a>>,
+    pub place: Range<usize>,
+    pub copies_from_client: bool,
+    copies_to_client: bool,
 }
 
-fn check_control(head: &[Token<'_>]) -> Result<(), Refusal> {
+impl Outline<'_> {
+    pub fn verb(&self) -> String {
+        let first_word = self.head.iter().find_map(|token| match token {
+            Token::Word(word) => Some(word),
+            _ => None,
+        });
+        let short_word = first_word.filter(|word| word.len() <= 16);
+        short_word.map_or_else(|| "SQL".into(), |word| word.to_ascii_uppercase())
+    }
+}
+
+impl<'a, I: Iterator<Item = (Token<'a>, Range<usize>)>> Iterator for Statements<I> {
+    type Item = Outline<'a>;
+
+    fn next(&mut self) -> Option<Outline<'a>> {
+        let (mut outline, mut previous) = (Outline::default(), Token::Literal);
+        // Semicolons are part of a statement within a rule's parentheses and a BEGIN ATOMIC body.
+        let (mut parentheses, mut in_body) = (0_usize, false);
+        for (token, place) in &mut self.0 {
+            let head = &mut outline.head;
+            match token {
+                Token::Symbol(b';') if head.is_empty() => continue,
+                Token::Symbol(b';') if parentheses == 0 && !in_body => break,
+                Token::Symbol(b'(') => parentheses += 1,
+                Token::Symbol(b')') => parentheses = parentheses.saturating_sub(1),
+                _ if token.is("atomic") && previous.is("begin") => in_body = head[0].is("create"),
+                _ if token.is("end")
+                    && (previous == Token::Symbol(b';') || previous.is("atomic")) =>
+                {
+                    in_body = false
+                }
+                _ if token.is_any(&["stdin", "stdout"])
+                    && previous.is_any(&["from", "to"])
+                    && parentheses == 0
+                    && head[0].is("copy") =>
+                {
+                    outline.copies_from_client = previous.is("from");
+                    outline.copies_to_client = previous.is("to");
+                }
+                _ => {}
+            }
+            if head.is_empty() {
+                head.reserve(HEAD);
+                outline.place.start = place.start;
+            }
+            if head.len() < HEAD {
+                head.push(token);
+            }
+            (outline.place.end, previous) = (place.end, token);
+        }
+        (!outline.head.is_empty()).then_some(outline)
+    }
+}
+
+pub(super) fn check_control(head: &[Token<'_>]) -> Result<(), Refusal> {
     let forbid = |what: &str, instead: &str| {
         Err(Refusal::Forbidden(format!(
             "{what} is the coordinator's job; {instead}"
@@ -201,17 +237,29 @@ fn changes_mode(tokens: &[Token<'_>]) -> bool {
     }
 }
 
-fn effect_of(verb: &str, text: &str) -> Effect {
-    match verb {
-        "SELECT" | "INSERT" | "UPDATE" | "DELETE" | "MERGE" | "WITH" | "VALUES" | "TABLE" => {
-            Effect::Rows
+impl Effect {
+    pub(super) fn of(verb: &str, text: &str) -> Self {
+        match verb {
+            "SELECT" | "INSERT" | "UPDATE" | "DELETE" | "MERGE" | "WITH" | "VALUES" | "TABLE" => {
+                Self::Rows
+            }
+            "SET" | "RESET" | "SHOW" | "LOCK" => Self::Setting,
+            "PREPARE" | "DEALLOCATE" | "DISCARD" => Self::Prepared,
+            "DO" if mentions(text, "prepare") || mentions(text, "deallocate") => Self::Prepared,
+            "ALTER" | "DROP" => Self::Schema,
+            "DO" if mentions(text, "alter") || mentions(text, "drop") => Self::Schema,
+            _ => Self::Other,
         }
-        "SET" | "RESET" | "SHOW" | "LOCK" => Effect::Setting,
-        "PREPARE" | "DEALLOCATE" | "DISCARD" => Effect::Prepared,
-        "DO" if mentions(text, "prepare") || mentions(text, "deallocate") => Effect::Prepared,
-        "ALTER" | "DROP" => Effect::Schema,
-        "DO" if mentions(text, "alter") || mentions(text, "drop") => Effect::Schema,
-        _ => Effect::Other,
+    }
+
+    /// Of two statements in one text.
+    pub(super) fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Prepared, _) | (_, Self::Prepared) => Self::Prepared,
+            (Self::Schema, _) | (_, Self::Schema) => Self::Schema,
+            _ if self == other => self,
+            _ => Self::Other,
+        }
     }
 }
 

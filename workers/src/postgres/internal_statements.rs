@@ -4,7 +4,7 @@ use std::io;
 
 use postgres_protocol::message::frontend;
 
-use super::wire::Wire;
+use super::{transaction::portal_for, wire::Wire};
 use crate::{Statement, Work, sql::Effect};
 
 /// A name and a text. The name can be fixed, because it means the same on every connection.
@@ -82,7 +82,11 @@ impl InternalStatements {
         }
     }
 
-    fn prepare(&mut self, wire: &mut Wire) -> io::Result<()> {
+    pub fn are_prepared(&self) -> bool {
+        self.are_prepared
+    }
+
+    pub fn prepare(&mut self, wire: &mut Wire) -> io::Result<()> {
         if std::mem::replace(&mut self.are_prepared, true) {
             return Ok(());
         }
@@ -110,15 +114,15 @@ impl InternalStatements {
         }
         let writable = matches!(&work.transaction, Some(mode) if !mode.read_only);
         // Under a savepoint, the mark's log record may not carry the id.
-        let marks = work.savepoints.is_empty();
+        let (marks, portal) = (work.savepoints.is_empty(), portal_for(work));
         if writable && !self.standby && queued.iter().any(|statement| statement.sql.notifies) {
-            wire.queue_command("", ASSIGNING_PROBE)?;
+            wire.queue_command(portal, ASSIGNING_PROBE)?;
         } else if all_are(Effect::Rows) {
             self.prepare(wire)?;
-            wire.queue_prepared("", if marks { &self.marking_name } else { PROBE.0 })?;
+            wire.queue_prepared(portal, if marks { &self.marking_name } else { PROBE.0 })?;
         } else {
             // Any other statement may have deallocated the prepared probes.
-            wire.queue_command("", if marks { &self.marking_text } else { PROBE.1 })?;
+            wire.queue_command(portal, if marks { &self.marking_text } else { PROBE.1 })?;
         }
         Ok(true)
     }

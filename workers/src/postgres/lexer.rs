@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
+const MAX_NAME_BYTES: usize = 63;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Token<'a> {
+pub enum Token<'a> {
     Word(&'a str),
     /// A double-quoted name, without its quotes.
     Name(&'a str),
@@ -13,20 +15,52 @@ pub(super) enum Token<'a> {
 }
 
 impl Token<'_> {
+    pub fn is_any(&self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.is(keyword))
+    }
+
+    /// The name that it spells, as PostgreSQL folds and shortens it.
+    pub fn identifier(self) -> Option<String> {
+        let mut name = match self {
+            Self::Word(word) => word.to_ascii_lowercase(),
+            Self::Name(name) => name.replace("\"\"", "\""),
+            _ => return None,
+        };
+        let end = (0..=MAX_NAME_BYTES.min(name.len())).rfind(|end| name.is_char_boundary(*end));
+        name.truncate(end.unwrap_or(0));
+        Some(name)
+    }
+
     pub fn is(&self, keyword: &str) -> bool {
         matches!(self, Self::Word(word) if word.eq_ignore_ascii_case(keyword))
     }
 }
 
 /// Yields each token and its place. Whatever is left open runs to the end of the text.
-pub(super) struct Lexer<'a> {
+#[derive(Clone)]
+pub struct Lexer<'a> {
     text: &'a str,
     at: usize,
+    backslash_escapes: bool,
 }
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0 }
+        Self {
+            text,
+            at: 0,
+            backslash_escapes: false,
+        }
+    }
+
+    /// For a session that has `standard_conforming_strings` off.
+    pub(super) fn with_backslash_escapes(mut self, are_on: bool) -> Self {
+        self.backslash_escapes = are_on;
+        self
+    }
+
+    pub fn text(&self) -> &'a str {
+        self.text
     }
 
     fn rest(&self) -> &'a [u8] {
@@ -125,7 +159,7 @@ impl<'a> Iterator for Lexer<'a> {
         let token = match *self.rest() {
             [] => return None,
             [b'\'', ..] => {
-                self.skip_quoted(b'\'', false);
+                self.skip_quoted(b'\'', self.backslash_escapes);
                 Token::Literal
             }
             [b'e' | b'E', b'\'', ..] => {
@@ -138,7 +172,8 @@ impl<'a> Iterator for Lexer<'a> {
             }
             [b'"', ..] => {
                 self.skip_quoted(b'"', false);
-                Token::Name(self.text[start..self.at].trim_matches('"'))
+                let name = &self.text[start + 1..self.at];
+                Token::Name(name.strip_suffix('"').unwrap_or(name))
             }
             [b'$', ..] => self.dollar(),
             [byte, ..] if starts_word(byte) => {
@@ -152,6 +187,34 @@ impl<'a> Iterator for Lexer<'a> {
         };
         Some((token, start..self.at))
     }
+}
+
+/// The text of a `Token::Literal`. Of the backslash escapes, it knows only those of one character.
+pub fn unquote(literal: &str, backslash_escapes: bool) -> String {
+    if let Some(rest) = literal.strip_prefix('$') {
+        let tag = &literal[..rest.find('$').map_or(0, |at| at + 2)];
+        let body = &literal[tag.len()..];
+        return body.strip_suffix(tag).unwrap_or(body).to_owned();
+    }
+    let has_escapes = backslash_escapes || !literal.starts_with('\'');
+    let body = literal.split_once('\'').map_or("", |(_, body)| body);
+    let mut chars = body.strip_suffix('\'').unwrap_or(body).chars();
+    let mut text = String::new();
+    while let Some(next) = chars.next() {
+        text.extend(match next {
+            '\'' => chars.next(),
+            '\\' if has_escapes => chars.next().map(|escaped| match escaped {
+                'n' => '\n',
+                'r' => '\r',
+                't' => '\t',
+                'b' => '\u{8}',
+                'f' => '\u{c}',
+                other => other,
+            }),
+            plain => Some(plain),
+        });
+    }
+    text
 }
 
 fn starts_word(byte: u8) -> bool {

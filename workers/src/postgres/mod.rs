@@ -10,6 +10,7 @@
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: one connection, made of a `session`, a `transaction`, a `cache` and a `reset`.
 //! - `pipeline`, `replies`, `prepare`, `schema_check`, `internal_statements`: running statements in few round trips.
+//! - `relay`: running the messages of a PostgreSQL client.
 //! - `catalog`, `values`: types and their conversions.
 
 mod cache;
@@ -26,6 +27,7 @@ mod lexer;
 mod monitor;
 mod pipeline;
 mod prepare;
+pub mod relay;
 mod replies;
 mod reset;
 mod schema_check;
@@ -66,6 +68,7 @@ pub(crate) struct Postgres {
     /// Counts the schema changes made through any of this pool's connections.
     schema_version: Arc<AtomicU64>,
     seen_marks: SeenMarks,
+    routines: relay::Routines,
     side_connection: SideConnection<Side>,
     state: ServerState,
     /// As of the latest probe, commits wait for a synchronous standby.
@@ -84,6 +87,7 @@ impl Postgres {
             statement_cache_size: settings.statement_cache_size,
             schema_version: Arc::default(),
             seen_marks: SeenMarks::default(),
+            routines: relay::Routines::default(),
             side_connection: SideConnection(Mutex::new(None)),
             has_standby: AtomicBool::new(false),
             confirming: Mutex::new(()),

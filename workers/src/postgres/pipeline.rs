@@ -85,7 +85,7 @@ impl Pipeline<'_> {
             }
             completed?;
             output.share_timing(false);
-            if self.wire.foreign_encoding {
+            if self.wire.has_foreign_encoding() {
                 output.rewind(output.position().saturating_sub(1));
                 return Err(Fault::Forbidden("client_encoding must stay UTF8".into()));
             }
@@ -204,7 +204,7 @@ impl Pipeline<'_> {
             let _ = self.reset.read(self.wire, self.cache).await;
         }
         let queued = &work.statements[trip.start..trip.start + trip.statements.len()];
-        self.note_effects(queued)?;
+        note_effects(queued, self.transaction, self.cache, self.reset, self.wire)?;
         if work.transaction.is_none() {
             self.transaction.forget(self.cache);
         }
@@ -254,25 +254,31 @@ impl Pipeline<'_> {
         }
         Ok(())
     }
+}
 
-    fn note_effects(&mut self, statements: &[Statement]) -> Result<(), Fault> {
-        for statement in statements {
-            self.transaction.asked_for_id |= statement.sql.asks_for_id;
-            match statement.sql.effect {
-                Effect::Prepared => {
-                    self.reset.note(Residue::PreparedStatements);
-                    self.cache.clear(self.wire)?;
-                }
-                Effect::Schema => {
-                    self.transaction.changed_schema = true;
-                    self.cache.announce_schema_change();
-                    self.cache.catalog.clear();
-                }
-                Effect::Rows | Effect::Setting | Effect::Other => {}
+pub(super) fn note_effects(
+    statements: &[Statement],
+    transaction: &mut Transaction,
+    cache: &mut StatementCache,
+    reset: &mut Reset,
+    wire: &mut Wire,
+) -> Result<(), Fault> {
+    for statement in statements {
+        transaction.asked_for_id |= statement.sql.asks_for_id;
+        match statement.sql.effect {
+            Effect::Prepared => {
+                reset.note(Residue::PreparedStatements);
+                cache.clear(wire)?;
             }
+            Effect::Schema => {
+                transaction.changed_schema = true;
+                cache.announce_schema_change();
+                cache.catalog.clear();
+            }
+            Effect::Rows | Effect::Setting | Effect::Other => {}
         }
-        Ok(())
     }
+    Ok(())
 }
 
 /// Conflicts, cancels, lock timeouts and exhausted resources would only happen again.

@@ -137,11 +137,7 @@ async fn read_rows(
                 output.push_row(row, wire.has_message()).await?;
             }
             Message::CommandComplete(body) => {
-                let tag = body.tag()?;
-                let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
-                let writes = ["INSERT", "UPDATE", "DELETE", "MERGE"];
-                let is_write = writes.iter().any(|verb| tag.starts_with(verb));
-                transaction.changed_rows |= count > Some(0) && is_write;
+                let count = transaction.note_tag(body.tag()?);
                 return output.end_statement(count.unwrap_or(returned), None).await;
             }
             _ => return Err(out_of_step()),

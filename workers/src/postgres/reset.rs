@@ -43,6 +43,20 @@ impl Reset {
         self.residue = self.residue.max(residue);
     }
 
+    pub fn is_needed(&self) -> bool {
+        self.residue != Residue::None
+    }
+
+    /// Whether it drops every prepared statement.
+    pub fn deallocates(&self) -> bool {
+        self.residue == Residue::PreparedStatements
+    }
+
+    /// Whether the statements of `RESET` are all that it takes.
+    pub fn is_plain(&self) -> bool {
+        !self.deallocates() && self.claim.is_none()
+    }
+
     pub async fn read_after_commit(
         &mut self,
         wire: &mut Wire,
@@ -57,7 +71,7 @@ impl Reset {
 
     /// Rolls back and resets, unless the session is already clean.
     pub async fn run(&mut self, wire: &mut Wire, cache: &mut StatementCache) -> Result<(), Fault> {
-        if self.residue == Residue::None {
+        if !self.is_needed() {
             return Ok(());
         }
         let is_idle = wire.status == TransactionStatus::Idle;
@@ -83,7 +97,7 @@ impl Reset {
             // A pooler applies our login's settings with SET, which RESET ALL has just undone.
             wire.queue_command("", "SET client_encoding = 'UTF8'")?;
         }
-        if self.residue == Residue::PreparedStatements {
+        if self.deallocates() {
             cache.clear(wire)?;
             wire.queue_command("", "DEALLOCATE ALL")?;
         }

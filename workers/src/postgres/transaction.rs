@@ -2,8 +2,11 @@
 
 use std::fmt::Write;
 
-use super::{cache::StatementCache, wire::Wire};
-use crate::{Fault, SqlError, Vote, Work};
+use super::{
+    cache::StatementCache,
+    wire::{OWN_PORTAL, Wire},
+};
+use crate::{Delivery, Fault, Isolation, SqlError, Vote, Work};
 
 /// The locks that writes take.
 const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
@@ -49,26 +52,17 @@ impl Transaction {
         };
         let mut controls = Vec::new();
         if !self.begun {
-            let mut sql = String::from("BEGIN");
-            if let Some(isolation) = mode.isolation {
-                let _ = write!(sql, " ISOLATION LEVEL {}", isolation.sql().to_lowercase());
-            }
-            if mode.read_only {
-                sql.push_str(" READ ONLY");
-            }
-            wire.queue_command("", &sql)?;
+            wire.queue_command("", &begin(mode.isolation, mode.read_only, work))?;
             let read_only = mode.read_only;
             controls.push(Control::Begin { read_only });
         }
-        let open = &self.savepoints;
-        let pairs = open.iter().zip(&work.savepoints);
-        let shared = pairs.take_while(|(open, wanted)| open == wanted).count();
-        if let Some(ended) = open.get(shared) {
-            wire.queue_command("", &format!("RELEASE txcoord_{ended}"))?;
+        let shared = self.savepoints_kept(work);
+        if let Some(ended) = self.savepoints.get(shared) {
+            wire.queue_command(portal_for(work), &format!("RELEASE txcoord_{ended}"))?;
             controls.push(Control::Keep(shared));
         }
         for savepoint in &work.savepoints[shared..] {
-            wire.queue_command("", &format!("SAVEPOINT txcoord_{savepoint}"))?;
+            wire.queue_command(portal_for(work), &format!("SAVEPOINT txcoord_{savepoint}"))?;
             controls.push(Control::Savepoint(*savepoint));
         }
         Ok(controls)
@@ -82,33 +76,53 @@ impl Transaction {
     ) -> Result<(), Fault> {
         for control in controls {
             wire.completion().await?;
-            match *control {
-                Control::Begin { read_only } => {
-                    self.begun = true;
-                    self.read_only = read_only;
-                }
-                Control::Keep(count) => self.savepoints.truncate(count),
-                Control::Savepoint(savepoint) => self.savepoints.push(savepoint),
-            }
+            self.confirm(control);
         }
         Ok(())
     }
 
+    pub fn confirm(&mut self, control: &Control) {
+        match *control {
+            Control::Begin { read_only } => {
+                self.begun = true;
+                self.read_only = read_only;
+            }
+            Control::Keep(count) => self.savepoints.truncate(count),
+            Control::Savepoint(savepoint) => self.savepoints.push(savepoint),
+        }
+    }
+
+    /// Takes a statement's command tag, and returns the row count in it.
+    pub fn note_tag(&mut self, tag: &str) -> Option<u64> {
+        let count = tag.rsplit(' ').next().and_then(|count| count.parse().ok());
+        let writes = ["INSERT", "UPDATE", "DELETE", "MERGE"];
+        self.changed_rows |= count > Some(0) && writes.iter().any(|verb| tag.starts_with(verb));
+        count
+    }
+
+    /// How many of the open savepoints stay open for `work`.
+    pub fn savepoints_kept(&self, work: &Work) -> usize {
+        let pairs = self.savepoints.iter().zip(&work.savepoints);
+        pairs.take_while(|(open, wanted)| open == wanted).count()
+    }
+
+    /// Returns how many savepoints come before it, if it was ever created here.
     pub async fn rollback_to(
         &mut self,
         savepoint: u64,
         wire: &mut Wire,
         cache: &mut StatementCache,
-    ) -> Result<(), Fault> {
+    ) -> Result<Option<usize>, Fault> {
         let savepoints = &mut self.savepoints;
-        if let Some(index) = savepoints.iter().position(|open| *open == savepoint) {
+        let index = savepoints.iter().position(|open| *open == savepoint);
+        if let Some(index) = index {
             savepoints.truncate(index + 1);
             wire.query(&format!("ROLLBACK TO txcoord_{savepoint}"))
                 .await?;
             cache.distrust();
             self.error = None;
         }
-        Ok(())
+        Ok(index)
     }
 
     /// For a transaction that has ended. Only now can other connections see its schema changes.
@@ -152,5 +166,27 @@ impl Transaction {
         }
         wire.query("SET CONSTRAINTS ALL IMMEDIATE").await?;
         Ok(Vote::Wrote)
+    }
+}
+
+pub(super) fn begin(isolation: Option<Isolation>, read_only: bool, work: &Work) -> String {
+    let mut sql = String::from("BEGIN");
+    if let Some(isolation) = isolation {
+        let _ = write!(sql, " ISOLATION LEVEL {}", isolation.sql().to_lowercase());
+    }
+    if read_only {
+        sql.push_str(" READ ONLY");
+    }
+    if let Delivery::Relay(relay) = &work.delivery {
+        sql.extend(relay.begin_options(read_only));
+    }
+    sql
+}
+
+/// The portal for our own statements within `work`.
+pub(super) fn portal_for(work: &Work) -> &'static str {
+    match work.delivery {
+        Delivery::Relay(_) => OWN_PORTAL,
+        _ => "",
     }
 }

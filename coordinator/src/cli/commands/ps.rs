@@ -84,7 +84,11 @@ async fn list(
 fn report(flags: &PsFlags, answer: &v1::ListScopesResponse) -> anyhow::Result<Report> {
     let lines = match flags.question.json {
         true => vec![json::line(answer)?],
-        false => trees::render(&answer.scopes, columns()),
+        false => [
+            trees::render(&answer.scopes, columns()),
+            trees::pins(&answer.pins, columns()),
+        ]
+        .concat(),
     };
     let mut report = Report::listing(lines, &answer.unreachable_nodes);
     let (shown, total) = (answer.scopes.len() as u64, answer.total);

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use txcoord_proto::v1::{Blocker, OpenScope, ScopeState};
+use txcoord_proto::v1::{Blocker, OpenScope, Pin, ScopeState};
 use unicode_width::UnicodeWidthStr;
 
 use super::age;
@@ -55,6 +55,25 @@ pub(super) fn render(scopes: &[OpenScope], width: usize) -> Vec<String> {
         }
     }
     lines
+}
+
+pub(super) fn pins(pins: &[Pin], width: usize) -> Vec<String> {
+    let line = |pin: &Pin| {
+        let worker = pin.worker.clone().unwrap_or_default();
+        let (id, source, session) = (worker.id, worker.data_source, worker.session_id);
+        let (caller, holds) = (
+            [&*pin.caller, &*pin.caller_address].join(" "),
+            pin.holds.join(", "),
+        );
+        let text = format!(
+            "{id} on {source}, session {session}, to {} for {holds}",
+            caller.trim()
+        );
+        clip(&one_line(&text), width)
+    };
+    let heading = ["", "PINNED"].map(String::from);
+    let heading = heading.into_iter().filter(|_| !pins.is_empty());
+    heading.chain(pins.iter().map(line)).collect()
 }
 
 fn places<'a>(scopes: &'a [OpenScope], by_id: &HashMap<&str, &'a OpenScope>) -> Vec<Place<'a>> {

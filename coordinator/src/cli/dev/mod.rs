@@ -17,15 +17,25 @@ use crate::{
         DatabaseUrl, DevFlags, console, demo, serve,
         signals::{OnHangUp, Signals},
     },
-    server::Settings,
+    server::{Listeners, Settings},
 };
 
 /// Beyond the pool: the coordinator's side connections, psql and the developer's own programs.
 const SPARE_CONNECTIONS: usize = 100;
 
+const POSTGRES_PORT: u16 = 6543;
+
 pub async fn run(flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
     let signals = Signals::listen(OnHangUp::StopInTerminal)?;
-    let listener = serve::bind(&flags.server).await?;
+    let mut listeners = serve::bind(&flags.server).await?;
+    if listeners.postgres.is_none() {
+        let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
+        let bound = match bind(POSTGRES_PORT).await {
+            Err(_) => bind(0).await,
+            bound => bound,
+        };
+        listeners.postgres = Some(bound.context("cannot open the PostgreSQL port")?);
+    }
     let data_dir = match &flags.data_dir {
         Some(dir) => dir.clone(),
         None => data_dir::default_data_dir()?,
@@ -42,7 +52,7 @@ pub async fn run(flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<(
 
     let url = cluster.url(postmaster.port());
     let served = tokio::select! {
-        served = coordinate(&flags, tracer, &cluster, &url, listener, &signals) => served,
+        served = coordinate(&flags, tracer, &cluster, &url, listeners, &signals) => served,
         failure = postmaster.exited() => Err(failure),
     };
     let stopped = postmaster.stop().await;
@@ -55,7 +65,7 @@ async fn coordinate(
     tracer: Option<SdkTracer>,
     cluster: &DevDatabase,
     url: &str,
-    listener: TcpListener,
+    listeners: Listeners,
     signals: &Signals,
 ) -> anyhow::Result<()> {
     let primary = DatabaseUrl {
@@ -69,16 +79,20 @@ async fn coordinate(
         read_options: serve::read_options,
         tracer,
     };
-    let Some(server) = serve::start(settings, &listener, signals).await? else {
+    let Some(server) = serve::start(settings, &listeners, signals).await? else {
         return Ok(());
     };
     console::print(&format!("database: {url}"));
     console::print(&format!("data: {}", cluster.data_dir().display()));
+    if let Some(listener) = &listeners.postgres {
+        let address = dialable(listener.local_addr()?);
+        console::print(&format!("try: psql postgres://dev@{address}/primary"));
+    }
 
-    let endpoint = format!("http://{}", dialable(listener.local_addr()?));
+    let endpoint = format!("http://{}", dialable(listeners.grpc.local_addr()?));
     let serving = async {
         let _ends_the_demo = signals.stop.clone().drop_guard();
-        serve::serve(server, listener, signals).await
+        serve::serve(server, listeners, signals).await
     };
     let playing = async {
         if !flags.demo {

@@ -15,6 +15,16 @@ pub enum Callers {
     },
 }
 
+/// How a user of the PostgreSQL port can prove who it is.
+pub enum Login {
+    /// The server has no tokens.
+    Open(Arc<Principal>),
+    /// With its token.
+    Known(Arc<Principal>, Arc<str>),
+    HashOnly,
+    Unknown,
+}
+
 impl Callers {
     /// `source_names` are the data sources, in order.
     pub fn read(files: &AuthFiles, source_names: Vec<String>) -> anyhow::Result<Self> {
@@ -56,6 +66,17 @@ impl Callers {
         match self {
             Self::Anyone(anyone) => Ok(Arc::clone(anyone)),
             Self::WithTokens { table, .. } => lock(table).authenticate(header()),
+        }
+    }
+
+    pub fn login(&self, user: &str) -> Login {
+        match self {
+            Self::Anyone(anyone) => Login::Open(Arc::clone(anyone)),
+            Self::WithTokens { table, .. } => match lock(table).named(user) {
+                Some((principal, Some(token))) => Login::Known(principal, token),
+                Some(_) => Login::HashOnly,
+                None => Login::Unknown,
+            },
         }
     }
 

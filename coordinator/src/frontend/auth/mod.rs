@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use self::tokens::TokenTable;
 pub use self::{
-    callers::Callers,
+    callers::{Callers, Login},
     tls::{Certificates, read_pem},
 };
 

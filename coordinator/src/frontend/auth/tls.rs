@@ -1,4 +1,4 @@
-//! TLS for the gRPC port, and for calls to the same port of other nodes.
+//! TLS for the gRPC and PostgreSQL ports, and for calls to other nodes.
 
 use std::{
     fs,
@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
+use ring::digest;
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
@@ -14,11 +15,16 @@ use rustls::{
 };
 use tokio_rustls::TlsAcceptor;
 use txcoord_workers::crypto_provider;
+use x509_cert::{
+    Certificate,
+    der::{Decode, oid::db::rfc5912 as oids},
+};
 
 use super::AuthFiles;
 use crate::{cluster::PeerTls, lock};
 
 const HTTP2: &[u8] = b"h2";
+const POSTGRES: &[u8] = b"postgresql";
 const MISMATCH: &str = "cannot use --tls-cert with --tls-key";
 
 /// What new connections use. A connection keeps the certificates that it was made with.
@@ -26,6 +32,7 @@ pub struct Certificates(Mutex<Loaded>);
 
 struct Loaded {
     acceptor: TlsAcceptor,
+    postgres: (TlsAcceptor, Option<Arc<[u8]>>),
     peer: Option<PeerTls>,
 }
 
@@ -46,6 +53,11 @@ impl Certificates {
         lock(&self.0).acceptor.clone()
     }
 
+    /// Also gives the certificate's hash, for SCRAM's channel binding, where that is defined.
+    pub fn for_postgres(&self) -> (TlsAcceptor, Option<Arc<[u8]>>) {
+        lock(&self.0).postgres.clone()
+    }
+
     /// `None` outside a cluster.
     pub fn peer(&self) -> Option<PeerTls> {
         lock(&self.0).peer.clone()
@@ -59,13 +71,21 @@ fn load(files: &AuthFiles, in_cluster: bool) -> anyhow::Result<Option<Loaded>> {
         _ => bail!("TLS needs both --tls-cert and --tls-key"),
     };
     Ok(Some(Loaded {
-        acceptor: acceptor(files, &identity)?,
+        acceptor: acceptor(files, &identity, HTTP2)?,
+        postgres: (
+            acceptor(files, &identity, POSTGRES)?,
+            identity.chain.first().and_then(channel_binding),
+        ),
         peer: in_cluster.then(|| peer_tls(files, identity)).transpose()?,
     }))
 }
 
 /// With `--tls-client-ca`, a caller must show a certificate that it has signed.
-fn acceptor(files: &AuthFiles, identity: &Identity) -> anyhow::Result<TlsAcceptor> {
+fn acceptor(
+    files: &AuthFiles,
+    identity: &Identity,
+    protocol: &[u8],
+) -> anyhow::Result<TlsAcceptor> {
     let provider = Arc::new(crypto_provider());
     let verifier = match &files.tls_client_ca {
         Some(path) => {
@@ -80,8 +100,23 @@ fn acceptor(files: &AuthFiles, identity: &Identity) -> anyhow::Result<TlsAccepto
         .with_client_cert_verifier(verifier)
         .with_single_cert(identity.chain.clone(), identity.key.clone_key())
         .context(MISMATCH)?;
-    config.alpn_protocols.push(HTTP2.into());
+    config.alpn_protocols.push(protocol.into());
     Ok(Arc::new(config).into())
+}
+
+/// RFC 5929's `tls-server-end-point`: a hash by the algorithm of the certificate's signature.
+fn channel_binding(certificate: &CertificateDer<'_>) -> Option<Arc<[u8]>> {
+    let signature = Certificate::from_der(certificate)
+        .ok()?
+        .signature_algorithm
+        .oid;
+    let algorithm = match signature {
+        oids::SHA_256_WITH_RSA_ENCRYPTION | oids::ECDSA_WITH_SHA_256 => &digest::SHA256,
+        oids::SHA_384_WITH_RSA_ENCRYPTION | oids::ECDSA_WITH_SHA_384 => &digest::SHA384,
+        oids::SHA_512_WITH_RSA_ENCRYPTION | oids::ECDSA_WITH_SHA_512 => &digest::SHA512,
+        _ => return None,
+    };
+    Some(digest::digest(algorithm, certificate).as_ref().into())
 }
 
 /// A node shows other nodes its own certificate, if they ask for one.

@@ -14,8 +14,11 @@ use crate::{
 
 const MIN_TOKEN_LENGTH: usize = 16;
 
+/// A service, and its token unless the file has only the hash.
+type Entry = (Arc<Principal>, Option<Arc<str>>);
+
 /// By each token's SHA-256, so that the time a look-up takes says nothing of any token.
-pub struct TokenTable(HashMap<[u8; 32], Arc<Principal>>);
+pub struct TokenTable(HashMap<[u8; 32], Entry>);
 
 impl TokenTable {
     /// `source_names` are the data sources, in order.
@@ -29,9 +32,11 @@ impl TokenTable {
                     "{file}: every key must be under a [service] whose name has only letters, digits, '_' and '-'"
                 );
             };
-            let principal =
+            let (principal, token) =
                 parse(&name, entry, source_names).with_context(|| format!("{file}, [{name}]"))?;
-            if let Some(other) = table.insert(principal.token_hash, Arc::new(principal)) {
+            if let Some((other, _)) =
+                table.insert(principal.token_hash, (Arc::new(principal), token))
+            {
                 bail!("{file}: [{name}] and [{}] have the same token", other.name);
             }
         }
@@ -41,19 +46,27 @@ impl TokenTable {
 
     /// Keeps as revoked the tokens of `earlier` that this table lacks.
     pub(super) fn succeed(&mut self, earlier: &Self) {
-        for (hash, principal) in &earlier.0 {
+        for (hash, (principal, _)) in &earlier.0 {
             self.0.entry(*hash).or_insert_with(|| {
-                Arc::new(Principal {
+                let revoked = Principal {
                     is_revoked: true,
                     ..Principal::clone(principal)
-                })
+                };
+                (Arc::new(revoked), None)
             });
         }
     }
 
     /// What this table says of a caller that an earlier one admitted.
     pub(super) fn current(&self, caller: &Principal) -> Option<&Arc<Principal>> {
-        self.0.get(&caller.token_hash)
+        self.0
+            .get(&caller.token_hash)
+            .map(|(principal, _)| principal)
+    }
+
+    pub(super) fn named(&self, name: &str) -> Option<Entry> {
+        let is_it = |(principal, _): &&Entry| *principal.name == *name && !principal.is_revoked;
+        self.0.values().find(is_it).cloned()
     }
 
     /// `header` is the value of `authorization`.
@@ -67,17 +80,22 @@ impl TokenTable {
         })?;
         self.0
             .get(&sha256(token.trim()))
-            .cloned()
+            .map(|(principal, _)| Arc::clone(principal))
             .ok_or_else(|| refuse("the token is not one of this server's"))
     }
 }
 
-fn parse(name: &str, mut entry: Table, source_names: &[String]) -> anyhow::Result<Principal> {
+fn parse(
+    name: &str,
+    mut entry: Table,
+    source_names: &[String],
+) -> anyhow::Result<(Principal, Option<Arc<str>>)> {
     let mut take = |key: &str| {
         entry
             .remove(key)
             .or_else(|| entry.remove(&key.replace('_', "-")))
     };
+    let mut plain = None;
     let hash = match (take("token"), take("token_sha256")) {
         (Some(Value::String(token)), None) => {
             let token = token.trim();
@@ -87,6 +105,7 @@ fn parse(name: &str, mut entry: Table, source_names: &[String]) -> anyhow::Resul
                 usable,
                 "token must be at least {MIN_TOKEN_LENGTH} ASCII characters with no space; `openssl rand -hex 32` makes one"
             );
+            plain = Some(token.into());
             sha256(token)
         }
         (None, Some(Value::String(text))) => hex::FromHex::from_hex(text.trim())
@@ -125,10 +144,11 @@ fn parse(name: &str, mut entry: Table, source_names: &[String]) -> anyhow::Resul
         ),
         sources => sources,
     };
-    Ok(Principal {
+    let principal = Principal {
         token_hash: hash,
         ..Principal::new(name, sources, read_only, admin)
-    })
+    };
+    Ok((principal, plain))
 }
 
 fn sha256(token: &str) -> [u8; 32] {

@@ -50,6 +50,7 @@ pub(super) fn scope(begun: Begun) -> v1::Scope {
         kind: kind(begun.kind),
         warnings: begun.warnings,
         trace_id: begun.trace_id,
+        scope_id: begun.scope_id,
     }
 }
 

@@ -14,12 +14,9 @@ use http_body::Frame;
 use tonic::{Code, Status, body::Body, service::Routes};
 use tower::Service;
 
-use super::{
-    Grpc,
-    budget::{Budget, Reservation},
-    decode,
-};
+use super::{Grpc, decode};
 use crate::{
+    frontend::budget::{Budget, Reservation},
     lock,
     model::{Error, Reason},
     service::Principal,
@@ -73,7 +70,7 @@ impl Service<Request<Body>> for Gate {
     }
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        // Health and reflection are open to all.
+        // Health, reflection and the cancel requests that other nodes pass on are open to all.
         if !request.uri().path().starts_with("/txcoord.") {
             return self.routes.call(request).boxed();
         }

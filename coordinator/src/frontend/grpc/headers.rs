@@ -26,7 +26,10 @@ const FORWARDED_FOR: &str = "txcoord-forwarded-for";
 pub(super) const MISADDRESSED: &str = "answered_by";
 
 impl Grpc {
-    pub(super) fn accept<T>(self: &Arc<Self>, request: Request<T>) -> Result<(Call, T), Error> {
+    pub(in crate::frontend) fn accept<T>(
+        self: &Arc<Self>,
+        request: Request<T>,
+    ) -> Result<(Call, T), Error> {
         let metadata = request.metadata();
         let header = |name| metadata.get(name).and_then(|value| value.to_str().ok());
         let here = self.service.shared.node;
@@ -75,13 +78,13 @@ pub(super) fn forwarded<T>(call: &Call, node: NodeId, message: T) -> Request<T> 
     request
 }
 
-pub(super) fn traceparent(span: &SpanContext) -> String {
+pub fn traceparent(span: &SpanContext) -> String {
     let (trace, parent, flags) = (span.trace_id(), span.span_id(), span.trace_flags());
     format!("00-{trace}-{parent}-{flags:02x}")
 }
 
 /// A malformed one counts as none, as W3C asks.
-pub(super) fn parse_traceparent(parent: &str, state: Option<&str>) -> Option<SpanContext> {
+pub fn parse_traceparent(parent: &str, state: Option<&str>) -> Option<SpanContext> {
     let context = TraceContextPropagator::new()
         .extract_with_context(&Context::new(), &Headers { parent, state });
     Some(context.span().span_context().clone()).filter(SpanContext::is_valid)

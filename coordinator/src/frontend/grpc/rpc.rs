@@ -216,10 +216,15 @@ pub async fn get_outcome(
 ) -> Reply<packed::GetOutcomeResponse> {
     let service = &call.caller.service;
     let known = match request.subject {
-        Some(Subject::TransactionId(id)) => outcome::by_id(service, &id, call).await?,
+        Some(Subject::TransactionId(id)) => {
+            outcome::by_id(service, outcome::Whose::Transaction, &id, call).await?
+        }
+        Some(Subject::ScopeId(id)) => {
+            outcome::by_id(service, outcome::Whose::Scope, &id, call).await?
+        }
         Some(Subject::IdempotencyKey(key)) => outcome::by_key(service, key, call).await?,
         None => {
-            let problem = "give a transaction_id or an idempotency_key";
+            let problem = "give a transaction_id, a scope_id or an idempotency_key";
             return Err(Error::invalid("subject", problem));
         }
     };

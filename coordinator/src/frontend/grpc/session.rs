@@ -3,7 +3,6 @@
 use std::{
     future::poll_fn,
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -22,16 +21,15 @@ use txcoord_proto::packed::{
 };
 
 use super::{
-    Call,
-    budget::Reservation,
-    decode,
+    Call, decode,
     forward::{Destination, Relay},
     headers::parse_traceparent,
     outbox::{Outbox, Responses},
     rpc,
 };
 use crate::{
-    model::{Error, NodeId, Reason, Retry},
+    frontend::budget::Reservation,
+    model::{Error, NodeId, Reason},
     service::limits,
 };
 
@@ -90,10 +88,7 @@ impl Session {
         if !call.is_forwarded {
             call.caller.principal.check_not_revoked()?;
         }
-        let permit = Arc::clone(&call.grpc.sessions).try_acquire_owned().map_err(|_| {
-            let message = "the server has as many Sessions as --max-sessions allows; close some, or try again later";
-            Error::limit("sessions", message).retry(Retry::Yes)
-        })?;
+        let permit = call.grpc.session_permit()?;
         call.caller.session = Some(call.caller.service.open_session());
         let max_message_bytes = call.grpc.service.max_message_bytes;
         Ok(Outbox::spawn(max_message_bytes, permit, |outbox| {

@@ -13,7 +13,7 @@ impl From<Error> for v1::Error {
         let mut metadata: HashMap<String, String> = error
             .metadata()
             .iter()
-            .map(|(key, value)| ((*key).to_owned(), value.clone()))
+            .map(|(key, value)| (key.to_string(), value.clone()))
             .collect();
         let is_retryable = error.cause().retry != Retry::No;
         metadata.insert("retryable".into(), is_retryable.to_string());

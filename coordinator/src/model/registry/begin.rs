@@ -99,7 +99,7 @@ impl Registry {
         let id = ScopeId(self.scopes_issued);
         let tree = match parent {
             Some(parent) => self.attach(call, parent, id, kind),
-            None => self.start_tree(id),
+            None => self.start_tree(id, &definition),
         };
         let shared_with = parent.filter(|_| kind.shares_transaction());
         let queue = shared_with.map_or(id, |parent| self.scopes[&parent].queue);
@@ -115,7 +115,7 @@ impl Registry {
             self.sessions.entry(session).or_default().insert(id);
         }
         match kind {
-            Kind::New => self.start_clock(id, definition.timeout),
+            Kind::New => self.start_clock(id),
             Kind::Savepoint => self.queue_mut(queue).savepoints.push(id, None),
             Kind::Joined | Kind::None => {}
         }
@@ -123,16 +123,15 @@ impl Registry {
             scope: id,
             kind,
             transaction: isolation.map(|_| queue),
+            isolation,
+            read_only: kind != Kind::None && self.queues[&queue].definition.forbids_writes(),
             warnings: warnings(&definition, kind),
         };
-        let read_only = kind != Kind::None && self.queues[&queue].definition.forbids_writes();
         self.emit(|| Event::Opened {
             call,
             opened: opened.clone(),
             parent,
             definition: Arc::clone(&definition),
-            isolation,
-            read_only,
         });
         let scope = Scope {
             definition,
@@ -154,10 +153,11 @@ impl Registry {
         self.reply(call, Ok(Reply::Opened(opened)));
     }
 
-    fn start_tree(&mut self, root: ScopeId) -> ScopeId {
-        let idle_check = self.now + self.policy.idle_timeout;
-        self.timers.set(Timer::Idle(root), idle_check);
+    fn start_tree(&mut self, root: ScopeId, definition: &Definition) -> ScopeId {
+        let idle_timeout = definition.idle_timeout.unwrap_or(self.policy.idle_timeout);
+        self.timers.set(Timer::Idle(root), self.now + idle_timeout);
         let tree = Tree {
+            idle_timeout,
             queues: BTreeSet::new(),
             unanswered_calls: 0,
             last_active: self.now,

@@ -7,7 +7,7 @@ use crate::model::{
     definition::{Definition, Kind},
     error::{Cause, Error, Reason, Retry},
     history::{Record, Verdict, ended_with_ancestor},
-    ids::{CallId, ScopeId, SessionId},
+    ids::{CallId, ScopeId, SessionId, SourceId},
     messages::{Ending, Event, Measure, Outcome, Reply, Transition},
     scope::{Closing, Scope},
     timers::Timer,
@@ -121,6 +121,24 @@ impl Registry {
         }
     }
 
+    /// Whether a commit right after the scope's next work would start at once, on that one worker.
+    pub(super) fn can_commit_with_work(&self, id: ScopeId) -> bool {
+        let (scope, queue) = (&self.scopes[&id], self.queue_of(id));
+        let is_alone = scope.sharing_children.is_empty()
+            && scope.suspended_by.is_empty()
+            && scope.requests_under_way == 0
+            && queue.waiters.is_empty();
+        let may_commit = scope.doomed.is_none() && queue.savepoints.first_mark().is_none();
+        scope.kind == Kind::New && is_alone && may_commit && queue.branches.len() == 1
+    }
+
+    pub(super) fn commit_with_work(&mut self, call: CallId, id: ScopeId, source: SourceId) {
+        self.scope_mut(id).unfinished_work -= 1;
+        self.seal(Some(call), id, Verdict::Ended(Outcome::Pending), None);
+        self.emit_transition(id, Some(call), Transition::Commit, None);
+        self.dispatch_work(id, source, call, RunningTask::Commit);
+    }
+
     /// Rolls a scope back although its owner has not asked, unless it is already ending.
     pub(super) fn abort(&mut self, id: ScopeId, error: Error) {
         if let Some(Scope { closing: None, .. }) = self.scopes.get(&id) {
@@ -158,8 +176,9 @@ impl Registry {
                 let queue = self.queue_mut(queue);
                 let index = queue.savepoints.first_of(id);
                 let index = index.expect("an open NESTED scope has a savepoint");
-                queue.roll_back_to(index, AfterRollback::Close(id));
+                let undone = queue.roll_back_to(index, AfterRollback::Close(id));
                 queue.savepoints.release(index);
+                self.history.note_undone(undone);
             }
             Kind::Joined => {
                 self.mark(id, cause);
@@ -238,6 +257,11 @@ impl Registry {
         self.wake(scope.queue);
         if scope.queue == id {
             self.remove_queue(id, scope.tree);
+        } else if let Some(parent) = scope.parent {
+            let level = self.savepoints_around(parent);
+            self.queue_mut(scope.queue)
+                .savepoints
+                .note_ended([id], level);
         }
         let kind = scope.kind;
         if kind == Kind::New {
@@ -264,6 +288,8 @@ impl Registry {
         }
         let record = Record {
             kind,
+            queue: scope.queue,
+            is_undone: false,
             definition: matches!(verdict, Verdict::Forced(_)).then_some(scope.definition),
             verdict,
             cause: cause.map(Box::new),

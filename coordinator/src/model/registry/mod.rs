@@ -118,6 +118,22 @@ impl Registry {
         Some((record.verdict.outcome(record.kind), record.cause.as_deref()))
     }
 
+    /// How a scope's own work ended, and the scope's transaction. `Unknown` leaves it to that.
+    pub fn outcome_of_scope(&self, id: ScopeId) -> Option<(Outcome, Option<&Cause>, ScopeId)> {
+        if let Some(scope) = self.scopes.get(&id) {
+            return Some((Outcome::Pending.for_kind(scope.kind), None, scope.queue));
+        }
+        let record = self.history.get(id)?;
+        let (outcome, cause) = match record.verdict.outcome(record.kind) {
+            _ if record.is_undone => (Outcome::RolledBack, record.cause.as_deref()),
+            Outcome::Pending => self
+                .outcome_of(record.queue)
+                .unwrap_or((Outcome::Unknown, None)),
+            outcome => (outcome, record.cause.as_deref()),
+        };
+        Some((outcome, cause, record.queue))
+    }
+
     pub fn has_open_attempt(&self, idempotency_key: &str) -> bool {
         self.open_keys.contains_key(idempotency_key)
     }
@@ -180,9 +196,18 @@ impl Registry {
                 scope,
                 source,
                 streams,
+                commits,
             } => {
                 self.choose_route(self.scopes[&scope].queue, source);
-                return self.enqueue(call, scope, Op::Work { source, streams });
+                return self.enqueue(
+                    call,
+                    scope,
+                    Op::Work {
+                        source,
+                        streams,
+                        commits,
+                    },
+                );
             }
             Request::Savepoint {
                 scope,
@@ -290,12 +315,17 @@ impl Registry {
     fn mark(&mut self, id: ScopeId, cause: Cause) {
         let scope = &self.scopes[&id];
         if scope.kind != Kind::None {
-            let savepoints = self.queues[&scope.queue].savepoints.entries();
-            let level = savepoints.partition_point(|savepoint| self.is_within(id, savepoint.owner));
+            let level = self.savepoints_around(id);
             let by = Arc::clone(&scope.definition);
             let savepoints = &mut self.queue_mut(scope.queue).savepoints;
             savepoints.add_mark(Mark { by, cause, level });
         }
+    }
+
+    /// How many savepoints are the scope's own or its ancestors'.
+    fn savepoints_around(&self, id: ScopeId) -> usize {
+        let savepoints = self.queue_of(id).savepoints.entries();
+        savepoints.partition_point(|savepoint| self.is_within(id, savepoint.owner))
     }
 
     fn queue_of(&self, scope: ScopeId) -> &WorkQueue {

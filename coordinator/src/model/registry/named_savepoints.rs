@@ -52,8 +52,10 @@ impl Registry {
         self.cut_descendants(id, &error);
         self.stop_work_of(id, &error, Waiter::is_work);
         self.emit_transition(id, Some(call), Transition::RollBackToNamed, Some(cause));
-        self.queue_mut(queue)
+        let undone = self
+            .queue_mut(queue)
             .roll_back_to(index, AfterRollback::Reply(call));
+        self.history.note_undone(undone);
         self.wake(queue);
         Ok(())
     }

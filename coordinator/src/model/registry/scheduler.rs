@@ -181,7 +181,16 @@ impl Registry {
     fn start(&mut self, queue: ScopeId, waiter: Waiter) {
         let (call, scope) = (waiter.call, waiter.scope);
         let started = match waiter.op {
-            Op::Work { source, streams } => {
+            Op::Work {
+                source,
+                commits: true,
+                ..
+            } if self.can_commit_with_work(scope) => {
+                return self.commit_with_work(call, scope, source);
+            }
+            Op::Work {
+                source, streams, ..
+            } => {
                 let work = Work {
                     call,
                     scope,

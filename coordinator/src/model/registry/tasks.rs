@@ -46,6 +46,22 @@ impl Registry {
         self.settle();
     }
 
+    /// As `abandon`, but it also asks the database to stop the call's commit.
+    pub fn cancel(&mut self, call: CallId) {
+        let queue = self.calls.get(&call).map(|call| call.queue);
+        let closing = queue.and_then(|queue| self.scopes.get(&queue)?.closing.as_ref());
+        match queue.zip(closing) {
+            Some((queue, closing)) if closing.callers.contains(&(call, false)) => {
+                self.interrupt(
+                    queue,
+                    Error::new(Reason::Cancelled, "the commit was cancelled"),
+                );
+                self.settle();
+            }
+            _ => self.abandon(call),
+        }
+    }
+
     /// One of the work queue's workers has died. A running task reports its own failure.
     pub fn lose_worker(&mut self, id: ScopeId, error: Error) {
         if self.is_transaction(id) {
@@ -55,21 +71,32 @@ impl Registry {
     }
 
     pub(super) fn start_work(&mut self, id: ScopeId, source: SourceId, work: Work) {
+        if !self.queues[&id].is_transaction() {
+            self.start_clock(id);
+        }
+        self.dispatch_work(id, source, work.call, RunningTask::Work(work));
+    }
+
+    pub(super) fn dispatch_work(
+        &mut self,
+        id: ScopeId,
+        source: SourceId,
+        call: CallId,
+        running: RunningTask,
+    ) {
         let queue = &self.queues[&id];
         let savepoints = queue.savepoints.entries().iter();
         let task = Task::Work {
-            call: work.call,
+            call,
             source: queue.routes.resolve(source),
             definition: Arc::clone(&queue.definition),
             isolation: queue.isolation,
             savepoints: savepoints.map(|savepoint| savepoint.id).collect(),
             // Only a transaction can be read-only, so a read-only caller's statements need one.
             is_wrapped: !queue.is_transaction() && queue.definition.caller_is_read_only,
+            commits: matches!(running, RunningTask::Commit),
         };
-        if !queue.is_transaction() {
-            self.start_clock(id, None);
-        }
-        self.dispatch(id, RunningTask::Work(work), task);
+        self.dispatch(id, running, task);
     }
 
     /// Records the result of a commit whose outcome was unknown.

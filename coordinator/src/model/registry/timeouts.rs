@@ -15,9 +15,17 @@ impl Registry {
         self.timers.next_deadline()
     }
 
-    pub(super) fn start_clock(&mut self, queue: ScopeId, timeout: Option<Duration>) {
-        let deadline = self.now + timeout.unwrap_or(self.policy.default_timeout);
+    pub(super) fn start_clock(&mut self, queue: ScopeId) {
+        let deadline = self.now + self.timeout_of(queue);
         self.timers.set(Timer::Timeout(queue), deadline);
+    }
+
+    /// Of a transaction, or of each call that has none.
+    fn timeout_of(&self, id: ScopeId) -> Duration {
+        let queue = &self.queues[&id];
+        let own = queue.definition.timeout.filter(|_| queue.is_transaction());
+        let chosen = own.or(queue.definition.default_timeout);
+        chosen.unwrap_or(self.policy.default_timeout)
     }
 
     pub(super) fn fire_timers(&mut self) {
@@ -37,14 +45,13 @@ impl Registry {
         let queue = &self.queues[&id];
         let title = queue.definition.title();
         let is_transaction = queue.is_transaction();
-        let default = self.policy.default_timeout;
+        let timeout = self.timeout_of(id);
         let message = if is_transaction {
-            let timeout = queue.definition.timeout.unwrap_or(default);
             format!(
                 "the transaction of {title} passed its timeout of {timeout:?} and was rolled back; do less in it or raise timeout_ms"
             )
         } else {
-            format!("a call of {title} passed the default timeout of {default:?} and was cancelled")
+            format!("a call of {title} passed the default timeout of {timeout:?} and was cancelled")
         };
         let error = Error::new(Reason::TransactionTimedOut, message).retry(Retry::Yes);
         if is_transaction {
@@ -56,10 +63,10 @@ impl Registry {
 
     /// Requests do not move this timer, so it often fires early and sets itself again.
     fn check_idle(&mut self, root: ScopeId) {
-        let timeout = self.policy.idle_timeout;
         let Some(tree) = self.trees.get(&root) else {
             return;
         };
+        let timeout = tree.idle_timeout;
         let idle_since = if tree.unanswered_calls > 0 {
             self.now
         } else {
@@ -68,12 +75,20 @@ impl Registry {
         if idle_since + timeout > self.now {
             return self.timers.set(Timer::Idle(root), idle_since + timeout);
         }
-        let message = format!(
-            "no request came for the idle timeout of {timeout:?}, so the scope was rolled back; call KeepAlive during long pauses"
-        );
         let queues: Vec<ScopeId> = tree.queues.iter().rev().copied().collect();
         for queue in queues {
-            let error = Error::new(Reason::TransactionTimedOut, message.as_str());
+            let remedy = match self
+                .queues
+                .get(&queue)
+                .and_then(|queue| queue.definition.client)
+            {
+                Some(_) => "raise txcoord.idle_timeout in the connection's options",
+                None => "call KeepAlive during long pauses",
+            };
+            let message = format!(
+                "no request came for the idle timeout of {timeout:?}, so the scope was rolled back; {remedy}"
+            );
+            let error = Error::new(Reason::TransactionTimedOut, message);
             self.abort(queue, error.retry(Retry::when(self.is_transaction(queue))));
         }
     }

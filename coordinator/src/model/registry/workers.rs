@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::Registry;
 use crate::model::{
     error::{Error, Reason, Retry},
-    ids::{CallId, ScopeId, SourceId},
+    ids::{CallId, ClientId, ScopeId, SourceId},
     messages::{Effect, Event, Measure, TaskFailure, TransactionImpact},
     pools::PoolRequest,
     timers::Timer,
@@ -28,6 +28,19 @@ impl Registry {
         self.pools.short_of_connections()
     }
 
+    /// Says which of the queue's workers, if any, must stay with its client once it is released.
+    pub fn set_pinned(&mut self, queue: ScopeId, source: Option<SourceId>) {
+        self.queues
+            .entry(queue)
+            .and_modify(|queue| queue.pinned = source);
+    }
+
+    /// The client has left, so a worker that was pinned to it may serve others.
+    pub fn unpin(&mut self, client: ClientId) {
+        self.pools.unpin(client);
+        self.settle();
+    }
+
     /// New transactions may use the replica until `deadline`.
     pub fn vouch_for_replica(&mut self, replica: SourceId, deadline: Option<Instant>) {
         self.pools.set_usable_until(replica, deadline);
@@ -38,13 +51,18 @@ impl Registry {
     pub fn requeue(&mut self, id: ScopeId, source: SourceId, connections: usize) {
         self.pools.set_limit(source, connections);
         let queue = self.queue_mut(id);
+        queue.pinned = None;
         match queue.uninterrupted_task() {
             Some(RunningTask::Work(Work {
                 call,
                 scope,
                 streams,
             })) => {
-                let op = Op::Work { source, streams };
+                let op = Op::Work {
+                    source,
+                    streams,
+                    commits: false,
+                };
                 queue.waiters.push_front(Waiter::new(call, scope, op));
             }
             Some(RunningTask::Claim) => {}
@@ -88,6 +106,11 @@ impl Registry {
             self.end_wait(id, request);
         }
         if let Some((source, call)) = wanted {
+            let client = self.queues[&id].definition.client;
+            if client.is_some_and(|client| self.pools.take_pinned(id, source, client)) {
+                self.queue_mut(id).pinned = Some(source);
+                return self.assign_worker(id, source);
+            }
             let deadline = self.now + self.policy.pool_timeout;
             let request = self.pools.new_request(source, deadline);
             self.line_up(id, request);
@@ -102,7 +125,8 @@ impl Registry {
 
     fn line_up(&mut self, id: ScopeId, request: PoolRequest) {
         let workers = |queue| self.queues[&queue].branches.len();
-        let workers_held_up = self.held_up_by(id).map(workers).sum();
+        let is_brief = self.queues[&id].definition.is_brief;
+        let workers_held_up = usize::max(self.held_up_by(id).map(workers).sum(), is_brief.into());
         self.pools.line_up(id, request, workers_held_up);
     }
 
@@ -121,13 +145,22 @@ impl Registry {
         let source = request.source;
         self.end_wait(queue, request);
         self.queue_mut(queue).granted = Some(request);
+        self.assign_worker(queue, source);
+        true
+    }
+
+    fn assign_worker(&mut self, queue: ScopeId, source: SourceId) {
         self.queue_mut(queue).branches.push(source);
-        self.effects.push_back(Effect::Grant { queue, source });
+        let client = self.queues[&queue].definition.client;
+        self.effects.push_back(Effect::Grant {
+            queue,
+            source,
+            client,
+        });
         self.wake(queue);
         if self.queues[&queue].suspensions > 0 {
             self.promote_descendants(queue);
         }
-        true
     }
 
     /// A suspended transaction has taken a worker, so the queues that it waits for are now inner.
@@ -146,10 +179,19 @@ impl Registry {
     }
 
     pub(super) fn release_worker(&mut self, queue: ScopeId, source: SourceId) {
-        let branches = &mut self.queue_mut(queue).branches;
-        branches.retain(|held| *held != source);
+        let state = self.queue_mut(queue);
+        state.branches.retain(|held| *held != source);
+        let (client, is_needed) = (state.definition.client, state.pinned == Some(source));
         self.pools.release(queue, source);
-        self.effects.push_back(Effect::Release { queue, source });
+        let pinned_to = client.filter(|client| is_needed && self.pools.pin(source, *client));
+        if let (Some(client), None) = (client, pinned_to) {
+            self.pools.unpin_released(source, client);
+        }
+        self.effects.push_back(Effect::Release {
+            queue,
+            source,
+            pinned_to,
+        });
     }
 
     pub(super) fn give_up_on_pool(&mut self, queue: ScopeId) {
@@ -178,6 +220,10 @@ impl Registry {
             true => format!(
                 "raise the database's connection limit, which leaves only {} for the pool",
                 self.pools.limit(source)
+            ),
+            false if self.pools.pins(source) > 0 => format!(
+                "raise --pool-size, of which {} are pinned to clients",
+                self.pools.pins(source)
             ),
             false => "raise --pool-size".into(),
         };

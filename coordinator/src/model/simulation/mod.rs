@@ -96,6 +96,7 @@ impl Simulation {
                     scope,
                     source,
                     streams,
+                    commits: false,
                 });
             }
             (38..52, Some(scope)) => self.submit(Request::End {
@@ -236,13 +237,13 @@ impl Simulation {
         while let Some(effect) = self.registry.next_effect() {
             match effect {
                 Effect::Reply(call, reply) => self.audit.answered(call, reply),
-                Effect::Grant { queue, source } => {
+                Effect::Grant { queue, source, .. } => {
                     self.database.connect(queue, source);
                     assert!(
                         self.database.connections_to(source) <= self.registry.pool_limit(source)
                     );
                 }
-                Effect::Release { queue, source } => {
+                Effect::Release { queue, source, .. } => {
                     assert!(
                         !self.tasks.contains_key(&queue),
                         "a busy worker was taken back"

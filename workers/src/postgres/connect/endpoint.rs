@@ -154,7 +154,7 @@ impl Endpoint {
     /// Gives a wire with no state left from the login. `role` ends the application name.
     pub async fn log_in(&self, role: &str) -> Result<(Wire, CancelKey), ConnectError> {
         let (wire, key) = self.connect(role, login::as_wire).await?;
-        Ok((Wire::new(wire.into_socket()), key))
+        Ok((wire.renewed(), key))
     }
 
     /// An ordinary client of the driver.

@@ -1,6 +1,6 @@
 //! One login: its session, the key that cancels its statements, and how it can fail.
 
-use std::{error::Error, io};
+use std::{error::Error, io, sync::Arc};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_postgres::{Client, Config, SimpleQueryMessage};
@@ -14,6 +14,25 @@ use crate::{ConnectError, Fault, postgres::wire::Wire};
 
 /// A server that is starting, stopping or recovering.
 const NOT_SERVING: [&str; 3] = ["57P01", "57P02", "57P03"];
+
+/// The parameters that a server reports at login. The driver cannot list those that it got.
+const REPORTED: [&str; 15] = [
+    "application_name",
+    "client_encoding",
+    "DateStyle",
+    "default_transaction_read_only",
+    "in_hot_standby",
+    "integer_datetimes",
+    "IntervalStyle",
+    "is_superuser",
+    "scram_iterations",
+    "search_path",
+    "server_encoding",
+    "server_version",
+    "session_authorization",
+    "standard_conforming_strings",
+    "TimeZone",
+];
 
 /// A connection that has logged in, in either of the forms that we use.
 pub(in crate::postgres) trait LoggedIn: Send {
@@ -58,8 +77,12 @@ pub(super) async fn as_wire(
     settled: Settled,
 ) -> Result<(Wire, CancelKey), tokio_postgres::Error> {
     let (client, connection) = config.connect_raw(&mut socket, settled).await?;
+    let value = |name: &&str| Some(((*name).to_owned(), connection.parameter(name)?.to_owned()));
+    let reported = Arc::new(REPORTED.iter().filter_map(value).collect());
     drop(connection);
-    Ok((Wire::new(socket), CancelKey::of(&client, route).await?))
+    let mut wire = Wire::new(socket);
+    wire.reported = reported;
+    Ok((wire, CancelKey::of(&client, route).await?))
 }
 
 /// What it takes to cancel one session's statement.

@@ -142,7 +142,7 @@ impl Admin {
             id: info.worker.id().to_string(),
             data_source: source.name.to_string(),
             transaction_id: transaction_id.unwrap_or_default(),
-            busy: info.queue.is_some(),
+            busy: info.queue.is_some() || info.pinned_to.is_some(),
             session_id: info.worker.backend().map_or(0, |backend| backend.id),
             node: node.to_string(),
             replica: source.replica_of.is_some(),

@@ -36,12 +36,17 @@ impl Admin {
             tokio::join!(self.local_scopes(limit), gathering);
         parts.push(local?);
         let total = parts.iter().map(|part| part.total).sum();
+        let pins = parts
+            .iter_mut()
+            .flat_map(|part| part.pins.drain(..))
+            .collect();
         let mut scopes = oldest_tree_first(parts.into_iter().flat_map(|part| part.scopes));
         name_blockers(&mut scopes);
         Ok(v1::ListScopesResponse {
             scopes,
             total,
             unreachable_nodes,
+            pins,
         })
     }
 
@@ -78,6 +83,21 @@ impl Admin {
                 .collect(),
             total: total as u64,
             unreachable_nodes: Vec::new(),
+            pins: worker_infos
+                .iter()
+                .filter_map(|info| self.describe_pin(info))
+                .collect(),
+        })
+    }
+
+    fn describe_pin(&self, info: &WorkerInfo) -> Option<v1::Pin> {
+        let (client, pins) = info.pinned_to.as_ref()?;
+        let address = client.address.map(|address| address.to_string());
+        Some(v1::Pin {
+            worker: Some(self.describe_worker(info)),
+            caller: client.caller.to_string(),
+            caller_address: address.unwrap_or_default(),
+            holds: pins.names().into_iter().map(String::from).collect(),
         })
     }
 

@@ -19,7 +19,7 @@ pub(in crate::frontend::grpc) enum Destination {
 
 /// The node that a request goes to, and what is at risk if it does not answer.
 #[derive(Clone, Copy)]
-pub(in crate::frontend::grpc) struct Stake {
+pub struct Stake {
     pub node: NodeId,
     risk: Risk,
 }
@@ -39,7 +39,7 @@ enum Risk {
 }
 
 /// Why another node gave no answer.
-pub(in crate::frontend::grpc) enum Silence {
+pub enum Silence {
     /// It is not a member any more, or never was.
     Gone,
     NotSent(String),
@@ -53,6 +53,28 @@ impl Stake {
             node,
             risk: Risk::Commits,
         }
+    }
+
+    /// For a request that only opens a scope under one on `node`.
+    pub fn of_child(node: NodeId) -> Self {
+        Self {
+            node,
+            risk: Risk::None,
+        }
+    }
+
+    /// For a request on the scope of a handle or a context.
+    pub fn of_scope(token: &str, act: Act) -> Option<Self> {
+        let (node, scope) = peek(token)?;
+        let risk = match (scope.kind, act) {
+            (Kind::New, Act::Commit | Act::WorkAndCommit) => Risk::Ends(scope.id),
+            (Kind::New, Act::RollBack) => Risk::RollsBack,
+            (Kind::None, _) => Risk::NoTransaction {
+                commits: matches!(act, Act::Work | Act::WorkAndCommit),
+            },
+            _ => Risk::None,
+        };
+        Some(Self { node, risk })
     }
 
     pub fn error(self, silence: &Silence) -> Error {
@@ -101,7 +123,7 @@ pub(in crate::frontend::grpc) trait Addressed {
 
 /// What a request does to the scope of its handle.
 #[derive(Clone, Copy)]
-enum Act {
+pub enum Act {
     Manage,
     Work,
     WorkAndCommit,
@@ -110,17 +132,7 @@ enum Act {
 }
 
 fn by_handle(handle: &str, act: Act) -> Destination {
-    peek(handle).map_or(Destination::Here, |(node, scope)| {
-        let risk = match (scope.kind, act) {
-            (Kind::New, Act::Commit | Act::WorkAndCommit) => Risk::Ends(scope.id),
-            (Kind::New, Act::RollBack) => Risk::RollsBack,
-            (Kind::None, _) => Risk::NoTransaction {
-                commits: matches!(act, Act::Work | Act::WorkAndCommit),
-            },
-            _ => Risk::None,
-        };
-        Destination::Owner(Stake { node, risk })
-    })
+    Stake::of_scope(handle, act).map_or(Destination::Here, Destination::Owner)
 }
 
 /// `risk` is given whether the parent has a transaction.

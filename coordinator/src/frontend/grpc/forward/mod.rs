@@ -21,18 +21,19 @@ use txcoord_proto::packed::{
     self, Encoded, transaction_service_client::TransactionServiceClient as Forwarder,
 };
 
+pub use self::address::{Act, Silence, Stake};
 pub(super) use self::{
-    address::{Addressed, Destination, Silence, Stake},
+    address::{Addressed, Destination},
     relay::Relay,
 };
 use super::{Call, Grpc, headers};
 use crate::{
     cluster::{Cluster, Member, Peer},
-    model::{Error, NodeId},
+    model::{Error, NodeId, Reason, Retry},
 };
 
 /// A call to another node failed.
-pub(super) enum ForwardError {
+pub enum ForwardError {
     /// The node's own error, which the caller gets as it is.
     Refused(Status),
     Silent(Silence),
@@ -71,6 +72,26 @@ impl ForwardError {
         }
     }
 
+    pub fn into_error(self, stake: Stake) -> Error {
+        let status = match self {
+            Self::Refused(status) => status,
+            Self::Silent(silence) => return stake.error(&silence),
+        };
+        let info = status
+            .get_details_error_info()
+            .map(|info| (info.reason, info.metadata));
+        let (name, mut metadata) = info.unwrap_or_default();
+        let reason = Reason::ALL.iter().find(|known| known.name() == name);
+        let is_retryable = metadata
+            .remove("retryable")
+            .is_some_and(|value| value == "true");
+        let error = Error::new(*reason.unwrap_or(&Reason::OutcomeUnknown), status.message());
+        let error = error.retry(if is_retryable { Retry::Yes } else { Retry::No });
+        metadata
+            .into_iter()
+            .fold(error, |error, (key, value)| error.with(key, value))
+    }
+
     fn ran_nothing(&self) -> bool {
         match self {
             Self::Refused(status) => status.code() == Code::Unavailable,
@@ -85,7 +106,7 @@ pub(super) fn forwarder(channel: Channel) -> Forwarder<Channel> {
 }
 
 /// A node that is paused answers nothing, so the wait ends with its lease.
-async fn while_live<T>(
+pub async fn while_live<T>(
     peer: &Peer,
     waiting: impl Future<Output = Result<T, Status>>,
 ) -> Result<T, ForwardError> {
@@ -191,7 +212,7 @@ impl Call {
     }
 
     /// Each other live node's answer, if it gave one. `None` when the ledger cannot say who they are.
-    pub(super) async fn ask_others<M: Clone, T, Remote>(
+    pub(in crate::frontend) async fn ask_others<M: Clone, T, Remote>(
         &self,
         message: &M,
         rpc: impl Fn(Channel, Request<M>) -> Remote,
@@ -235,7 +256,7 @@ impl Call {
         Ok(stream::try_unfold(state, next).boxed())
     }
 
-    async fn open_on<M, T, Remote>(
+    pub(in crate::frontend) async fn open_on<M, T, Remote>(
         &self,
         node: NodeId,
         message: M,

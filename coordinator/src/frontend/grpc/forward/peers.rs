@@ -10,7 +10,7 @@ use super::{ForwardError, Silence};
 use crate::{
     frontend::grpc::{Call, convert},
     model::{NodeId, Outcome},
-    service::outcome::{KnownOutcome, NoAnswer, Peers},
+    service::outcome::{KnownOutcome, NoAnswer, Peers, Whose},
 };
 
 impl Peers for Call {
@@ -18,8 +18,16 @@ impl Peers for Call {
         self.is_forwarded
     }
 
-    async fn outcome_on(&self, node: NodeId, id: &str) -> Result<KnownOutcome, NoAnswer> {
-        let subject = Some(Subject::TransactionId(id.into()));
+    async fn outcome_on(
+        &self,
+        node: NodeId,
+        of: Whose,
+        id: &str,
+    ) -> Result<KnownOutcome, NoAnswer> {
+        let subject = Some(match of {
+            Whose::Transaction => Subject::TransactionId(id.into()),
+            Whose::Scope => Subject::ScopeId(id.into()),
+        });
         let request = GetOutcomeRequest { subject };
         match self.ask_node(node, request, ask).await {
             Ok(reply) => Ok(KnownOutcome::new(

@@ -18,7 +18,10 @@ use txcoord_proto::packed::{
 
 use super::{ForwardError, Silence, Stake, forwarder, while_live};
 use crate::{
-    frontend::grpc::{Call, budget::Reservation, headers, session::is_last},
+    frontend::{
+        budget::Reservation,
+        grpc::{Call, headers, session::is_last},
+    },
     lock,
     model::{Error, NodeId, Retry},
 };

@@ -10,12 +10,12 @@ use crate::model::{Error, Retry};
 const SMALL_BYTES: usize = 64 * 1024;
 const LARGEST_AT_ONCE: usize = 4;
 
-pub(super) struct Budget {
+pub struct Budget {
     max_message_bytes: usize,
     taken: AtomicUsize,
 }
 
-pub(super) struct Reservation {
+pub struct Reservation {
     budget: Arc<Budget>,
     bytes: usize,
 }
