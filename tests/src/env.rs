@@ -2,7 +2,12 @@
 
 use std::ops::Deref;
 
-use crate::{client::Client, database::Database, server::Server};
+use crate::{
+    client::Client,
+    database::Database,
+    postgres::{LISTEN, Pg},
+    server::Server,
+};
 
 /// A server on a fresh database. Dereferences to its client.
 pub struct Env {
@@ -25,6 +30,20 @@ impl Env {
         let db = Database::fresh().await;
         let server = Server::start(&db.url(), flags, variables).await;
         Self::of(db, server).await
+    }
+
+    /// With the PostgreSQL port open.
+    pub async fn with_port(flags: &[&str]) -> Self {
+        Self::with(&[&LISTEN, flags].concat()).await
+    }
+
+    pub fn port_url(&self) -> String {
+        self.server.postgres_url("primary")
+    }
+
+    /// A new client of the PostgreSQL port.
+    pub async fn pg(&self) -> Pg {
+        Pg::connect(&self.port_url()).await
     }
 
     pub async fn of(db: Database, server: Server) -> Self {

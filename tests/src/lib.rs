@@ -7,6 +7,7 @@
 //! - [`pgbouncer`]: a pooler to put in front of PostgreSQL.
 //! - [`server`]: a `txcoord serve` process.
 //! - [`client`], [`session`], [`call`], [`requests`], [`values`]: the gRPC API in few words.
+//! - [`postgres`]: clients of the PostgreSQL port.
 //! - [`proxy`], [`collector`]: what the server sends to its database and to its trace collector.
 //! - [`certificates`]: throwaway ones, for TLS. [`spring`]: the conformance cases.
 //! - [`wait`]: bounded waits on conditions.
@@ -21,6 +22,7 @@ pub mod database;
 mod env;
 pub mod mariadb;
 pub mod pgbouncer;
+pub mod postgres;
 pub mod proxy;
 pub mod requests;
 pub mod server;

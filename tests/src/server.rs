@@ -84,6 +84,7 @@ pub const ORDERED_PANIC: &str = "KillWorker ordered this panic";
 pub struct Server {
     child: Child,
     addr: SocketAddr,
+    postgres_addr: Option<SocketAddr>,
     stderr: File,
     watchdog: Watchdog,
 }
@@ -106,19 +107,34 @@ impl Server {
         let mut server = Self {
             child,
             addr: ([127, 0, 0, 1], 0).into(),
+            postgres_addr: None,
             stderr,
             watchdog,
         };
 
-        let first_line = spawn_blocking(|| BufReader::new(stdout).lines().next());
-        let line = match timeout(PATIENCE, first_line).await {
-            Ok(Ok(Some(Ok(line)))) => line,
+        let count = match flags.contains(&"--postgres-listen") {
+            true => 2 + usize::from(flags.contains(&"--metrics-listen")),
+            false => 1,
+        };
+        let reading = move || BufReader::new(stdout).lines().take(count).collect();
+        let lines: Vec<String> = match timeout(PATIENCE, spawn_blocking(reading)).await {
+            Ok(Ok(std::io::Result::Ok(lines))) => lines,
             other => panic!("txcoord did not start: {other:?}"),
         };
-        let addr = line.strip_prefix("txcoord listening on ");
-        let addr = addr.and_then(|addr| addr.parse().ok());
-        server.addr = addr.unwrap_or_else(|| panic!("unexpected first line: {line}"));
+        let addr_in = |line: Option<&String>, label| line?.strip_prefix(label)?.parse().ok();
+        let addr = addr_in(lines.first(), "txcoord listening on ");
+        server.addr = addr.unwrap_or_else(|| panic!("txcoord did not start: {lines:?}"));
+        server.postgres_addr = addr_in(lines.last(), "PostgreSQL port on ");
         server
+    }
+
+    /// For a server that was started with [`crate::postgres::LISTEN`].
+    pub fn postgres_addr(&self) -> SocketAddr {
+        self.postgres_addr.expect("a PostgreSQL port")
+    }
+
+    pub fn postgres_url(&self, source: &str) -> String {
+        format!("postgres://test@{}/{source}", self.postgres_addr())
     }
 
     pub fn addr(&self) -> SocketAddr {

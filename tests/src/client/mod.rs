@@ -139,6 +139,11 @@ impl Client {
         rpc!(self, get_outcome, pb::GetOutcomeRequest { subject })
     }
 
+    pub fn outcome_of_scope(&self, scope_id: &str) -> Call<Outcome> {
+        let subject = Some(Subject::ScopeId(scope_id.into()));
+        rpc!(self, get_outcome, pb::GetOutcomeRequest { subject }).map(|reply| reply.outcome())
+    }
+
     pub fn outcome_of_key(&self, key: &str) -> Call<Outcome> {
         let subject = Some(Subject::IdempotencyKey(key.to_owned()));
         rpc!(self, get_outcome, pb::GetOutcomeRequest { subject }).map(|reply| reply.outcome())

@@ -156,7 +156,7 @@ impl Bank {
         };
         for _ in 0..TRIES_PER_KEY {
             let copies = 1 + usize::from(order.key.is_some() && rng.random_bool(0.2));
-            let styles = [Style::Calls, Style::Session, Style::Run];
+            let styles = self.topology.styles();
             let attempts = (0..copies).map(|_| styles[rng.random_range(0..styles.len())]);
             let attempts = join_all(attempts.map(|style| self.attempt(transfer, style))).await;
             let answered = attempts.iter().any(|attempt| {

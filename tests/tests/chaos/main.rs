@@ -3,13 +3,14 @@
 //! [`bank`] has [`teller`]s send [`transfer`]s while it injects [`faults`]. Whatever a teller is
 //! told goes into [`records`], which [`audit`] holds against the database. [`topology`] and
 //! [`site`] know which processes there are, and [`dialect`] alone what differs between databases.
-//! [`variants`] has the runs.
+//! [`variants`] has the runs, in some of which each teller is a [`port_teller`].
 
 mod audit;
 mod bank;
 mod dialect;
 mod directed;
 mod faults;
+mod port_teller;
 mod records;
 mod site;
 mod teller;

@@ -17,6 +17,7 @@ pub enum Style {
     Calls,
     Session,
     Run,
+    Port,
 }
 
 #[derive(Debug)]

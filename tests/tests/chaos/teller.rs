@@ -34,16 +34,18 @@ const EXPECTED: [&str; 9] = [
 ];
 
 pub struct Teller<'a> {
-    topology: &'a Topology,
-    attempt: &'a mut Attempt,
+    pub topology: &'a Topology,
+    pub attempt: &'a mut Attempt,
     line: Option<u64>,
     session: Option<Session>,
     /// Goes on after its transaction is lost, and asks for a commit all the same.
     stubborn: bool,
+    pub may_lose_line: bool,
+    has_had_error: bool,
 }
 
 /// An error is on its way up the tree of scopes.
-struct Raised;
+pub struct Raised;
 
 impl<'a> Teller<'a> {
     pub fn new(topology: &'a Topology, attempt: &'a mut Attempt) -> Self {
@@ -51,6 +53,8 @@ impl<'a> Teller<'a> {
             topology,
             line: topology.line(),
             session: None,
+            may_lose_line: false,
+            has_had_error: false,
             stubborn: attempt.id % 2 == 0,
             attempt,
         }
@@ -59,6 +63,7 @@ impl<'a> Teller<'a> {
     pub async fn perform(mut self, program: pb::Program) {
         match self.attempt.style {
             Style::Run => self.run(program).await,
+            Style::Port => _ = self.play_on_port(&program, "").await,
             Style::Calls | Style::Session => _ = self.play_as_a_service(&program, "").await,
         }
     }
@@ -190,12 +195,12 @@ impl<'a> Teller<'a> {
 
     /// A stubborn teller goes on only with a transfer that it was told is lost. Any other could
     /// rightly commit without the part that failed.
-    fn give_up(&self) -> Result<(), Raised> {
+    pub fn give_up(&self) -> Result<(), Raised> {
         let is_lost = !self.attempt.transfer.claims.is_empty();
         (self.stubborn && is_lost).then_some(()).ok_or(Raised)
     }
 
-    fn transaction(&mut self, propagation: Propagation) -> &mut Transaction {
+    pub fn transaction(&mut self, propagation: Propagation) -> &mut Transaction {
         match propagation {
             RequiresNew => &mut self.attempt.audit_row,
             _ => &mut self.attempt.transfer,
@@ -210,8 +215,9 @@ impl<'a> Teller<'a> {
         answer.inspect_err(|error| self.check(error))
     }
 
-    fn check(&mut self, error: &CallError) {
+    pub fn check(&mut self, error: &CallError) {
         let explained = match error.reason.as_str() {
+            "" if self.may_lose_line && self.has_had_error => true,
             "" | "UNKNOWN_SCOPE" => self.line.is_none() || self.line != self.topology.line(),
             "SQL_ERROR" => match error.get("vendor_code") {
                 // When a key's holder rolls back, InnoDB deadlocks those who wait for the key.
@@ -223,6 +229,7 @@ impl<'a> Teller<'a> {
         };
         self.attempt.was_disturbed |= !PLANNED.contains(&error.reason.as_str())
             && !self.attempt.transfer.said_already_committed;
+        self.has_had_error = true;
         if !explained {
             self.attempt.surprises.push(error.clone());
         }
@@ -230,7 +237,7 @@ impl<'a> Teller<'a> {
 }
 
 /// For an error from a statement. A node that only failed to reach the owner makes no such claim.
-fn says_it_is_lost(error: &CallError) -> bool {
+pub fn says_it_is_lost(error: &CallError) -> bool {
     match error.reason.as_str() {
         "NODE_LOST" => error.message.contains("is rolled back"),
         reason => matches!(reason, "WORKER_LOST" | "ALREADY_COMMITTED"),

@@ -1,12 +1,18 @@
 //! The processes under test and the links between them: coordinators, and the databases under them.
 
-use std::cell::{Cell, RefCell};
+use std::{
+    cell::{Cell, RefCell},
+    net::SocketAddr,
+};
 
 use rand::{rngs::StdRng, seq::IndexedRandom};
 use tokio::sync::watch;
 use txcoord_tests::{prelude::*, proxy::Proxy, server::Signal};
 
-use crate::site::{Setup, Site};
+use crate::{
+    records::Style,
+    site::{Setup, Site},
+};
 
 pub const POOL_SIZE: usize = 8;
 
@@ -15,6 +21,7 @@ pub const POOL_SIZE: usize = 8;
 pub struct Layout {
     pub nodes: usize,
     flags: &'static str,
+    uses_port: bool,
 }
 
 impl Layout {
@@ -22,19 +29,29 @@ impl Layout {
     pub const SINGLE: Self = Self {
         nodes: 1,
         flags: "--enable-kill-worker --stall-timeout 400ms --outcome-timeout 200ms --idle-timeout 1s",
+        uses_port: false,
     };
 
     /// Only the lease may end what is open on a paused node, so the other timeouts are longer.
     pub const CLUSTER: Self = Self {
         nodes: 3,
         flags: "--cluster --lease-timeout 1500ms --idle-timeout 3s --busy-timeout 1s --drain-delay 300ms",
+        uses_port: false,
     };
 
     /// As it would be deployed.
     pub const CALM_CLUSTER: Self = Self {
         nodes: 3,
         flags: "--cluster --drain-delay 2s",
+        uses_port: false,
     };
+
+    pub const fn through_the_port(self) -> Self {
+        Self {
+            uses_port: true,
+            ..self
+        }
+    }
 }
 
 pub struct Topology {
@@ -42,7 +59,7 @@ pub struct Topology {
     /// All but the one that a fault has in hand.
     nodes: RefCell<Vec<Node>>,
     /// The load balancer's list.
-    clients: RefCell<Vec<Client>>,
+    clients: RefCell<Vec<(Client, SocketAddr)>>,
     balancer: RefCell<StdRng>,
     /// Rises when the clients' connections are about to break, and again when there are new ones.
     line_changes: Cell<u64>,
@@ -59,8 +76,12 @@ struct Node {
 }
 
 impl Node {
+    fn doors(&self) -> (Client, SocketAddr) {
+        (self.client.clone(), self.server.postgres_addr())
+    }
+
     async fn start(sites: &[Site], flags: &str) -> Self {
-        let flags = format!("{flags} --pool-size {POOL_SIZE}");
+        let flags = format!("{flags} --pool-size {POOL_SIZE} --postgres-listen 127.0.0.1:0");
         let mut flags: Vec<&str> = flags.split(' ').collect();
         let urls: Vec<String> = sites.iter().map(Site::url).collect();
         flags.extend(urls[1..].iter().flat_map(|url| ["--database-url", url]));
@@ -96,7 +117,7 @@ impl Topology {
         }
         Self {
             layout,
-            clients: RefCell::new(nodes.iter().map(|node| node.client.clone()).collect()),
+            clients: RefCell::new(nodes.iter().map(Node::doors).collect()),
             nodes: nodes.into(),
             balancer: balancer.into(),
             line_changes: Cell::new(0),
@@ -108,6 +129,21 @@ impl Topology {
 
     /// Where to send the next request: any node in the load balancer's list.
     pub fn client(&self) -> Client {
+        self.any_node().0
+    }
+
+    pub fn port_url(&self, site: &str) -> String {
+        format!("postgres://teller@{}/{site}", self.any_node().1)
+    }
+
+    pub fn styles(&self) -> &'static [Style] {
+        match self.layout.uses_port {
+            true => &[Style::Port],
+            false => &[Style::Calls, Style::Session, Style::Run],
+        }
+    }
+
+    fn any_node(&self) -> (Client, SocketAddr) {
         let clients = self.clients.borrow();
         let chosen = clients.choose(&mut *self.balancer.borrow_mut());
         chosen.expect("a node").clone()
@@ -251,7 +287,7 @@ impl Topology {
         let nodes = self.nodes.borrow();
         if !nodes.is_empty() {
             self.clients
-                .replace(nodes.iter().map(|node| node.client.clone()).collect());
+                .replace(nodes.iter().map(Node::doors).collect());
         }
     }
 

@@ -60,6 +60,21 @@ async fn keeps_its_money_and_its_word_on_three_nodes() {
 }
 
 #[tokio::test]
+async fn keeps_its_money_and_its_word_on_the_port() {
+    run(&[Postgres], Layout::SINGLE.through_the_port(), 144).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_the_port_of_three_nodes() {
+    run(
+        &[Postgres, Postgres],
+        Layout::CLUSTER.through_the_port(),
+        16,
+    )
+    .await;
+}
+
+#[tokio::test]
 async fn a_rolling_restart_of_three_nodes_fails_no_transaction() {
     let mut rng = StdRng::seed_from_u64(setting("CHAOS_SEED", 1));
     let bank = Bank::open(&[Postgres, Postgres], Layout::CALM_CLUSTER, &mut rng).await;
