@@ -15,7 +15,7 @@ COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /txcoord /usr/local/bin/
 # A number, so that Kubernetes can tell that it is not root.
 USER 65532:65532
-EXPOSE 50051 9464
+EXPOSE 50051 6543 9464
 ENTRYPOINT ["txcoord"]
 # Not ENV, which would silently override a config file.
-CMD ["serve", "--listen=0.0.0.0:50051", "--metrics-listen=0.0.0.0:9464"]
+CMD ["serve", "--listen=0.0.0.0:50051", "--postgres-listen=0.0.0.0:6543", "--metrics-listen=0.0.0.0:9464"]

@@ -13,6 +13,7 @@ services:
       OTEL_EXPORTER_OTLP_ENDPOINT: http://jaeger:4317
     ports:
       - 127.0.0.1:50051:50051
+      - 127.0.0.1:6543:6543
       - 127.0.0.1:9464:9464
     depends_on:
       postgres:

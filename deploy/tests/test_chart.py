@@ -123,12 +123,21 @@ def test_selectors_and_ports_lead_to_the_pod(everything):
     scraped = []
     for service in of_kind(everything, "Service"):
         assert service["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
-        [port] = service["spec"]["ports"]
-        assert port["targetPort"] in ports
+        assert {port["targetPort"] for port in service["spec"]["ports"]} <= ports
         labels = service["metadata"]["labels"]
         if monitor["spec"]["selector"]["matchLabels"].items() <= labels.items():
-            scraped.append(port["name"])
+            scraped += [port["name"] for port in service["spec"]["ports"]]
     assert scraped == [monitor["spec"]["endpoints"][0]["port"]]
+
+
+@pytest.mark.parametrize(
+    ("service", "expected"), [({}, [50051, 6543]), ({"postgresPort": 0}, [50051])]
+)
+def test_the_postgres_port_is_exposed_unless_it_is_shut(service, expected):
+    objects = render(OPEN | {"service": service})
+    assert [port["port"] for port in of_kind(objects, "Service")[0]["spec"]["ports"]] == expected
+    [config] = of_kind(objects, "ConfigMap")
+    assert ("postgres_listen" in config["data"]["txcoord.toml"]) == (6543 in expected)
 
 
 def test_the_longest_release_name_gives_valid_and_distinct_names():

@@ -6,6 +6,7 @@ import socket
 from fnmatch import fnmatch
 from urllib.parse import urlsplit
 
+import psycopg
 import yaml
 from programs import DEPLOY, ROOT, TXCOORD, get, loopback_ip, run
 
@@ -24,11 +25,13 @@ def test_the_service_plays_the_demo_and_exports_spans(new_database, start):
     collector = urlsplit(env["OTEL_EXPORTER_OTLP_ENDPOINT"])
     assert SERVICES[collector.hostname]["command"][-1].endswith(f":{collector.port}")
     env["OTEL_EXPORTER_OTLP_ENDPOINT"] = f"{collector.scheme}://{ip}:{collector.port}"
-    grpc, metrics = (int(port.split(":")[-1]) for port in SERVICES["txcoord"]["ports"])
+    grpc, postgres, metrics = (int(port.split(":")[-1]) for port in SERVICES["txcoord"]["ports"])
 
     with socket.create_server((ip, collector.port)) as jaeger:
         server = start(arguments, env)
         assert "COMMITTED" in run(TXCOORD, "demo", f"--endpoint=http://{ip}:{grpc}")
+        with psycopg.connect(f"postgres://anyone@{ip}:{postgres}/primary") as connection:
+            assert connection.execute("SELECT txcoord.kind()").fetchone() == ("new",)
         assert get(ip, metrics, "/readyz")[0] == 200
         with jaeger.accept()[0] as export:
             assert export.recv(14, socket.MSG_WAITALL) == b"PRI * HTTP/2.0"

@@ -3,6 +3,7 @@
 import json
 import re
 
+import psycopg
 import pytest
 import trustme
 from chart import Pod, render, secret
@@ -58,6 +59,17 @@ def test_pods_form_a_cluster_over_mutual_tls(secrets_exist, new_database, start,
         call(second, "ps", trust | identity)
     with pytest.raises(Failed, match="no coordinator"):
         call(second, "ps", trust | token)
+    login = {"user": "ops", "password": TOKEN, "sslmode": "verify-full", "host": SERVER_NAME}
+    (tmp_path / "key").touch(mode=0o600)
+    (tmp_path / "key").write_text(key)
+    login |= {"sslrootcert": files / "ca.crt", "sslcert": files / "tls.crt"}
+    login |= {"sslkey": tmp_path / "key", "port": first.ports["postgres"]}
+    with (
+        psycopg.connect(hostaddr=first.ip, dbname="orders", **login) as owner,
+        psycopg.connect(hostaddr=second.ip, dbname="stock", **login) as callee,
+    ):
+        callee.execute("SELECT txcoord.join(%s)", owner.execute("SELECT txcoord.context()").fetchone())
+        assert callee.execute("SELECT 7").fetchone() == (7,)
     metrics = get(first.ip, first.ports["metrics"], "/metrics")[1]
     assert re.search(r'^txcoord_pool_size\{data_source="stock".*\} 3$', metrics, re.M)
 

@@ -56,7 +56,10 @@ listenHost: 0.0.0.0
 
 service:
   type: ClusterIP
+  # For gRPC.
   port: 50051
+  # For PostgreSQL drivers. 0 leaves that port shut.
+  postgresPort: 6543
   annotations: {}
 
 podDisruptionBudget:

@@ -27,11 +27,16 @@
   {{- fail "anyone who can reach the pods could run SQL; set tokens.file, tokens.existingSecret or tls.requireClientCertificate, or else allowUnauthenticated=true" -}}
 {{- end -}}
 
+{{- if eq (int .Values.service.port) (int .Values.service.postgresPort) -}}
+  {{- fail "service.port and service.postgresPort must differ; 0 shuts the PostgreSQL port" -}}
+{{- end -}}
+
 {{- $owners := dict
   "database_url" "database" "replica_url" "database" "tokens_file" "tokens"
   "tls_cert" "tls" "tls_key" "tls" "tls_client_ca" "tls" "cluster_tls_ca" "tls" "cluster_tls_name" "tls"
   "allow_unauthenticated" "allowUnauthenticated" "drain_delay" "drain" "drain_timeout" "drain"
-  "listen" "listenHost" "metrics_listen" "listenHost" "advertise_address" "listenHost" "cluster" "replicaCount" -}}
+  "listen" "listenHost" "postgres_listen" "service.postgresPort"
+  "metrics_listen" "listenHost" "advertise_address" "listenHost" "cluster" "replicaCount" -}}
 {{- range $key, $_ := .Values.config -}}
   {{- if hasKey $owners $key -}}
     {{- fail (printf "the chart sets config.%s itself; see %s in its values" $key (get $owners $key)) -}}

@@ -6,6 +6,9 @@ data:
   txcoord.toml: |
     cluster = true
     listen = "{{ .Values.listenHost }}:50051"
+    {{- if .Values.service.postgresPort }}
+    postgres_listen = "{{ .Values.listenHost }}:6543"
+    {{- end }}
     metrics_listen = "{{ .Values.listenHost }}:9464"
     drain_delay = "{{ int .Values.drain.delaySeconds }}s"
     drain_timeout = "{{ int .Values.drain.timeoutSeconds }}s"

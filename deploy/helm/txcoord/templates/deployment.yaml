@@ -63,6 +63,10 @@ spec:
           ports:
             - name: grpc
               containerPort: 50051
+            {{- if .Values.service.postgresPort }}
+            - name: postgres
+              containerPort: 6543
+            {{- end }}
             - name: metrics
               containerPort: 9464
           # Nothing answers until the databases are reached and the ledger is migrated.

@@ -14,8 +14,13 @@ spec:
     - name: grpc
       port: {{ int .Values.service.port }}
       targetPort: grpc
+    {{- with .Values.service.postgresPort }}
+    - name: postgres
+      port: {{ int . }}
+      targetPort: postgres
+    {{- end }}
 ---
-# Apart, so that a public load balancer for gRPC does not publish metrics too.
+# Apart, so that a public load balancer does not publish metrics too.
 apiVersion: v1
 kind: Service
 metadata:
