@@ -93,20 +93,22 @@ class Definition(_message.Message):
     def __init__(self, name: _Optional[str] = ..., propagation: _Optional[_Union[Propagation, str]] = ..., isolation: _Optional[_Union[Isolation, str]] = ..., read_only: bool = ..., timeout_ms: _Optional[int] = ..., rollback_for: _Optional[_Iterable[str]] = ..., no_rollback_for: _Optional[_Iterable[str]] = ..., labels: _Optional[_Iterable[str]] = ..., data_source: _Optional[str] = ..., idempotency_key: _Optional[str] = ..., require_primary: bool = ...) -> None: ...
 
 class Scope(_message.Message):
-    __slots__ = ("handle", "context", "transaction_id", "kind", "warnings", "trace_id")
+    __slots__ = ("handle", "context", "transaction_id", "kind", "warnings", "trace_id", "scope_id")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     TRANSACTION_ID_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     TRACE_ID_FIELD_NUMBER: _ClassVar[int]
+    SCOPE_ID_FIELD_NUMBER: _ClassVar[int]
     handle: str
     context: str
     transaction_id: str
     kind: ScopeKind
     warnings: _containers.RepeatedScalarFieldContainer[str]
     trace_id: str
-    def __init__(self, handle: _Optional[str] = ..., context: _Optional[str] = ..., transaction_id: _Optional[str] = ..., kind: _Optional[_Union[ScopeKind, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., trace_id: _Optional[str] = ...) -> None: ...
+    scope_id: str
+    def __init__(self, handle: _Optional[str] = ..., context: _Optional[str] = ..., transaction_id: _Optional[str] = ..., kind: _Optional[_Union[ScopeKind, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., trace_id: _Optional[str] = ..., scope_id: _Optional[str] = ...) -> None: ...
 
 class Failure(_message.Message):
     __slots__ = ("types", "message", "checked")
@@ -396,12 +398,14 @@ class RunResponse(_message.Message):
     def __init__(self, results: _Optional[_Iterable[_Union[StepResult, _Mapping]]] = ..., outcome: _Optional[_Union[Outcome, str]] = ..., transaction_id: _Optional[str] = ..., attempts: _Optional[int] = ...) -> None: ...
 
 class GetOutcomeRequest(_message.Message):
-    __slots__ = ("transaction_id", "idempotency_key")
+    __slots__ = ("transaction_id", "idempotency_key", "scope_id")
     TRANSACTION_ID_FIELD_NUMBER: _ClassVar[int]
     IDEMPOTENCY_KEY_FIELD_NUMBER: _ClassVar[int]
+    SCOPE_ID_FIELD_NUMBER: _ClassVar[int]
     transaction_id: str
     idempotency_key: str
-    def __init__(self, transaction_id: _Optional[str] = ..., idempotency_key: _Optional[str] = ...) -> None: ...
+    scope_id: str
+    def __init__(self, transaction_id: _Optional[str] = ..., idempotency_key: _Optional[str] = ..., scope_id: _Optional[str] = ...) -> None: ...
 
 class GetOutcomeResponse(_message.Message):
     __slots__ = ("outcome", "reason", "transaction_id")
