@@ -135,7 +135,7 @@ impl Error {
 
     pub fn unknown_scope() -> Self {
         let message = "this server never issued that scope, or has forgotten it; a scope does not \
-                       outlive the server, so ask GetOutcome before running the work again";
+                       outlive the server, so ask for its outcome before running the work again";
         Self::new(Reason::UnknownScope, message)
     }
 

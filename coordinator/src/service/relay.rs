@@ -130,7 +130,7 @@ impl RelayScope {
             let how = Ending::Rollback(error.to_cause());
             let _ = self.request(Request::End { scope, how }).await;
             ended = ended.map_err(|error| {
-                error.noting("the commit was refused, so the scope is rolled back")
+                error.noting("a COMMIT always ends its block, so the scope is rolled back")
             });
         }
         self.open.guard.disarm();

@@ -58,7 +58,14 @@ impl Tokens {
             let problem = "it is empty; pass the Scope.handle that Begin returned";
             return Err(Error::invalid("handle", problem));
         }
-        let (found, scope, owner) = self.verify(text).ok_or_else(Error::unknown_scope)?;
+        let unknown = || match decode(text) {
+            Some(_) => Error::unknown_scope(),
+            None => Error::new(
+                Reason::UnknownScope,
+                "that text is not a context or a handle that txcoord gives out",
+            ),
+        };
+        let (found, scope, owner) = self.verify(text).ok_or_else(unknown)?;
         if found == role as u8 {
             let is_own = owner == caller.fingerprint;
             if !is_own {

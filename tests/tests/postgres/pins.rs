@@ -193,3 +193,25 @@ async fn a_joined_scope_makes_no_state_and_only_locks_or_listen_let_a_client_joi
         .fails("table mine", "42P01")
         .await;
 }
+
+#[tokio::test]
+async fn a_joined_scope_may_use_a_temporary_function_and_is_named_for_its_application() {
+    let env = Env::with_port(&[]).await;
+    let (owner, callee) = (
+        Pg::connect(&env.port_url()).await,
+        Pg::connect(&env.port_url()).await,
+    );
+    callee.run("set application_name = stock").await;
+    callee.join(&owner.begin().await).await;
+    let sql =
+        "create function pg_temp.f() returns int as 'select 7' language sql; select pg_temp.f()";
+    assert_eq!(callee.run(sql).await, ["7"]);
+    callee.run("rollback").await;
+    assert!(
+        owner
+            .fails("commit", "25P02")
+            .await
+            .message()
+            .contains("stock")
+    );
+}

@@ -86,7 +86,11 @@ async fn coordinate(
     console::print(&format!("data: {}", cluster.data_dir().display()));
     if let Some(listener) = &listeners.postgres {
         let address = dialable(listener.local_addr()?);
-        console::print(&format!("try: psql postgres://dev@{address}/primary"));
+        let user = match flags.server.tokens_file {
+            Some(_) => "SERVICE:TOKEN",
+            None => "dev",
+        };
+        console::print(&format!("try: psql postgres://{user}@{address}/primary"));
     }
 
     let endpoint = format!("http://{}", dialable(listeners.grpc.local_addr()?));

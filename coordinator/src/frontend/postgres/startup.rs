@@ -230,7 +230,7 @@ fn find_source(port: &PostgresPort, name: &str) -> Result<SourceId, Halt> {
     let by_database: Vec<SourceId> = named.map(|(id, _)| id).collect();
     let problem = match (sources.find(name), by_database.as_slice()) {
         (Some(source), _) | (None, &[source]) => return Ok(source),
-        (None, []) => "does not exist",
+        (None, []) => "does not exist as a data source",
         (None, _) => "is the database of several data sources",
     };
     let (name, names) = (excerpt(name), sources.names());

@@ -259,7 +259,7 @@ impl Registry {
         };
         let (waiting, other) = (&self.scopes[&waiter.scope], &self.scopes[&other].definition);
         let message = format!(
-            "{} waited {:?} for {}, which {relation}; nothing was done, so finish that first and call again",
+            "{} waited {:?} for {}, which {relation} and must end first; the call did nothing",
             waiting.definition.title(),
             self.policy.busy_timeout,
             other.title(),

@@ -183,7 +183,8 @@ impl SessionUse {
         let creates =
             verb.is("create") && previous.is_any(&["create", "local", "global", "replace"]);
         ((creates || selects_into) && word.is_any(&["temp", "temporary"]))
-            || (verb.is("create") && word.is("pg_temp"))
+            // A guest may make a temporary routine, as Sequelize does for one query.
+            || (verb.is("create") && word.is("pg_temp") && !previous.is_any(&routines))
     }
 
     fn note_temporary(&mut self, rest: Lexer<'_>, place: Place) {
@@ -399,6 +400,7 @@ mod tests {
             "select pg_advisory_xact_lock(1)",
             "create temp table t () on commit drop",
             "create table t (temp int)",
+            "create function pg_temp.f() returns int as 'select 1' language sql",
             "insert into temp values (1)",
             "declare c cursor for with a as (select 1) table a",
             "do $$ begin raise notice 'listen now'; end $$",

@@ -21,6 +21,9 @@ use crate::{
     service::ScopeRequest,
 };
 
+/// PostgreSQL's own limit. It names a scope that has no other name.
+const MAX_APPLICATION_NAME: usize = 63;
+
 pub(super) struct Block {
     /// No `BEGIN` began it. It holds one request together, and ends with that.
     pub is_implicit: bool,
@@ -150,6 +153,10 @@ impl Session {
     ) -> Result<Scope, Halt> {
         self.port.callers.refresh(&mut self.caller.principal);
         definition.client = Some(ClientId(self.client.id));
+        if let (Some(application), "") = (self.settings.get("application_name"), &*definition.name)
+        {
+            definition.name = application.chars().take(MAX_APPLICATION_NAME).collect();
+        }
         (definition.default_timeout, definition.idle_timeout) = match context {
             "" => (self.options.timeout, self.options.idle_timeout),
             _ => (None, None),
