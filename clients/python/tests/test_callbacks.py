@@ -107,6 +107,17 @@ def test_a_callee_hears_how_the_owner_ended(db, connect, ending):
     assert log[1] == f"a {ending}"
 
 
+def test_a_callee_whose_caller_undoes_its_work_hears_of_a_rollback(db, connect):
+    callee, log = connect(), []
+    with db.transaction():
+        db.create_savepoint("s")
+        with callee.accept(db.headers()), callee.transaction():
+            watch(callee, log, "a")
+        db.rollback_to_savepoint("s")
+    until(lambda: len(log) == 2)
+    assert log == ["a before", "a undone"]
+
+
 def test_a_failed_callee_never_hears_of_a_commit(db, connect):
     callee, log = connect(), []
     with db.transaction():

@@ -6,11 +6,10 @@ import inspect
 import logging
 from collections.abc import Callable
 
-from ._core import AnswerLost, Core
-from ._errors import Error, RollbackOnly, UsageError
-from ._proto import transaction_pb2 as pb
+from ._core import Core
+from ._errors import UsageError
 from ._scope import Callback, Outcome, Phase, ScopeKind, ScopeState
-from ._settle import await_outcome
+from ._settle import outcome_of_work
 
 log = logging.getLogger("txcoord")
 
@@ -48,22 +47,6 @@ async def fire_before_commit(core: Core, scope: ScopeState) -> None:
         for callback in due:
             await core.runtime.call(callback.function)
         await core.flush(scope)
-
-
-async def ask_if_marked(core: Core, scope: ScopeState) -> None:
-    """Tells a callee's callbacks if its work is doomed, which its commit's answer will not.
-
-    The server refuses a savepoint in a marked transaction, and drops one when its scope ends.
-    """
-    is_callee = scope.kind is ScopeKind.JOINED and scope.outer is None and not scope.stands_in
-    if is_callee and scope.transaction.callbacks and not scope.marked:
-        request = pb.CreateSavepointRequest(handle=scope.info.handle, name="callbacks")
-        try:
-            await core.send(scope.link, pb.SessionRequest(create_savepoint=request))
-        except RollbackOnly:
-            scope.marked = True
-        except (Error, AnswerLost):
-            log.debug("could not ask whether scope %r is marked", scope.definition.name)
 
 
 async def fire(core: Core, callbacks: list[Callback], outcome: Outcome) -> None:
@@ -106,11 +89,10 @@ def _is_decided(callback: Callback) -> bool:
 
 async def _follow_owner(core: Core, scope: ScopeState, callbacks: list[Callback]) -> None:
     transaction_id = scope.info.transaction_id
-    outcome = await await_outcome(core, scope.link, transaction_id, core.callback_timeout)
+    outcome = await outcome_of_work(core, scope)
     if outcome is Outcome.UNKNOWN:
         log.warning(
             "the end of transaction %s was not seen, so its callbacks are dropped", transaction_id
         )
     else:
-        # The owner of a marked transaction can commit only by undoing this work with a savepoint.
-        await fire(core, callbacks, Outcome.ROLLED_BACK if scope.marked else outcome)
+        await fire(core, callbacks, outcome)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ._callbacks import ask_if_marked, fire_after_end, fire_before_commit, log
+from ._callbacks import fire_after_end, fire_before_commit, log
 from ._core import NODE_LOST, AnswerLost, Core
 from ._definition import commits_despite, failure_of
 from ._errors import (
@@ -54,7 +54,6 @@ async def end(
     else:
         try:
             if commit:
-                await ask_if_marked(core, scope)
                 outcome, failure = await _commit(core, scope, error)
             else:
                 outcome = await _roll_back(core, scope, _rollback_for(scope, error, failure))

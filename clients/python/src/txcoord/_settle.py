@@ -59,8 +59,11 @@ async def _poll(
         await core.runtime.sleep(min(next(waits), left))
 
 
-async def _by_id(ask: Ask, transaction_id: str) -> Outcome | None:
+async def _by_id(ask: Ask, transaction_id: str, scope_id: str = "") -> Outcome | None:
     subject = pb.GetOutcomeRequest(transaction_id=transaction_id)
+    # A server of an earlier release gives no scope id.
+    if scope_id:
+        subject.scope_id = scope_id
     outcome = Outcome((await ask(pb.SessionRequest(get_outcome=subject))).get_outcome.outcome)
     return outcome if outcome in _FINAL else None
 
@@ -124,4 +127,11 @@ async def await_outcome(
 ) -> Outcome:
     """How a transaction ends that this process has no handle to."""
     found = await _poll(core, link, seconds, lambda ask: _by_id(ask, transaction_id))
+    return found or Outcome.UNKNOWN
+
+
+async def outcome_of_work(core: Core, scope: ScopeState) -> Outcome:
+    """Whether the owner of a callee's transaction commits the work of that callee's scope."""
+    ids = scope.info.transaction_id, scope.info.scope_id
+    found = await _poll(core, scope.link, core.callback_timeout, lambda ask: _by_id(ask, *ids))
     return found or Outcome.UNKNOWN

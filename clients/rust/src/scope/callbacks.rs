@@ -3,29 +3,17 @@
 use std::{mem, panic::AssertUnwindSafe};
 
 use futures_util::FutureExt;
+use txcoord_proto::v1::get_outcome_request::Subject;
 
 use super::{
     registered::{Callback, Callbacks, Due, Moment, due_at},
-    settle::verdict_by_id,
     state::{Parent, Place, Scope, ScopeKind},
 };
-use crate::{backoff, client::Outcome, error::Reason, lock::lock};
+use crate::{backoff, client::Outcome, lock::lock};
 
 impl Scope {
     pub fn register(&self, moment: Moment, callback: Callback) {
         lock(&self.callbacks).callbacks.push((moment, callback));
-    }
-
-    /// Tells a callee's callbacks if its work is doomed, which its commit's answer will not. The
-    /// server refuses a savepoint in a marked transaction, and drops one when its scope ends.
-    pub(super) async fn ask_if_marked(&self) {
-        if self.kind == ScopeKind::Joined
-            && matches!(self.outside.parent, Parent::Remote(_))
-            && !lock(&self.callbacks).callbacks.is_empty()
-            && let Err(refusal) = self.call(self.savepoint("callbacks")).await
-        {
-            lock(&self.callbacks).is_marked = refusal.reason() == Reason::RollbackOnly;
-        }
     }
 
     /// Records the scope's end, and gives the callbacks to run now.
@@ -34,7 +22,14 @@ impl Scope {
         registered.outcome = Some(outcome);
         registered.savepoints.clear();
         let callbacks = mem::take(&mut registered.callbacks);
+        let marks = registered.is_marked || outcome == Outcome::RolledBack;
         drop(registered);
+        if let Some(parent) = self.outside.parent.in_process()
+            && self.kind == ScopeKind::Joined
+        {
+            let mut theirs = lock(&parent.callbacks);
+            theirs.is_marked |= marks && !theirs.has_undone(self.began);
+        }
         self.route(callbacks, outcome)
     }
 
@@ -45,13 +40,10 @@ impl Scope {
             // It has only marked the transaction. The undoing is still to come.
             Outcome::RolledBack if self.kind == ScopeKind::Joined => {
                 callbacks.retain(|(moment, _)| *moment == Moment::AfterRollback);
-                self.hand_up(callbacks, true)
+                self.hand_up(callbacks)
             }
             Outcome::RolledBack => due_at(Moment::AfterRollback, callbacks),
-            Outcome::Pending => {
-                let is_marked = lock(&self.callbacks).is_marked;
-                self.hand_up(callbacks, is_marked)
-            }
+            Outcome::Pending => self.hand_up(callbacks),
             Outcome::NoTransaction | Outcome::Unknown => {
                 warn_of_dropped(&self.transaction_id);
                 Due::new()
@@ -59,7 +51,7 @@ impl Scope {
         }
     }
 
-    fn hand_up(&self, callbacks: Callbacks, is_undone: bool) -> Due {
+    fn hand_up(&self, callbacks: Callbacks) -> Due {
         if let Some(parent) = self.outside.parent.in_process() {
             let mut registered = lock(&parent.callbacks);
             if registered.has_undone(self.began) {
@@ -72,27 +64,34 @@ impl Scope {
             registered.callbacks.extend(callbacks);
         } else if !callbacks.is_empty() {
             let place = self.outside.under(Parent::None);
+            // A server of an earlier release gives no scope id.
+            let subject = match self.id.as_str() {
+                "" => Subject::TransactionId(self.transaction_id.clone()),
+                id => Subject::ScopeId(id.into()),
+            };
             spawn(follow_owner(
                 place,
+                subject,
                 self.transaction_id.clone(),
                 callbacks,
-                is_undone,
             ));
         }
         Due::new()
     }
 }
 
-/// Waits for another service to end the transaction. If it is marked, that service can commit only
-/// by undoing the work here with a savepoint.
-async fn follow_owner(place: Place, id: String, callbacks: Callbacks, is_undone: bool) {
+/// Waits to hear whether the service that owns the transaction has committed the work done here.
+async fn follow_owner(place: Place, subject: Subject, transaction: String, callbacks: Callbacks) {
     let client = &place.client;
-    let moment = match backoff::poll(client.timeouts().callback, || verdict_by_id(client, &id))
-        .await
-    {
-        Some(verdict) if verdict.outcome == Outcome::Committed && !is_undone => Moment::AfterCommit,
-        Some(_) => Moment::AfterRollback,
-        None => return warn_of_dropped(&id),
+    let ask = || async {
+        match client.ask_outcome(subject.clone()).await.ok()?.0 {
+            Outcome::Committed => Some(Moment::AfterCommit),
+            Outcome::RolledBack => Some(Moment::AfterRollback),
+            _ => None,
+        }
+    };
+    let Some(moment) = backoff::poll(client.timeouts().callback, ask).await else {
+        return warn_of_dropped(&transaction);
     };
     run(place, &mut due_at(moment, callbacks)).await;
 }

@@ -97,6 +97,7 @@ impl OpenScope {
             handle: wire.handle.into(),
             context: wire.context,
             kind,
+            id: wire.scope_id,
             transaction_id: wire.transaction_id,
             trace_id: wire.trace_id,
             warnings: wire.warnings,
@@ -135,7 +136,6 @@ impl OpenScope {
         }
         let commits = ending.commits();
         let verdict = if commits {
-            scope.ask_if_marked().await;
             self.stage = Stage::Committing;
             scope.commit(&ending).await
         } else {

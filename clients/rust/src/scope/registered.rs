@@ -37,6 +37,7 @@ pub(super) struct Savepoint {
     made: Tick,
     /// How many callbacks came before it.
     earlier: usize,
+    was_marked: bool,
 }
 
 #[derive(Default)]
@@ -45,7 +46,7 @@ pub(super) struct Registered {
     pub savepoints: Vec<Savepoint>,
     /// From a savepoint to the rollback to it. A child that began in between has lost its work.
     undone: Vec<Range<Tick>>,
-    /// The transaction was rollback-only as this scope ended.
+    /// A joined scope under it, in this process, has rolled back.
     pub is_marked: bool,
     /// Set once the scope has ended, for children in other tasks that end later.
     pub outcome: Option<Outcome>,
@@ -57,6 +58,7 @@ impl Registered {
             name: name.into(),
             made: Tick::now(),
             earlier: self.callbacks.len(),
+            was_marked: self.is_marked,
         });
     }
 
@@ -71,12 +73,22 @@ impl Registered {
             return Due::new();
         };
         self.savepoints.truncate(index + 1);
-        let Savepoint { made, earlier, .. } = self.savepoints[index];
+        let Savepoint {
+            made,
+            earlier,
+            was_marked,
+            ..
+        } = self.savepoints[index];
+        self.is_marked = was_marked;
         self.undone.push(made..asked);
         due_at(Moment::AfterRollback, self.callbacks.split_off(earlier))
     }
 
+    /// As in Spring, none runs in a transaction that is known to be rollback-only.
     pub fn next_before_commit(&mut self) -> Option<Callback> {
+        if self.is_marked {
+            return None;
+        }
         let index = self
             .callbacks
             .iter()

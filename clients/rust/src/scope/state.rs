@@ -119,6 +119,7 @@ pub(crate) struct Scope {
     pub(super) handle: Arc<str>,
     pub context: String,
     pub kind: ScopeKind,
+    pub(super) id: String,
     pub transaction_id: String,
     pub trace_id: String,
     pub warnings: Vec<String>,

@@ -170,6 +170,22 @@ async fn a_failed_callee_hears_of_its_rollback_though_the_owner_commits() {
 }
 
 #[tokio::test]
+async fn a_callee_whose_caller_undoes_its_work_hears_of_a_rollback() {
+    with_client(&[], async |_| {
+        let log = Log::default();
+        scope(Required, async || {
+            create_savepoint("a").await?;
+            as_callee(scope(Required, async || log.watch("callee"))).await?;
+            rollback_to_savepoint("a").await
+        })
+        .await?;
+        log.until(&["callee before", "callee rolled back"]).await;
+        Ok(())
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_callee_that_swallows_a_failure_hears_what_became_of_its_work() {
     with_client(&[], async |env| {
         let refuse = async || sql("commit").execute().await.map(drop);
@@ -196,7 +212,8 @@ async fn a_callee_that_swallows_a_failure_hears_what_became_of_its_work() {
             assert_eq!(is_kept, is_mended);
             assert_eq!(env.db.items().await.contains(&how), is_kept);
             let ending = if is_kept { "committed" } else { "rolled back" };
-            log.until(&["callee before", &format!("callee {ending}")])
+            let heard = ["callee before", &format!("callee {ending}")];
+            log.until(&heard[usize::from(how == 0 && !is_mended)..])
                 .await;
         }
         Ok(())
