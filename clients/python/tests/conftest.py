@@ -22,6 +22,7 @@ def server():
         server = Server("dev", "--data-dir", f"{folder}/data", "--pool-size", 20)
         try:
             server.database_url = server.printed("database: ")
+            server.port_url = server.printed("try: psql ")
             yield server
         finally:
             server.stop(signal.SIGTERM)

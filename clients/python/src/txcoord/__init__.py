@@ -1,106 +1,24 @@
 """Declarative transactions that span services.
 
-`Client` and `AsyncClient` are the way in. Integrations are in `txcoord.dbapi`,
-`txcoord.sqlalchemy`, `txcoord.grpc`, `txcoord.http` and `txcoord.requests`.
+`txcoord.port` has helpers for Django and SQLAlchemy on their own drivers. `Client` and
+`AsyncClient` use gRPC, with integrations in `txcoord.dbapi`, `txcoord.sqlalchemy`, `txcoord.grpc`,
+`txcoord.http` and `txcoord.requests`.
 """
 
-from ._async_client import AsyncClient
-from ._client import Client
-from ._definition import Isolation, Options, Propagation, Retry
-from ._errors import (
-    AlreadyCommitted,
-    Cancelled,
-    Checked,
-    ConnectionLost,
-    DistributedDeadlock,
-    Error,
-    ForbiddenStatement,
-    IllegalTransactionState,
-    IncompatibleDefinition,
-    InvalidRequest,
-    LimitExceeded,
-    NodeLost,
-    OutcomeUnknown,
-    PermissionDenied,
-    PoolDeadlock,
-    PoolTimeout,
-    ProgramFailed,
-    RollbackOnly,
-    RowCountMismatch,
-    ScopeBusy,
-    ScopeEnded,
-    SelfDeadlock,
-    ShuttingDown,
-    SqlError,
-    TransactionTimedOut,
-    Unauthenticated,
-    UnexpectedRollback,
-    UnknownScope,
-    UsageError,
-    WorkerLost,
-)
-from ._program import Call, Fail, Program, RunResult, SetRollbackOnly, StepResult
-from ._rows import BatchResult, Column, Result, Row
-from ._scope import Outcome, Scope, ScopeKind
-from ._statement import Statement
-from ._transport import TLS
-from ._values import Interval, Json, Native, ResultRef, Temporal
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "TLS",
-    "AlreadyCommitted",
-    "AsyncClient",
-    "BatchResult",
-    "Call",
-    "Cancelled",
-    "Checked",
-    "Client",
-    "Column",
-    "ConnectionLost",
-    "DistributedDeadlock",
-    "Error",
-    "Fail",
-    "ForbiddenStatement",
-    "IllegalTransactionState",
-    "IncompatibleDefinition",
-    "Interval",
-    "InvalidRequest",
-    "Isolation",
-    "Json",
-    "LimitExceeded",
-    "Native",
-    "NodeLost",
-    "Options",
-    "Outcome",
-    "OutcomeUnknown",
-    "PermissionDenied",
-    "PoolDeadlock",
-    "PoolTimeout",
-    "Program",
-    "ProgramFailed",
-    "Propagation",
-    "Result",
-    "ResultRef",
-    "Retry",
-    "RollbackOnly",
-    "Row",
-    "RowCountMismatch",
-    "RunResult",
-    "Scope",
-    "ScopeBusy",
-    "ScopeEnded",
-    "ScopeKind",
-    "SelfDeadlock",
-    "SetRollbackOnly",
-    "ShuttingDown",
-    "SqlError",
-    "Statement",
-    "StepResult",
-    "Temporal",
-    "TransactionTimedOut",
-    "Unauthenticated",
-    "UnexpectedRollback",
-    "UnknownScope",
-    "UsageError",
-    "WorkerLost",
-]
+if TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # On first use, so that `txcoord.port` loads no gRPC.
+    def __getattr__(name: str) -> object:
+        is_submodule = name != "__all__" and (name[:1] == "_" or find_spec(f"txcoord.{name}"))
+        if is_submodule or name not in (*import_module("txcoord._api").__all__, "__all__"):
+            raise AttributeError(f"module 'txcoord' has no attribute {name!r}")
+        globals()[name] = getattr(import_module("txcoord._api"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *import_module("txcoord._api").__all__})

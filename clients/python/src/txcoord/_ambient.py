@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import re
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextvars import ContextVar, copy_context
@@ -16,14 +15,10 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from . import _tracing
-from ._errors import InvalidRequest
+from ._headers import parse_headers
 from ._scope import ScopeState
 
 T = TypeVar("T")
-
-CONTEXT_HEADER = "txcoord-context"
-TRACE_HEADER = "traceparent"
-_CONTEXT = re.compile(r"[A-Za-z0-9._~+/=-]{1,1024}")
 
 
 @dataclass(frozen=True)
@@ -128,17 +123,5 @@ class Ambient:
 
 
 def read_headers(headers: Iterable[tuple[str, object]]) -> Position:
-    """A bad context is refused, since work that ignored it would commit by itself."""
-    found: dict[str, set[str]] = {CONTEXT_HEADER: set(), TRACE_HEADER: set()}
-    for name, value in headers:
-        if (values := found.get(name.lower())) is not None:
-            values.add(value.decode("latin-1") if isinstance(value, bytes) else str(value))
-    contexts, traceparents = found[CONTEXT_HEADER], found[TRACE_HEADER]
-    if len(contexts) > 1 or not all(map(_CONTEXT.fullmatch, contexts)):
-        raise InvalidRequest(
-            f"the {CONTEXT_HEADER} header is malformed", metadata={"field": CONTEXT_HEADER}
-        )
-    return Position(
-        incoming=contexts.pop() if contexts else "",
-        traceparent=_tracing.parse(traceparents.pop()) if len(traceparents) == 1 else "",
-    )
+    incoming, traceparent = parse_headers(headers)
+    return Position(incoming=incoming, traceparent=traceparent)

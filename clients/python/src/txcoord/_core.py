@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from ._ambient import CONTEXT_HEADER, TRACE_HEADER, Ambient, Position
+from ._ambient import Ambient, Position
 from ._definition import copy_of, pauses
 from ._errors import (
     ConnectionLost,
@@ -18,6 +18,7 @@ from ._errors import (
     from_message,
     outcome_unknown,
 )
+from ._headers import CONTEXT_HEADER, TRACE_HEADER
 from ._link import Answer, Hold, Link
 from ._proto import transaction_pb2 as pb
 from ._runtime import Runtime

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, MutableMapping
 from typing import Any
 
-from ._ambient import CONTEXT_HEADER, TRACE_HEADER
+from ._headers import CONTEXT_HEADER, TRACE_HEADER
 
 
 def add_headers(target: MutableMapping[str, Any], ours: Mapping[str, str]) -> None:

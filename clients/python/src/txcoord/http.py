@@ -6,15 +6,15 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping
 from typing import Any
 
-from ._ambient import CONTEXT_HEADER, TRACE_HEADER, Ambient, Position, read_headers
+from ._ambient import Ambient, Position, read_headers
 from ._async_client import AsyncClient
 from ._client import Client
 from ._errors import InvalidRequest
+from ._headers import asgi_headers, wsgi_headers
 from ._outgoing import add_headers
 
 __all__ = ["ASGIMiddleware", "WSGIMiddleware", "httpx_hook"]
 
-_WSGI_KEYS = {CONTEXT_HEADER: "HTTP_TXCOORD_CONTEXT", TRACE_HEADER: "HTTP_TRACEPARENT"}
 _ASGI_BODIES = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
 
 
@@ -29,9 +29,7 @@ class WSGIMiddleware:
         self, environ: dict[str, Any], start_response: Callable[..., object]
     ) -> Iterable[bytes]:
         try:
-            position = read_headers(
-                (name, environ[key]) for name, key in _WSGI_KEYS.items() if key in environ
-            )
+            position = read_headers(wsgi_headers(environ))
         except InvalidRequest as error:
             start_response("400 Bad Request", [("Content-Type", "text/plain")])
             return [error.message.encode()]
@@ -78,7 +76,7 @@ class ASGIMiddleware:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         try:
-            position = read_headers((name.decode("latin-1"), v) for name, v in scope["headers"])
+            position = read_headers(asgi_headers(scope))
         except InvalidRequest as error:
             headers = [(b"content-type", b"text/plain")]
             await send({"type": "http.response.start", "status": 400, "headers": headers})

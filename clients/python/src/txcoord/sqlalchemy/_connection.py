@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Coroutine, Sequence
 from typing import Any, TypeVar, cast
 
@@ -11,14 +10,12 @@ from sqlalchemy.util import await_only
 from .. import _operations
 from .._core import Core
 from .._scope import Savepoint, ScopeKind, ScopeState
+from .._sql import is_query
 from .._values import Loads
 from ..dbapi import Connection, Cursor
 from ..dbapi._cursor import Binder
 
 T = TypeVar("T")
-
-_QUERY = re.compile(r"[\s(]*(select|show|values|table|with)\b", re.IGNORECASE)
-_WRITE = re.compile(r"\b(into|delete|(?<!for )(?<!key )update)\b", re.IGNORECASE)
 
 
 class DialectCursor(Cursor):
@@ -79,7 +76,7 @@ class DialectConnection(Connection):
     def _needs_undoing(self, sql: str) -> bool:
         # SQLAlchemy rolls back whenever it closes a connection, which must not doom a scope that
         # it only read from.
-        return not _QUERY.match(sql) or bool(_WRITE.search(sql))
+        return not is_query(sql)
 
     def _drive(self, coroutine: Coroutine[Any, Any, T]) -> T:
         return await_only(coroutine) if self._core.runtime.is_async else super()._drive(coroutine)
