@@ -6,6 +6,9 @@
 //! A queue has at most one request, which lasts until `withdraw` or `grant`. A granted worker is
 //! counted until `release`. The caller enforces the requests' deadlines.
 //!
+//! A *brief* request is a PostgreSQL client's login, `SET` or Parse. Every holder may be waiting for
+//! that client's service, so it may have one worker beyond the pool's size.
+//!
 //! A pinned worker is counted between its client's transactions too, and serves no one else.
 
 use std::{
@@ -34,6 +37,7 @@ pub(super) struct PoolRequest {
 struct Place {
     workers_held_up: Reverse<usize>,
     ticket: u64,
+    is_brief: bool,
 }
 
 struct Pool {
@@ -63,7 +67,13 @@ impl Pool {
             0 => self.headroom(),
             _ => 0,
         };
-        (self.holders.len() + self.idle_pins + kept_back < self.limit).then_some(*queue)
+        let taken = self.holders.len() + self.idle_pins;
+        if taken + kept_back < self.limit {
+            return Some(*queue);
+        }
+        let has_spare = taken == self.policy.pool_size && self.headroom() > 0;
+        let mut waiters = self.inner_waiters().take_while(|_| has_spare);
+        waiters.find_map(|(place, queue)| place.is_brief.then_some(*queue))
     }
 
     fn headroom(&self) -> usize {
@@ -103,12 +113,18 @@ impl Pools {
     }
 
     /// Makes a request for `line_up`, younger than all others of its source.
-    pub fn new_request(&mut self, source: SourceId, deadline: Instant) -> PoolRequest {
+    pub fn new_request(
+        &mut self,
+        source: SourceId,
+        deadline: Instant,
+        is_brief: bool,
+    ) -> PoolRequest {
         let pool = &mut self.pools[source.0];
         pool.tickets += 1;
         let place = Place {
             workers_held_up: Reverse(0),
             ticket: pool.tickets,
+            is_brief,
         };
         PoolRequest {
             source,
@@ -120,7 +136,7 @@ impl Pools {
     /// Replaces the queue's request. A request that has been in line before keeps its age.
     pub fn line_up(&mut self, queue: ScopeId, mut request: PoolRequest, workers_held_up: usize) {
         self.withdraw(queue);
-        request.place.workers_held_up = Reverse(workers_held_up);
+        request.place.workers_held_up = Reverse(workers_held_up.max(request.place.is_brief.into()));
         let pool = &mut self.pools[request.source.0];
         pool.line.insert(request.place, queue);
         self.requests.insert(queue, request);

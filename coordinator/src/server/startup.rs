@@ -60,7 +60,8 @@ pub(super) async fn start_services(
 
 pub fn source_settings(flags: &ServerFlags) -> SourceSettings {
     SourceSettings {
-        pool_size: flags.pool_size,
+        // The port's spare one, which `Pools` gives out.
+        pool_size: flags.pool_size + usize::from(flags.postgres_listen.is_some()),
         statement_cache_size: flags.statement_cache_size,
         stall_timeout: flags.stall_timeout,
         connection_lifetime: flags.connection_lifetime,

@@ -1,5 +1,12 @@
 //! A client on one node, in a scope that another owns.
 
+use std::{
+    pin::pin,
+    sync::atomic::{AtomicUsize, Ordering},
+};
+
+use bytes::Bytes;
+use futures_util::SinkExt;
 use tokio_postgres::NoTls;
 use txcoord_tests::{
     certificates::Saved,
@@ -109,6 +116,41 @@ async fn a_cancel_through_a_third_node_stops_the_statement() {
             .unwrap();
     };
     tokio::join!(pg.fails(WAIT_AT_GATE, "57014"), cancelling);
+}
+
+#[tokio::test]
+async fn a_cancel_passes_copy_data_that_the_database_is_not_reading() {
+    let db = Database::fresh().await;
+    db.run(&format!(
+        "create table slow (line text);
+         create function wait() returns trigger language plpgsql as $$ begin execute '{WAIT_AT_GATE}'; return null; end $$;
+         create trigger t before insert on slow for each statement execute function wait()"
+    ))
+    .await;
+    let nodes = [node(&db, &[]).await, node(&db, &[]).await];
+    let (owner, pg) = (client(&nodes[0]).await, client(&nodes[1]).await);
+    pg.join(&owner.begin().await).await;
+    db.close_gate().await;
+    let parts = AtomicUsize::new(0);
+    let cancelling = async {
+        db.until_blocked(1).await;
+        let mut before = 0;
+        eventually("no more data goes", async || {
+            let sent = parts.load(Ordering::Relaxed);
+            std::mem::replace(&mut before, sent) == sent && sent > 0
+        })
+        .await;
+        pg.cancel_token().cancel_query(NoTls).await.unwrap();
+    };
+    let copying = async {
+        let mut sink = pin!(pg.copy_in::<_, Bytes>("copy slow from stdin").await?);
+        for _ in 0..1_000 {
+            sink.send("x\n".repeat(50_000).into()).await?;
+            parts.fetch_add(1, Ordering::Relaxed);
+        }
+        sink.finish().await
+    };
+    refused(tokio::join!(copying, cancelling).0, "57014");
 }
 
 #[tokio::test]

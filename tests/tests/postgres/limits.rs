@@ -102,3 +102,21 @@ async fn five_thousand_idle_clients_take_little_memory() {
     println!("{} MB at the peak", env.server.peak_rss() / 1_000_000);
     assert!(env.server.peak_rss() < 100_000_000);
 }
+
+#[tokio::test]
+async fn a_callee_logs_in_and_joins_while_its_callers_hold_every_connection() {
+    let env = Env::with_port(&["--pool-size", "2", "--pool-timeout", "5s"]).await;
+    let (outer, inner) = (env.pg().await, env.pg().await);
+    let context = outer
+        .text("begin; select 1; select txcoord.context()")
+        .await;
+    let context = inner.begin_under(&context, "REQUIRES_NEW").await;
+    inner.insert(1).await;
+    let callee =
+        txcoord_tests::postgres::Pg::connect(&(env.port_url() + "?application_name=new")).await;
+    callee.run("set extra_float_digits = 3").await;
+    callee.join(&context).await;
+    callee.run("insert into item values (2); commit").await;
+    inner.run("commit").await;
+    env.db.assert_items(&[1, 2]).await;
+}

@@ -166,6 +166,11 @@ async fn a_joined_scope_makes_no_state_and_only_locks_or_listen_let_a_client_joi
         "listen a",
         "create temp table t ()",
         "prepare p as select 1",
+        "select pg_advisory_unlock_all()",
+        "unlisten *",
+        "discard temp",
+        "close all",
+        "execute p",
     ] {
         pg.begin_under(&context, "NESTED").await;
         assert!(

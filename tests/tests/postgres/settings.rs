@@ -58,6 +58,14 @@ async fn a_setting_follows_its_client_and_reaches_no_other_however_it_is_made() 
             "postgres \"$user\", public 8MB",
         ),
         (
+            "begin; set role pg_monitor; set local role postgres; select 1; commit",
+            "pg_monitor \"$user\", public 4MB",
+        ),
+        (
+            "select set_config(k, 'v', false) from (values ('app.tenant')) s(k)",
+            "postgres \"$user\", public 4MB v",
+        ),
+        (
             "begin; set app.tenant = a; commit",
             "postgres \"$user\", public 4MB a",
         ),
@@ -166,6 +174,79 @@ async fn in_a_shared_transaction_session_settings_stay_apart_and_local_ones_are_
     assert_eq!(owner.take_asides(), ["on"]);
     assert_eq!(owner.text(SEEN).await, "postgres owners 4MB");
     assert_eq!(callee.text(SEEN).await, "pg_monitor \"$user\", public 5MB");
+}
+
+#[tokio::test]
+async fn a_session_value_under_a_local_one_outlasts_its_transaction_shared_or_not() {
+    let env = Env::with_port(&ONE_CONNECTION).await;
+    let (owner, callee) = (env.pg().await, env.pg().await);
+    for (value, is_shared) in [("a", false), ("b", true)] {
+        let context = owner.begin().await;
+        let both = format!("set app.tenant = {value}; set local app.tenant = local");
+        owner.run(&both).await;
+        if is_shared {
+            callee.join(&context).await;
+            assert_eq!(callee.text("show app.tenant; commit").await, "local");
+        }
+        owner.run("commit").await;
+        assert_eq!(callee.text(SEEN).await, PLAIN);
+        assert_eq!(owner.text("show app.tenant").await, value);
+    }
+}
+
+#[tokio::test]
+async fn a_callee_cannot_undo_the_transactions_local_settings() {
+    let env = Env::with_port(&[]).await;
+    let (owner, callee) = (env.pg().await, env.pg().await);
+    let context = owner.begin().await;
+    owner
+        .run("set local role pg_monitor; set local app.tenant = a")
+        .await;
+    for sql in ["reset role", "reset all", "set app.tenant = b"] {
+        callee.begin_under(&context, "NESTED").await;
+        let refusal = callee.fails(sql, "0A000").await;
+        assert!(refusal.message().contains("SET LOCAL"), "{refusal}");
+        callee.run("rollback").await;
+        assert_eq!(owner.text(SEEN).await, "pg_monitor \"$user\", public 4MB a");
+    }
+}
+
+#[tokio::test]
+async fn a_setting_of_computed_name_pins_its_connection_and_is_never_shared() {
+    const COMPUTED: &str = "select set_config('app.' || 'tenant', 'x', false)";
+    let env = Env::with_port(&["--pool-size", "2", "--pool-headroom", "0"]).await;
+    let (pg, other) = (env.pg().await, env.pg().await);
+    pg.join(&other.begin().await).await;
+    pg.fails(COMPUTED, "0A000").await;
+    pg.run("rollback").await;
+    other.run("rollback").await;
+
+    pg.run(COMPUTED).await;
+    other.begin_under(&pg.begin().await, "NESTED").await;
+    let refusal = other.fails(SEEN, "0A000").await;
+    assert!(refusal.message().contains("computed"), "{refusal}");
+    other.run("rollback").await;
+    pg.run("commit").await;
+    for _ in 0..2 {
+        assert_eq!(other.text(SEEN).await, PLAIN);
+        assert_eq!(pg.text("show app.tenant").await, "x");
+    }
+    pg.run("discard all").await;
+    assert_eq!(pg.text(SEEN).await, PLAIN);
+}
+
+#[tokio::test]
+async fn a_client_whose_setting_has_become_invalid_is_closed() {
+    let env = Env::with_port(&ONE_CONNECTION).await;
+    let (pg, other) = (env.pg().await, env.pg().await);
+    pg.run("create text search configuration mine (copy = simple)")
+        .await;
+    pg.run("set default_text_search_config = 'public.mine'")
+        .await;
+    other.run("drop text search configuration mine").await;
+    assert!(pg.try_run("insert into item values (1)").await.is_err());
+    eventually("it is closed", async || pg.is_closed()).await;
+    env.db.assert_items(&[]).await;
 }
 
 #[tokio::test]

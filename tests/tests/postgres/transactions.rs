@@ -255,6 +255,7 @@ async fn two_phase_commands_and_a_chain_under_a_parent_are_refused() {
         .join(&pg.text("select txcoord.context()").await)
         .await;
     callee.fails("commit and chain", "25000").await;
+    assert_eq!(callee.text("select txcoord.scope_id()").await, "NULL");
     env.db.assert_items(&[1]).await;
 }
 

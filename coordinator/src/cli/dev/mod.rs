@@ -25,7 +25,7 @@ const SPARE_CONNECTIONS: usize = 100;
 
 const POSTGRES_PORT: u16 = 6543;
 
-pub async fn run(flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
+pub async fn run(mut flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
     let signals = Signals::listen(OnHangUp::StopInTerminal)?;
     let mut listeners = serve::bind(&flags.server).await?;
     if listeners.postgres.is_none() {
@@ -34,7 +34,9 @@ pub async fn run(flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<(
             Err(_) => bind(0).await,
             bound => bound,
         };
-        listeners.postgres = Some(bound.context("cannot open the PostgreSQL port")?);
+        let bound = bound.context("cannot open the PostgreSQL port")?;
+        flags.server.postgres_listen = bound.local_addr().ok();
+        listeners.postgres = Some(bound);
     }
     let data_dir = match &flags.data_dir {
         Some(dir) => dir.clone(),

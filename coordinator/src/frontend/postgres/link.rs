@@ -113,6 +113,10 @@ impl Link {
         }
         let part = self.inbox.split_to(self.copy_rest.min(self.inbox.len()));
         self.copy_rest -= part.len();
+        if !part.is_empty() || self.arriving.is_none() {
+            let deadline = Instant::now() + MESSAGE_TIMEOUT;
+            self.arriving = (self.copy_rest > 0).then_some((deadline, None));
+        }
         Ok((!part.is_empty()).then(|| (b'd', part.freeze())))
     }
 

@@ -112,7 +112,8 @@ impl Registry {
                 return self.assign_worker(id, source);
             }
             let deadline = self.now + self.policy.pool_timeout;
-            let request = self.pools.new_request(source, deadline);
+            let is_brief = self.queues[&id].definition.is_brief;
+            let request = self.pools.new_request(source, deadline, is_brief);
             self.line_up(id, request);
             self.timers.set(Timer::Pool(id), deadline);
             self.emit(|| Event::Acquiring { queue: id, call });
@@ -125,8 +126,7 @@ impl Registry {
 
     fn line_up(&mut self, id: ScopeId, request: PoolRequest) {
         let workers = |queue| self.queues[&queue].branches.len();
-        let is_brief = self.queues[&id].definition.is_brief;
-        let workers_held_up = usize::max(self.held_up_by(id).map(workers).sum(), is_brief.into());
+        let workers_held_up = self.held_up_by(id).map(workers).sum();
         self.pools.line_up(id, request, workers_held_up);
     }
 

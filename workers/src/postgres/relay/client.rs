@@ -65,15 +65,16 @@ pub struct Progress {
 
 /// The kinds of session state that keep a connection with its client.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Pins(pub(super) [bool; 5]);
+pub struct Pins(pub(super) [bool; 6]);
 
 impl Pins {
-    const NAMES: [&str; 5] = [
+    const NAMES: [&str; 6] = [
         "advisory locks",
         "LISTEN",
         "temporary tables",
         "held cursors",
         "SQL prepared statements",
+        "a setting whose name is computed",
     ];
 
     pub fn names(self) -> Vec<&'static str> {

@@ -12,7 +12,6 @@ use super::{
     ClientSql, Prepared, Relay, Session, Step, Visit,
     client::put_parts,
     replies::{Awaited, Own},
-    residency::check_guest,
 };
 use crate::{
     Doubt, Fault, Work,
@@ -85,7 +84,9 @@ impl<'a, 'b> Exchange<'a, 'b> {
         let unknown = connection
             .residency
             .expect(relay, &connection.database.routines);
-        if let Err(refusal) = check_guest(&connection.residency.unseen, relay.visit) {
+        if let Err(refusal) =
+            (connection.residency).check_guest(&connection.residency.unseen, relay.visit)
+        {
             connection.residency.unseen = Default::default();
             // The session is not yet as the job needs it, so it must not pass for the client's.
             if needs_reset {

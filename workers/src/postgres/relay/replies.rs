@@ -229,7 +229,12 @@ impl Exchange<'_, '_> {
             (_, Some(Awaited::Own(Own::Reset(_)))) => return Err(not_reset()),
             // The session now has only some of the client's settings.
             (_, Some(Awaited::Own(Own::Setting | Own::HandedOver))) => {
-                self.connection.residency.share()
+                self.connection.residency.share();
+                // As for a role that has been dropped. Every later statement would fail too.
+                if matches!(&fault, Fault::Sql(error) if is_bad_setting(&error.sqlstate)) {
+                    let why = "one of its settings can no longer be applied";
+                    self.relay.client.close(why);
+                }
             }
             _ => {}
         }
@@ -380,6 +385,10 @@ impl Exchange<'_, '_> {
         }
         Ok(())
     }
+}
+
+fn is_bad_setting(sqlstate: &str) -> bool {
+    sqlstate.starts_with("22") || sqlstate.starts_with("42")
 }
 
 fn not_reset() -> Fault {

@@ -115,7 +115,7 @@ impl Relay {
             sql: Arc::clone(&sql.sql),
             params: Default::default(),
             expect_rows: None,
-            native_results: false,
+            result_form: Default::default(),
         };
         let executed = self.steps.iter().filter_map(Step::sql);
         executed.map(statement).collect()

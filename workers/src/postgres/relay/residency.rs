@@ -9,6 +9,7 @@ use postgres_protocol::message::frontend;
 
 use super::{
     Client, Dialect, Pins, Relay, Routines, Settings, Visit,
+    guests::{OWNER_HIDES_SETTING, objection},
     session_use::{Change, SessionUse},
     settings::{AppliedSettings, NO_SETTINGS, Reading},
 };
@@ -30,7 +31,7 @@ const NO_PRIVILEGE: &str = "42501";
 const RESET_SETTINGS: &str =
     "RESET ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; SET client_encoding = 'UTF8'";
 
-/// In the order of `Pins`. `OURS` stands for the condition that leaves out the connection's claim.
+/// In the order of `Pins`, less the last. `OURS` stands for the condition that leaves out the connection's claim.
 const READ_PINS: &str = "SELECT \
     EXISTS (SELECT FROM pg_catalog.pg_locks WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid() OURS), \
     EXISTS (SELECT FROM pg_catalog.pg_listening_channels()), \
@@ -57,6 +58,8 @@ pub(in crate::postgres) struct Residency {
     lookup: Option<Vec<String>>,
     /// Read again after the transaction, when no local value can hide the session's.
     changed: BTreeSet<String>,
+    /// Those that a local value did hide.
+    hidden: BTreeSet<String>,
     must_read_pins: bool,
     has_defined_routines: bool,
     has_touched_prepared: bool,
@@ -70,6 +73,8 @@ struct Resident {
     pins: Pins,
     /// It has asked for state in this transaction, and an advisory lock outlasts a rollback.
     has_made_state: bool,
+    /// It may have a setting that cannot be read, and so stays until `DISCARD ALL`.
+    has_unnamed_setting: bool,
 }
 
 /// What the checks on a session need of its connection.
@@ -99,7 +104,8 @@ impl Residency {
 
     /// Whether the session may outlast this transaction, so that no reset may travel with its commit.
     pub fn may_stay(&self) -> bool {
-        self.resident.is_some() && (!self.is_shared || self.is_pinned() || self.must_read_pins)
+        let must_look = self.must_read_pins || !self.hidden.is_empty();
+        self.resident.is_some() && (!self.is_shared || self.is_pinned() || must_look)
     }
 
     /// Whether SQL may have deallocated our statements, since this was last asked.
@@ -153,6 +159,7 @@ impl Residency {
                     settings: Arc::clone(&relay.settings),
                     pins: Pins::default(),
                     has_made_state: false,
+                    has_unnamed_setting: false,
                 });
             }
         }
@@ -161,8 +168,18 @@ impl Residency {
 
     /// For statements from gRPC, in a session that keeps its client's state.
     pub async fn admit_statements(&mut self, wire: &mut Wire) -> Result<(), Fault> {
+        self.check_guest(&SessionUse::default(), Visit::Guest)?;
         (self.is_shared, self.visitor) = (true, None);
         self.switch_now(&NO_SETTINGS, wire).await
+    }
+
+    pub(super) fn check_guest(&self, uses: &SessionUse, visit: Visit) -> Result<(), Fault> {
+        let refusal = match &self.resident {
+            _ if visit != Visit::Guest => None,
+            Some(owner) if owner.has_unnamed_setting => Some(OWNER_HIDES_SETTING.into()),
+            _ => objection(uses, &self.settings),
+        };
+        refusal.map_or(Ok(()), |why| Err(Fault::Forbidden(why)))
     }
 
     /// On gRPC, every setting lasts as long as the transaction.
@@ -240,7 +257,10 @@ impl Residency {
         self.has_defined_routines |= unseen.defines_routines;
         self.has_touched_prepared |= unseen.touches_prepared;
         if let Some(resident) = self.resident.as_mut().filter(|_| visit != Visit::Guest) {
-            resident.has_made_state |= unseen.makes_state.is_some();
+            let hides_setting = unseen.may_hide_setting();
+            resident.has_unnamed_setting |= hides_setting;
+            resident.has_made_state |= unseen.makes_state.is_some() || hides_setting;
+            self.must_read_pins |= hides_setting;
             // Behind a pooler, a client that unlocks everything releases the connection's claim too.
             let may_matter = resident.pins.are_any() || self.has_claim;
             self.must_read_pins |=
@@ -330,12 +350,17 @@ impl Residency {
         self.note_flags(visit);
         let unseen = std::mem::take(&mut self.unseen);
         followed?;
-        check_guest(&unseen, visit)?;
+        self.check_guest(&unseen, visit)?;
         if unseen.changes.is_empty() {
             return Ok(());
         }
         let reading = self.note_changes(&unseen, savepoints);
         self.changed.extend(reading.names.iter().cloned());
+        let may_be_set = |name: &&String| reading.is_wide || reading.names.contains(*name);
+        if visit != Visit::Guest {
+            self.hidden
+                .extend(self.settings.locals().filter(may_be_set).cloned());
+        }
         self.read_settings(session, &reading, has_query, unseen.resets())
             .await?;
         if let Some(resident) = self.resident.as_mut().filter(|_| visit != Visit::Guest) {
@@ -413,7 +438,7 @@ impl Residency {
         self.note_flags(visit);
         let mut unseen = std::mem::take(&mut self.unseen);
         if let (Err(Fault::Forbidden(why)), Some((client, _))) =
-            (check_guest(&unseen, visit), &self.visitor)
+            (self.check_guest(&unseen, visit), &self.visitor)
         {
             client.close(&why);
         }
@@ -429,6 +454,15 @@ impl Residency {
             let is_kept = |name: &String| self.settings.values().contains_key(name);
             reading.names.extend(earlier.into_iter().filter(is_kept));
         }
+        let hidden = std::mem::take(&mut self.hidden);
+        if let Some(owner) = self
+            .resident
+            .as_ref()
+            .filter(|_| !is_open && !hidden.is_empty())
+        {
+            reading.names.extend(hidden);
+            self.visitor = Some((Arc::clone(&owner.client), Settings::default()));
+        }
         if !reading.is_empty() || unseen.resets() {
             self.read_settings(session, &reading, true, unseen.resets())
                 .await?;
@@ -439,7 +473,11 @@ impl Residency {
             session.routines.forget();
         }
         self.read_pins(session.wire, claim).await?;
-        if self.is_shared && self.is_pinned() {
+        let has_refused_guests =
+            (self.resident.as_ref()).is_some_and(|owner| owner.has_unnamed_setting);
+        if self.is_shared && self.is_pinned() && has_refused_guests {
+            self.is_shared = false;
+        } else if self.is_shared && self.is_pinned() {
             session.wire.query(RESET_SETTINGS).await?;
             (self.settings, self.is_shared) = (AppliedSettings::default(), false);
         }
@@ -462,6 +500,7 @@ impl Residency {
                     .is_some_and(|cell: &String| cell == "t")
             };
             resident.pins = Pins(std::array::from_fn(has));
+            resident.pins.0[5] = resident.has_unnamed_setting;
             let pin = resident
                 .pins
                 .are_any()
@@ -485,18 +524,4 @@ impl Drop for Residency {
             client.close("the database connection was lost before its new settings could be read");
         }
     }
-}
-
-pub(super) fn check_guest(uses: &SessionUse, visit: Visit) -> Result<(), Fault> {
-    match uses.makes_state.filter(|_| visit == Visit::Guest) {
-        Some(what) => Err(Fault::Forbidden(guest_refusal(what))),
-        None => Ok(()),
-    }
-}
-
-pub fn guest_refusal(what: &str) -> String {
-    format!(
-        "{what} needs a connection of the client's own, and this scope runs on another's, on another \
-         node or on a replica; do it outside this transaction, or use the transaction-level kind"
-    )
 }

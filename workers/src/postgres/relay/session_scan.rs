@@ -2,7 +2,7 @@
 
 use super::{
     Dialect,
-    session_use::{Argument, Change, MAX_CHANGES, SessionUse, is_custom, perhaps_set},
+    session_use::{Argument, Change, MAX_CHANGES, SessionUse, is_custom, is_true, perhaps_set},
 };
 use crate::{
     postgres::lexer::{Lexer, Token, unquote},
@@ -20,6 +20,7 @@ const NOT_ROUTINES: [&str; 22] = [
     "select", "join", "over", "count", "coalesce", "cast", "conflict", "using", "set", "now",
 ];
 
+const ADVISORY_LOCK: &str = "a session advisory lock";
 const ADVISORY_LOCKS: [&str; 4] = [
     "pg_advisory_lock",
     "pg_advisory_lock_shared",
@@ -34,6 +35,33 @@ struct Place {
     depth: usize,
     /// In a string that may be no SQL at all.
     is_doubtful: bool,
+}
+
+/// For SQL that comes over gRPC, where a session is reset after each transaction.
+pub(in crate::postgres) fn session_warning(text: &str) -> Option<&'static str> {
+    let uses = SessionUse::of(text, Dialect::default());
+    let outlasts = |change: &Change| match change {
+        Change::Config { is_local, .. } => {
+            !matches!(is_local, Argument::Text(flag) if is_true(flag))
+        }
+        other => matches!(other, Change::Set(_) | Change::Any),
+    };
+    Some(match uses.makes_state {
+        Some(ADVISORY_LOCK) => {
+            "a session advisory lock is released when this transaction ends; \
+            use pg_advisory_xact_lock, or the PostgreSQL port to hold it for longer"
+        }
+        Some("LISTEN") => "LISTEN receives nothing over gRPC; use the PostgreSQL port",
+        Some(_) => {
+            "a temporary table, a held cursor or a prepared statement is dropped when this \
+            transaction ends; use ON COMMIT DROP, or the PostgreSQL port to keep it"
+        }
+        None if uses.changes.iter().any(outlasts) => {
+            "this setting is undone when its transaction ends; \
+            use SET LOCAL in each transaction, or the PostgreSQL port to keep it"
+        }
+        None => return None,
+    })
 }
 
 impl SessionUse {
@@ -64,7 +92,7 @@ impl SessionUse {
     fn scan(&mut self, text: &str, place: Place) {
         let in_body = place.depth > 0;
         let mut tokens = place.dialect.tokens(text);
-        let (mut verb, mut previous) = (None, Token::Literal);
+        let (mut verb, mut previous, mut earlier) = (None, Token::Literal, Token::Literal);
         let (mut parentheses, mut is_dynamic, mut literals) = (0_usize, false, Vec::new());
         let mut is_temporary = false;
         let mut before_previous = tokens.clone();
@@ -83,6 +111,8 @@ impl SessionUse {
             match token {
                 Token::Symbol(b'(') if !is_definition => {
                     self.note_function(before_previous.clone(), place);
+                    // It runs at an EXECUTE, which does not say what it sets.
+                    self.computes_name |= verb_now.is("prepare") && previous.is("set_config");
                 }
                 Token::Word(_) | Token::Name(_) => {
                     let opens_target = previous.is_any(&["into", "update", "truncate", "copy"])
@@ -91,7 +121,8 @@ impl SessionUse {
                         self.note_table(from_here.clone());
                     }
                     is_dynamic |= in_body && token.is("execute");
-                    if self.note_word(verb_now, previous, token, place) && !is_temporary {
+                    if self.note_word(verb_now, [earlier, previous], token, place) && !is_temporary
+                    {
                         is_temporary = true;
                         self.note_temporary(tokens.clone(), place);
                     }
@@ -123,11 +154,13 @@ impl SessionUse {
             if token == Token::Symbol(b';') || opens_block {
                 (verb, is_dynamic, is_temporary) = (None, false, false);
             }
-            (previous, before_previous) = (token, from_here);
+            (earlier, previous, before_previous) = (previous, token, from_here);
         }
         // A routine may take the name of the setting that it changes.
-        let calls_routine = verb.is_none_or(|verb| !verb.is_any(&["insert", "update", "delete"]));
-        if place.depth == 0 && calls_routine && self.calls.len() > calls_before {
+        let calls_routine = self.calls.len() > calls_before
+            && verb.is_none_or(|verb| !verb.is_any(&["insert", "update", "delete", "prepare"]));
+        let is_unnamed = |change: &Change| matches!(change, Change::Config { name, .. } if *name == Argument::Unknown);
+        if place.depth == 0 && (calls_routine || self.changes.iter().any(is_unnamed)) {
             for (token, range) in literals {
                 let argument = argument_of(token, &text[range], place);
                 if !matches!(&argument, Argument::Text(name) if !is_custom(name)) {
@@ -139,6 +172,10 @@ impl SessionUse {
 
     fn note_statement(&mut self, verb: Token<'_>, rest: Lexer<'_>, place: Place) {
         let mut words = rest.clone().map(|(token, _)| token);
+        if place.depth == 0 {
+            let noun = words.clone().next().unwrap_or(Token::Literal);
+            self.uses_state = self.uses_state.or(use_of_state(verb, noun));
+        }
         if verb.is_any(&["set", "reset"]) {
             let words: Vec<Token<'_>> = words.take(16).collect();
             self.note_setting(verb.is("reset"), &words, place);
@@ -168,20 +205,22 @@ impl SessionUse {
     fn note_word(
         &mut self,
         verb: Token<'_>,
-        previous: Token<'_>,
+        [earlier, previous]: [Token<'_>; 2],
         word: Token<'_>,
         place: Place,
     ) -> bool {
         let routines = ["function", "procedure", "routine", "trigger", "extension"];
         self.defines_routines |=
             verb.is_any(&["create", "alter", "drop"]) && word.is_any(&routines);
+        self.reads_pg_settings |= word.is("pg_settings");
         if word.is("pg_settings") && verb.is("update") {
             self.change(Change::Any);
         }
-        let selects_into = verb.is("select") && previous.is("into") && place.depth == 0;
+        let selects_into =
+            previous.is("into") && !earlier.is_any(&["insert", "merge"]) && place.depth == 0;
         self.may_make_state |= selects_into;
-        let creates =
-            verb.is("create") && previous.is_any(&["create", "local", "global", "replace"]);
+        let creates = verb.is_any(&["create", "explain"])
+            && previous.is_any(&["create", "local", "global", "replace"]);
         ((creates || selects_into) && word.is_any(&["temp", "temporary"]))
             // A guest may make a temporary routine, as Sequelize does for one query.
             || (verb.is("create") && word.is("pg_temp") && !previous.is_any(&routines))
@@ -224,13 +263,14 @@ impl SessionUse {
             return;
         };
         if ADVISORY_LOCKS.contains(&&*name) {
-            self.note_state("a session advisory lock", place);
+            self.note_state(ADVISORY_LOCK, place);
         } else if name.starts_with("pg_advisory_unlock") {
             self.may_release_state = true;
-            self.makes_state = self
-                .makes_state
-                .or((name != "pg_advisory_unlock_all" && place.depth == 0)
-                    .then_some("a session advisory lock"));
+            if name == "pg_advisory_unlock_all" {
+                self.uses_state = self.uses_state.or(Some("pg_advisory_unlock_all"));
+            } else if place.depth == 0 {
+                self.makes_state = self.makes_state.or(Some(ADVISORY_LOCK));
+            }
         } else if name == "set_config" && self.changes.len() < MAX_CHANGES {
             let [name, _, is_local] = arguments(tokens, place);
             self.change(Change::Config { name, is_local });
@@ -280,6 +320,15 @@ impl SessionUse {
             [first, ..] if is_phrase && first.is("xml") => vec!["xmloption".into()],
             _ => setting_name(words).into_iter().collect(),
         };
+        // Dynamic SQL that stops short of a whole name, as `'set app.' || name` does.
+        let is_cut = match names.first() {
+            Some(name) => words.get(1) == Some(&Token::Symbol(b'.')) && !is_custom(name),
+            None => true,
+        };
+        if is_cut && place.depth > 1 && !place.is_doubtful && !is_local && !is_reset {
+            self.computes_name = true;
+            self.change(Change::Any);
+        }
         let words = words.split(|word| *word == Token::Symbol(b';')).next();
         let value = words.and_then(|words| words.last());
         let is_reset = is_reset || value.is_some_and(|value| value.is_any(&["default", "local"]));
@@ -292,6 +341,17 @@ impl SessionUse {
             });
         }
     }
+}
+
+fn use_of_state(verb: Token<'_>, noun: Token<'_>) -> Option<&'static str> {
+    let statements = [
+        (verb.is("unlisten"), "UNLISTEN"),
+        (verb.is("execute"), "EXECUTE"),
+        (verb.is("close") && noun.is("all"), "CLOSE ALL"),
+        (verb.is("discard") && !noun.is("plans"), "DISCARD"),
+    ];
+    let found = statements.into_iter().find(|(is_it, _)| *is_it);
+    found.map(|(_, name)| name)
 }
 
 fn setting_name(words: &[Token<'_>]) -> Option<String> {
@@ -388,6 +448,8 @@ mod tests {
             "create local temporary table t ()",
             "create table pg_temp.t ()",
             "select 1 into temp t",
+            "with a as (select 1) select * into temp t from a",
+            "explain analyze create temp table t as select 1",
             "declare c no scroll cursor with hold for select 1",
             "listen a",
             "prepare a as select 1",
@@ -407,6 +469,31 @@ mod tests {
             "create function f() returns void as 'listen a' language sql",
         ] {
             assert_eq!(uses(sql).makes_state, None, "{sql}");
+        }
+    }
+
+    #[test]
+    fn a_setting_whose_name_cannot_be_known_is_seen() {
+        for (sql, is_hidden) in [
+            ("select set_config('app.' || 'x', '1', false)", true),
+            (
+                "do $$ begin execute 'set app.' || k || ' = 1'; end $$",
+                true,
+            ),
+            ("do $$ begin execute format('set %s = 1', k); end $$", true),
+            ("prepare p as select set_config('a.b', $1, false)", true),
+            ("select set_config('app.' || 'x', '1', true)", false),
+            (
+                "select set_config(k, '', false) from (values ('a.b')) s(k)",
+                false,
+            ),
+            ("select set_config(name, '', false) from pg_settings", false),
+            (
+                "do $$ begin execute format('set role %I', k); end $$",
+                false,
+            ),
+        ] {
+            assert_eq!(uses(sql).may_hide_setting(), is_hidden, "{sql}");
         }
     }
 

@@ -13,6 +13,11 @@ pub(super) struct SessionUse {
     pub makes_state: Option<&'static str>,
     pub may_make_state: bool,
     pub may_release_state: bool,
+    /// A statement that acts on the state of whoever owns the session.
+    pub uses_state: Option<&'static str>,
+    /// It sets something for the session under a name that its text does not give.
+    pub computes_name: bool,
+    pub reads_pg_settings: bool,
     /// It may create or destroy prepared statements, ours included.
     pub touches_prepared: bool,
     pub defines_routines: bool,
@@ -60,9 +65,18 @@ impl SessionUse {
         !self.changes.iter().all(is_other)
     }
 
+    /// PostgreSQL does not list custom settings, so one of unknown name cannot be read or moved.
+    pub fn may_hide_setting(&self) -> bool {
+        let is_mention = |change: &Change| matches!(change, Change::Mention(_));
+        self.computes_name && !self.reads_pg_settings && !self.changes.iter().any(is_mention)
+    }
+
     /// Adds what another statement does, given the parameters that it was bound to.
     pub fn add(&mut self, other: &Self, arguments: &[u8]) {
         self.makes_state = self.makes_state.or(other.makes_state);
+        self.uses_state = self.uses_state.or(other.uses_state);
+        self.computes_name |= other.computes_name;
+        self.reads_pg_settings |= other.reads_pg_settings;
         self.may_make_state |= other.may_make_state;
         self.may_release_state |= other.may_release_state;
         self.touches_prepared |= other.touches_prepared;
@@ -80,14 +94,20 @@ impl SessionUse {
             }
             Argument::Unknown => None,
         };
-        let is_true = |text: String| text.starts_with(['t', 'y', '1', '\u{1}']) || text == "on";
         for change in &other.changes {
-            self.change(match change {
+            let change = match change {
                 Change::Config { name, is_local } => {
-                    match (text(name), text(is_local).is_some_and(is_true)) {
+                    match (
+                        text(name),
+                        text(is_local).is_some_and(|flag| is_true(&flag)),
+                    ) {
                         (Some(name), true) => Change::Local(name),
                         (None, true) => continue,
-                        (name, false) => name.map_or(Change::Any, perhaps_set),
+                        (Some(name), false) => perhaps_set(name),
+                        (None, false) => {
+                            self.computes_name = true;
+                            Change::Any
+                        }
                     }
                 }
                 Change::Mention(argument) => match text(argument).filter(|name| is_custom(name)) {
@@ -95,7 +115,8 @@ impl SessionUse {
                     None => continue,
                 },
                 other => other.clone(),
-            });
+            };
+            self.change(change);
         }
     }
 
@@ -131,6 +152,10 @@ pub(super) fn perhaps_set(name: String) -> Change {
         true => Change::Set(name),
         false => Change::Any,
     }
+}
+
+pub(super) fn is_true(text: &str) -> bool {
+    text.starts_with(['t', 'y', '1', '\u{1}']) || text == "on"
 }
 
 pub(super) fn is_custom(name: &str) -> bool {

@@ -52,7 +52,11 @@ impl AppliedSettings {
         self.values != *wanted || self.doubtful.iter().any(|name| !self.is_local(name))
     }
 
-    fn is_local(&self, name: &str) -> bool {
+    pub fn locals(&self) -> impl Iterator<Item = &String> {
+        self.locals.iter().map(|(name, _)| name)
+    }
+
+    pub fn is_local(&self, name: &str) -> bool {
         self.locals.iter().any(|(local, _)| local == name)
     }
 
@@ -142,8 +146,11 @@ impl AppliedSettings {
                 }
                 Change::Reset(name) => self.note_reset(name, startup, &mut reading),
                 Change::ResetAll => {
-                    let locals = self.locals.iter().map(|(name, _)| name);
-                    let names = self.values.keys().chain(&reading.names).chain(locals);
+                    let names = self
+                        .values
+                        .keys()
+                        .chain(&reading.names)
+                        .chain(self.locals());
                     let mut names: BTreeSet<String> = names.cloned().collect();
                     // A pooler applies the login's encoding with SET.
                     names.insert(ENCODING.into());

@@ -134,19 +134,24 @@ impl Host {
     /// Passes on output, `COPY` data and cancels until the request is answered.
     async fn attend<T>(&mut self, request: impl Future<Output = T>) -> Option<T> {
         let (client, mut request, mut has_mail) = (&*self.client, pin!(request), false);
+        let mut has_copy = false;
         client.forget_cancel();
         loop {
             tokio::select! {
                 biased;
                 result = &mut request => return Some(result),
                 () = client.has_mail() => has_mail = true,
-                permit = self.answers.reserve(), if has_mail => {
-                    has_mail = false;
-                    permit.ok()?.send(Ok(output(client)));
+                permit = self.answers.reserve(), if has_mail || (has_copy && client.has_room_for_copy()) => {
+                    let wants_copy = has_copy && client.has_room_for_copy();
+                    (has_mail, has_copy) = (false, has_copy && !wants_copy);
+                    permit.ok()?.send(Ok(wire::Answer { wants_copy, ..output(client) }));
                 }
-                order = self.orders.message(), if client.has_room_for_copy() => match order.ok()??.kind? {
+                order = self.orders.message() => match order.ok()??.kind? {
                     Order::Cancel(_) => client.cancel(),
-                    Order::Copy(copy) => feed_copy(client, &copy.messages)?,
+                    Order::Copy(copy) if !has_copy => {
+                        has_copy = true;
+                        feed_copy(client, &copy.messages)?;
+                    }
                     Order::KeepAlive(_) => {}
                     _ => return None,
                 },

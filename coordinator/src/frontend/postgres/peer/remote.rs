@@ -185,13 +185,14 @@ impl Stream {
     async fn wait(&mut self) -> Result<wire::Done, ForwardError> {
         let client = &*self.client;
         let (mut is_copying, mut was_copying, mut unsent) = (false, false, None);
-        let mut is_cancelled = false;
+        let (mut is_cancelled, mut may_copy) = (false, true);
         loop {
-            if is_copying && unsent.is_none() {
+            if is_copying && may_copy {
                 let (messages, is_last) = client.take_copy_input();
                 is_copying = !is_last;
                 let messages = messages.freeze();
                 unsent = (!messages.is_empty()).then_some(Order::Copy(wire::Copy { messages }));
+                may_copy = unsent.is_none();
             }
             let answer = tokio::select! {
                 answer = while_live(&self.peer, self.answers.message()), if !client.is_full() => answer?,
@@ -212,6 +213,7 @@ impl Stream {
             client.deliver(&answer.output, |progress| {
                 (progress.steps_done, progress.is_cut) = (answer.steps_done as usize, answer.cut);
             });
+            may_copy |= answer.wants_copy;
             if answer.copying && !std::mem::replace(&mut was_copying, true) {
                 is_copying = true;
                 client.set_copying(true);

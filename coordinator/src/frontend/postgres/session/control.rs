@@ -136,7 +136,9 @@ impl Session {
         let verb = if commits { "COMMIT" } else { "ROLLBACK" };
         let modes = match self.explicit_block() {
             Some(block) if chains && block.has_parent => {
-                let message = "AND CHAIN is refused in a scope that has a parent, since the next block would not have it";
+                let message = "AND CHAIN is refused in a scope that has a parent, since the next block would not have it; the scope has rolled back";
+                self.run_job(Boundary::Within).await?;
+                Box::pin(self.roll_back()).await?;
                 return Err(Error::new(Reason::IllegalTransactionState, message).into());
             }
             Some(block) => block.modes,
