@@ -34,6 +34,9 @@ pub(crate) trait Database: Monitor {
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
     fn inspect(&self, text: String) -> Result<Sql, Refusal>;
 
+    /// Where each statement in `text` ends. Empty ones do not count.
+    fn statement_ends(&self, text: &str) -> Vec<usize>;
+
     /// The limit on making one connection, where it is not the default.
     fn connect_timeout(&self) -> Option<Duration>;
 

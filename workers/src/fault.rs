@@ -92,6 +92,8 @@ pub struct SqlError {
     pub constraint: Option<String>,
     pub table: Option<String>,
     pub column: Option<String>,
+    /// The character of the SQL that it points to, counted from 1.
+    pub position: Option<usize>,
     /// MySQL's error number, which says more than its SQLSTATE.
     pub vendor_code: Option<u16>,
     pub aftermath: Aftermath,

@@ -42,7 +42,9 @@ pub use trace::{SpanNames, StatementTracer, Trace};
 pub use txcoord_proto::packed::{
     List, QueryResponse as RowChunk, ResultRef, ResultSet, Value, value::Kind as ValueKind,
 };
-pub use work::{Delivery, Isolation, Report, RowSink, Statement, TransactionMode, Work};
+pub use work::{
+    Delivery, Isolation, Report, ResultForm, RowSink, Statement, TransactionMode, Work,
+};
 
 /// Locks plain data, which a panic cannot leave half written.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_proto::packed::{Column, QueryResponse, ResultSet, Row};
 
-use crate::{Delivery, Fault, Report, Work, WorkerId, trace::Site};
+use crate::{Delivery, Fault, Report, ResultForm, Work, WorkerId, trace::Site};
 
 /// Large enough to make a message's overhead small, and far below gRPC's 4 MiB default.
 const CHUNK_BYTES: usize = 64 * 1024;
@@ -83,8 +83,8 @@ impl<'a> Output<'a> {
         self.current.rows_affected
     }
 
-    pub fn wants_native(&self, position: usize) -> bool {
-        self.work.statements[position].native_results
+    pub fn result_form(&self, position: usize) -> ResultForm {
+        self.work.statements[position].result_form
     }
 
     /// How many more bytes of results fit.
@@ -184,6 +184,9 @@ impl<'a> Output<'a> {
         if self.bytes + size_of_result(&self.current) > self.work.max_result_bytes {
             return Err(Fault::ResultTooLarge);
         }
+        if let Some(warning) = self.work.statements[self.position()].sql.session_warning {
+            self.current.warnings = vec![warning.into()];
+        }
         if self.is_batch() {
             if self.batch.is_empty() {
                 self.current.last_insert_id = last_insert_id;
@@ -267,11 +270,17 @@ impl<'a> Output<'a> {
         let Delivery::Stream(sink) = &self.work.delivery else {
             return Ok(());
         };
-        let ResultSet { columns, rows, .. } = mem::take(&mut self.current);
+        let ResultSet {
+            columns,
+            rows,
+            warnings,
+            ..
+        } = mem::take(&mut self.current);
         let chunk = QueryResponse {
             columns,
             rows,
             rows_affected,
+            warnings,
         };
         let sending = sink.sender.send_timeout(chunk, sink.patience);
         match self.cancel.run_until_cancelled(sending).await {
@@ -283,5 +292,6 @@ impl<'a> Output<'a> {
 }
 
 fn size_of_result(result: &ResultSet) -> usize {
-    result.columns.size() + result.rows.size()
+    let warnings: usize = result.warnings.iter().map(String::len).sum();
+    result.columns.size() + result.rows.size() + warnings
 }

@@ -167,6 +167,15 @@ impl DataSource {
         self.database.inspect(text)
     }
 
+    /// Gives the statements in `text`, for `inspect` to check one by one.
+    pub fn split<'a>(&self, text: &'a str) -> Vec<&'a str> {
+        let mut start = 0;
+        let ends = self.database.statement_ends(text).into_iter();
+        ends.map(|end| &text[std::mem::replace(&mut start, end)..end])
+            .map(|part| part.trim_start_matches(';'))
+            .collect()
+    }
+
     /// Starts a worker, which connects when it first has work. `on_stop` runs however it ends.
     pub fn start_worker(&self, id: WorkerId, on_stop: impl FnOnce() + 'static) -> Worker {
         (self.start_worker)(id, Box::new(on_stop))

@@ -19,6 +19,8 @@ pub struct Sql {
     /// It calls for a transaction id, which otherwise only a write brings about.
     pub(crate) asks_for_id: bool,
     pub(crate) sets_config: bool,
+    /// For one that makes session state, which the reset after its transaction discards.
+    pub(crate) session_warning: Option<&'static str>,
     /// A literal in it may be read differently at another time, or under other settings.
     pub(crate) literals_may_drift: bool,
     /// Where that can be told without the database.

@@ -63,7 +63,18 @@ pub struct Statement {
     pub sql: Arc<Sql>,
     pub params: List<Value>,
     pub expect_rows: Option<u64>,
-    pub native_results: bool,
+    pub result_form: ResultForm,
+}
+
+/// Which values come as `Native`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ResultForm {
+    /// Those that have no other kind.
+    #[default]
+    Usual,
+    Native,
+    /// As few as can be. The rest come as the database's text.
+    Text,
 }
 
 impl Statement {

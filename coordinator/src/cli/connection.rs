@@ -132,7 +132,7 @@ impl ConnectionFlags {
     /// The Rust client, which connects at its first use.
     pub fn client(&self) -> anyhow::Result<Client> {
         let tls = self.tls()?.unwrap_or_default();
-        let mut builder = Client::builder(&self.endpoint);
+        let mut builder = Client::builder(&self.endpoint).defer_begin(true);
         if let Some(token) = self.token()? {
             builder = builder.token(token);
         }

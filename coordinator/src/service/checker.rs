@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
-use txcoord_workers::{Family, List, Refusal, ResultRef, Sql, Statement, Value};
+use txcoord_workers::{Family, List, Refusal, ResultForm, ResultRef, Sql, Statement, Value};
 
 use super::{Caller, limits};
 use crate::model::{Error, Reason, SourceId, excerpt};
 
 /// A statement as a caller describes it.
+#[derive(Clone)]
 pub struct StatementRequest {
     pub sql: String,
     pub params: List<Value>,
@@ -17,7 +18,9 @@ pub struct StatementRequest {
     pub name: String,
     /// Empty for the scope's.
     pub data_source: String,
-    pub native_results: bool,
+    pub result_form: ResultForm,
+    /// The SQL may hold several statements.
+    pub splits: bool,
 }
 
 /// One statement for many rows of parameters. All take effect, or none.
@@ -26,7 +29,7 @@ pub struct BatchRequest {
     pub param_rows: List<List<Value>>,
     pub expect_rows: Option<u64>,
     pub data_source: String,
-    pub native_results: bool,
+    pub result_form: ResultForm,
 }
 
 #[derive(Clone)]
@@ -71,7 +74,7 @@ impl<'a> Checker<'a> {
         let source = self.caller.source(&request.data_source, default);
         let source = source.map_err(at)?;
         let sql = self
-            .inspect(source, request.sql, request.native_results)
+            .inspect(source, request.sql, request.result_form)
             .map_err(at)?;
         let needs = self.check_params(&sql, &request.params).map_err(at)?;
         if !request.name.is_empty() {
@@ -81,7 +84,7 @@ impl<'a> Checker<'a> {
             sql,
             params: request.params,
             expect_rows: request.expect_rows,
-            native_results: request.native_results,
+            result_form: request.result_form,
         };
         Ok(Checked {
             index,
@@ -99,8 +102,26 @@ impl<'a> Checker<'a> {
     ) -> Result<Vec<Checked>, Error> {
         self.count_steps(requests.len())?;
         let mut checked = Vec::with_capacity(requests.len());
-        for (index, request) in requests.enumerate() {
-            checked.push(self.check(index, request, default)?);
+        for (index, mut request) in requests.enumerate() {
+            let source = request
+                .splits
+                .then(|| self.caller.source(&request.data_source, default));
+            let Some(Ok(source)) = source.filter(|_| request.params.count() == 0) else {
+                checked.push(self.check(index, request, default)?);
+                continue;
+            };
+            let whole = std::mem::take(&mut request.sql);
+            let mut parts = self.caller.service.shared.sources.get(source).split(&whole);
+            parts.extend(parts.is_empty().then_some(""));
+            self.count_steps(parts.len() - 1)?;
+            limits::NAME_SIZE.check(request.name.len())?;
+            for part in parts {
+                let part = StatementRequest {
+                    sql: part.into(),
+                    ..request.clone()
+                };
+                checked.push(self.check(index, part, default)?);
+            }
         }
         Ok(checked)
     }
@@ -112,7 +133,7 @@ impl<'a> Checker<'a> {
     ) -> Result<Vec<Statement>, Error> {
         let rows = request.param_rows.count();
         limits::PARAM_ROWS.check(rows)?;
-        let sql = self.inspect(source, request.sql, request.native_results)?;
+        let sql = self.inspect(source, request.sql, request.result_form)?;
         let mut width = None;
         let mut statements = Vec::with_capacity(rows);
         for (index, params) in request.param_rows.iter().enumerate() {
@@ -129,7 +150,7 @@ impl<'a> Checker<'a> {
                 sql: Arc::clone(&sql),
                 params,
                 expect_rows: request.expect_rows,
-                native_results: request.native_results,
+                result_form: request.result_form,
             });
         }
         Ok(statements)
@@ -139,10 +160,10 @@ impl<'a> Checker<'a> {
         &self,
         source: SourceId,
         sql: String,
-        native_results: bool,
+        result_form: ResultForm,
     ) -> Result<Arc<Sql>, Error> {
         let database = self.caller.service.shared.sources.get(source);
-        if native_results && database.family() != Family::Postgres {
+        if result_form == ResultForm::Native && database.family() != Family::Postgres {
             let problem = "only PostgreSQL can give them";
             return Err(Error::invalid("native_results", problem));
         }

@@ -20,6 +20,8 @@ pub struct Executed {
     pub outcome: Option<Outcome>,
     /// If it began a scope.
     pub scope: Option<Begun>,
+    /// What failed in a scope that is kept.
+    pub error: Option<Error>,
 }
 
 pub async fn in_scope(
@@ -51,6 +53,7 @@ pub async fn in_scope(
         results,
         outcome,
         scope: None,
+        error: None,
     })
 }
 
@@ -76,6 +79,38 @@ pub async fn in_new_scope(
         results,
         outcome,
         scope: Some(owned.hand_over()),
+        error: None,
+    })
+}
+
+/// As a Begin, an Execute and perhaps a Commit would be, one after the other.
+pub async fn in_kept_scope(
+    caller: &Caller,
+    context: &str,
+    request: ScopeRequest,
+    statements: impl ExactSizeIterator<Item = StatementRequest>,
+    commit: bool,
+) -> Result<Executed, Error> {
+    let (parent, inherited) = caller.parent_of(context)?;
+    let owned = OwnedScope::open(caller, parent, caller.plan(request, inherited)?).await?;
+    let (scope, mut results) = (owned.scope, Vec::new());
+    let running = async {
+        let statements = Checker::new(caller).check_all(statements, scope.source)?;
+        results = run_all(caller, scope, statements).await?.sets;
+        match commit {
+            true => end_scope(caller, scope.id, Ending::Commit).await.map(Some),
+            false => Ok(None),
+        }
+    };
+    let (outcome, error) = match running.await {
+        Ok(outcome) => (outcome, None),
+        Err(error) => (None, Some(error)),
+    };
+    Ok(Executed {
+        results,
+        outcome,
+        scope: Some(owned.hand_over()),
+        error,
     })
 }
 

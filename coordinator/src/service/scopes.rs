@@ -1,5 +1,7 @@
 //! Opens and ends scopes, and manages their savepoints.
 
+use txcoord_workers::Family;
+
 use super::{
     Caller, ScopeRequest,
     caller::ScopePlan,
@@ -21,6 +23,7 @@ pub struct Begun {
     pub kind: Kind,
     pub warnings: Vec<String>,
     pub trace_id: String,
+    pub family: Family,
 }
 
 /// A scope that a request has opened. It rolls back if it is dropped.
@@ -114,6 +117,7 @@ impl<'a> OwnedScope<'a> {
             kind: self.scope.kind,
             warnings: self.open.opened.warnings,
             trace_id: self.open.trace_id,
+            family: service.shared.sources.get(self.scope.source).family(),
         }
     }
 

@@ -89,6 +89,25 @@ scalar_fields! {
     Option<u64>: uint64, |count| count.as_ref(), count.get_or_insert_default();
 }
 
+impl Field for Vec<String> {
+    fn write(&self, number: u32, buf: &mut impl BufMut) {
+        encoding::string::encode_repeated(number, self, buf);
+    }
+
+    fn length(&self, number: u32) -> usize {
+        encoding::string::encoded_len_repeated(number, self)
+    }
+
+    fn read(
+        &mut self,
+        wire_type: WireType,
+        buf: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), DecodeError> {
+        encoding::string::merge_repeated(wire_type, self, buf, context)
+    }
+}
+
 impl<M: Item> Field for List<M> {
     fn write(&self, number: u32, buf: &mut impl BufMut) {
         self.encode_as(number, buf);
@@ -152,6 +171,8 @@ messages! {
         name: String = 4,
         data_source: String = 5,
         native_results: bool = 6,
+        text_results: bool = 7,
+        split: bool = 8,
     }
     ExecuteBatchRequest {
         handle: String = 1,
@@ -161,16 +182,19 @@ messages! {
         data_source: String = 5,
         sequence: u64 = 6,
         native_results: bool = 7,
+        text_results: bool = 8,
     }
     ResultSet {
         columns: List<Column> = 1,
         rows: List<Row> = 2,
         rows_affected: u64 = 3,
         last_insert_id: Option<u64> = 4,
+        warnings: Vec<String> = 5,
     }
     QueryResponse {
         columns: List<Column> = 1,
         rows: List<Row> = 2,
         rows_affected: Option<u64> = 3,
+        warnings: Vec<String> = 4,
     }
 }

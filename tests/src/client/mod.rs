@@ -130,6 +130,7 @@ impl Client {
             target: Some(Target::Begin(definition.under(""))),
             statements: vec![statement.statement()],
             commit: true,
+            keep_scope: false,
         };
         self.send_execute(request).map(only_result)
     }

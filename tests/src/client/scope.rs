@@ -65,6 +65,7 @@ impl Scope {
             target: Some(Target::Handle(self.handle())),
             statements: statements.into_iter().map(Sql::statement).collect(),
             commit,
+            keep_scope: false,
         })
     }
 
@@ -117,6 +118,7 @@ impl Scope {
             expect_rows: statement.expect_rows,
             data_source: statement.data_source,
             native_results: statement.native_results,
+            text_results: statement.text_results,
         };
         rpc!(self.client, execute_batch, request)
     }

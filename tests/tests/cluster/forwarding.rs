@@ -52,6 +52,7 @@ async fn a_context_joins_its_transaction_through_another_node() {
     let run = root.via(&other).run(Mandatory.program([insert(3).step()]));
     assert_eq!(run.await.unwrap().outcome(), Pending);
     let at_once = other.send_execute(pb::ExecuteRequest {
+        keep_scope: false,
         target: Some(Target::Begin(RequiresNew.under(&root.info.context))),
         statements: vec![insert(4)],
         commit: true,

@@ -44,6 +44,7 @@ impl Drop for Gauge {
 
 fn execute(statements: Vec<Statement>) -> pb::ExecuteRequest {
     pb::ExecuteRequest {
+        keep_scope: false,
         target: Some(pb::execute_request::Target::Begin(Required.under(""))),
         statements,
         commit: true,

@@ -102,6 +102,7 @@ async fn a_misused_number_is_refused_and_marks_nothing() {
         misused.refused("INVALID_REQUEST").has("field", "sequence");
     }
     let with_no_handle = env.send_execute(pb::ExecuteRequest {
+        keep_scope: false,
         target: Some(pb::execute_request::Target::Begin(Required.under(""))),
         statements: vec![insert(3)],
         commit: true,

@@ -226,6 +226,7 @@ async fn a_commit_sent_right_behind_a_request_waits_for_all_of_it() {
             .with([int(key)])
             .called("first");
         let execute = s.send(Operation::Execute(pb::ExecuteRequest {
+            keep_scope: false,
             target: Some(pb::execute_request::Target::Handle(handle.clone())),
             statements: vec![first, INSERT.with([result_ref("first", "next")])],
             sequence,

@@ -4,6 +4,7 @@ use txcoord_tests::prelude::{pb::execute_request::Target, *};
 
 fn opening(begin: pb::BeginRequest, statements: &[Statement], commit: bool) -> pb::ExecuteRequest {
     pb::ExecuteRequest {
+        keep_scope: false,
         sequence: 0,
         target: Some(Target::Begin(begin)),
         statements: statements.to_vec(),
@@ -204,4 +205,60 @@ async fn a_sql_error_names_its_table_and_column() {
         .sql_error("23502")
         .has("table", "item")
         .has("column", "k");
+}
+
+#[tokio::test]
+async fn a_kept_scope_outlives_the_failure_of_the_statement_that_opened_it() {
+    let env = Env::start().await;
+    let request = pb::ExecuteRequest {
+        keep_scope: true,
+        ..opening(Required.under(""), &[insert(1), insert(1)], true)
+    };
+    let reply = env.send_execute(request).await.unwrap();
+    assert_eq!(reply.error.unwrap().metadata["sqlstate"], "23505");
+    let opened = reply.scope.unwrap();
+    assert_eq!(opened.database, "postgresql");
+    assert_eq!(env.adopt(opened).rollback().await, Ok(RolledBack));
+    env.db.assert_items(&[]).await;
+}
+
+#[tokio::test]
+async fn a_text_that_may_be_split_gives_a_result_for_each_statement_and_no_control() {
+    let env = Env::start().await;
+    let scope = env.begin(Required).await;
+    let script = |sql: &str| Statement {
+        split: true,
+        ..sql.statement()
+    };
+    let two = script("insert into item values (1); select ';' -- ; select 2");
+    let results = scope.execute_all([two], false).await.unwrap().results;
+    assert_eq!((results.len(), results[1].cell()), (2, text(";")));
+    let with_commit = scope.execute(script("insert into item values (2); commit"));
+    with_commit.await.refused("FORBIDDEN_STATEMENT");
+    assert_eq!(scope.commit().await, Ok(Committed));
+    env.db.assert_items(&[1]).await;
+}
+
+#[tokio::test]
+async fn session_state_comes_with_a_warning_that_names_the_remedy() {
+    let env = Env::start().await;
+    let scope = env.begin(Required).await;
+    for (sql, remedy) in [
+        ("set search_path to north", "SET LOCAL"),
+        ("select set_config('a.b', '1', false)", "SET LOCAL"),
+        ("select pg_try_advisory_lock(7)", "pg_advisory_xact_lock"),
+        ("listen a", "PostgreSQL port"),
+        ("create temp table t ()", "ON COMMIT DROP"),
+    ] {
+        let warnings = scope.must(sql).await.warnings;
+        assert!(warnings.concat().contains(remedy), "{sql}: {warnings:?}");
+    }
+    for sql in [
+        "set local search_path to north",
+        "select set_config('a.b', '1', true)",
+        "select pg_advisory_xact_lock(7)",
+        "update public.item set k = 1",
+    ] {
+        assert_eq!(scope.must(sql).await.warnings, [""; 0], "{sql}");
+    }
 }

@@ -235,3 +235,61 @@ async fn a_wrong_parameter_count_is_found_before_anything_runs() {
         .has("statement_index", "1");
     assert_eq!(scope.items().await, [0; 0]);
 }
+
+#[tokio::test]
+async fn a_number_acts_as_that_number_would_in_the_sql() {
+    let env = Env::with(&["--pool-size", "1"]).await;
+    let scope = env.begin(Required).await;
+    let numbers = [
+        ("2", int(2)),
+        ("-1", int(-1)),
+        ("3000000000", int(3_000_000_000)),
+        ("2.0", double(2.0)),
+        ("1.5", double(1.5)),
+        ("2.0", decimal("2.0")),
+        ("0.25", decimal("0.25")),
+    ];
+    let whole = &numbers[..2];
+    for (expression, numbers) in [
+        ("(7 / $1)::numeric(30, 9)", &numbers[..]),
+        ("(10 * $1)::numeric(30, 9)", &numbers),
+        ("(7::int2 + $1)::numeric(30, 9)", &numbers),
+        ("(coalesce(null::int, $1) / 4)::numeric(30, 9)", &numbers),
+        ("greatest(1, $1)::numeric(30, 9)", &numbers),
+        ("2 = $1", &numbers),
+        ("1 < $1", &numbers),
+        ("2 in (7, $1)", &numbers),
+        ("jsonb_typeof(to_jsonb($1))", &numbers),
+        ("interval '1 hour' * $1", &numbers[3..]),
+        ("'[5,6,7]'::jsonb -> $1", whole),
+        ("'[5,6,7]'::jsonb - $1", whole),
+        ("'[5,6,7]'::json ->> $1", whole),
+        ("date '2024-01-01' + $1", whole),
+        ("date '2024-01-01' - $1", whole),
+        ("substring('abcd' from $1)", whole),
+        ("left('abcd', $1)", whole),
+        ("round(1.2345, $1)", whole),
+    ] {
+        // Twice, so that each number also meets the statement that another has cached.
+        for (literal, value) in numbers.iter().chain(numbers) {
+            let query = format!("select ({expression})::text");
+            let truth = env
+                .db
+                .text(&query.replace("$1", &format!("({literal})")))
+                .await;
+            let answer = scope.value(query.with([value.clone()])).await;
+            assert_eq!(answer, text(&truth), "{expression} with {value:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_number_still_compares_with_text_and_real_columns_beside_one_that_needs_its_type() {
+    let env = Env::start().await;
+    env.db
+        .run("create table t as select '7' as code, 0.1::real as share, current_date as day")
+        .await;
+    let query = "select count(*) from t where code = $1 and share = $2 and day < current_date + $3";
+    let found = env.once(Required, query.with([int(7), double(0.1), int(1)]));
+    assert_eq!(found.await.unwrap().cell(), int(1));
+}

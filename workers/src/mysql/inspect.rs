@@ -62,6 +62,7 @@ pub(super) fn inspect(text: String) -> Result<Sql, Refusal> {
         notifies: false,
         asks_for_id: false,
         sets_config: false,
+        session_warning: session_warning(&text, &verb),
         literals_may_drift: false,
         param_count: (readings.len() == 1).then(|| placeholders(&text, Reading::USUAL).len()),
         tokens,
@@ -69,6 +70,37 @@ pub(super) fn inspect(text: String) -> Result<Sql, Refusal> {
         verb,
         text,
     })
+}
+
+fn session_warning(text: &str, verb: &str) -> Option<&'static str> {
+    let words = || Lexer::new(text, Reading::USUAL);
+    let second_is = |among: &[&str]| words().nth(1).is_some_and(|word| word.is_any(among));
+    let makes_state = match verb {
+        "SET" => !second_is(&["statement", "global", "persist", "password", "default"]),
+        "CREATE" => words().take(4).any(|word| word.is("temporary")),
+        _ => mentions(text, "get_lock") && words().any(|word| word.is("get_lock")),
+    };
+    makes_state.then_some(
+        "a setting, a variable, a named lock or a temporary table is gone when this transaction ends; \
+         make it in each transaction that needs it",
+    )
+}
+
+/// A stored program takes the rest of the text, since its body may have semicolons.
+pub(super) fn statement_ends(text: &str) -> Vec<usize> {
+    let mut lexer = Lexer::new(text, Reading::USUAL);
+    let (mut ends, mut first) = (Vec::new(), None);
+    while let Some(token) = lexer.next() {
+        if is_end(&token) {
+            ends.extend(first.take().map(|_| lexer.offset()));
+        } else if first.get_or_insert(token).is_any(&["create", "alter"])
+            && token.is_any(&STORED_PROGRAMS)
+        {
+            break;
+        }
+    }
+    ends.extend(first.map(|_| text.len()));
+    ends
 }
 
 fn tokens(text: &str) -> Tokens<'_> {

@@ -116,6 +116,10 @@ impl Database for Mysql {
         inspect::inspect(text)
     }
 
+    fn statement_ends(&self, text: &str) -> Vec<usize> {
+        inspect::statement_ends(text)
+    }
+
     fn connect(self: Arc<Self>) -> impl Future<Output = Result<MyConnection, ConnectError>> + Send {
         MyConnection::open(self)
     }

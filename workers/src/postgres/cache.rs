@@ -17,6 +17,7 @@ use super::{
     Postgres,
     catalog::{Catalog, PgType},
     internal_statements::InternalStatements,
+    numbers::Size,
     values::natural_type,
     wire::Wire,
 };
@@ -35,6 +36,8 @@ pub(super) struct Prepared {
     pub form: Form,
     /// The natural type of each value that it was prepared for.
     pub value_types: Vec<Oid>,
+    /// For each value, the numbers that its place was typed for.
+    pub sizes: Vec<Size>,
     /// No value's type affected the rest of the statement, so any value may be NULL instead.
     pub plain: bool,
     pub params: Vec<Arc<PgType>>,
@@ -159,11 +162,16 @@ impl StatementCache {
     /// Finds the statement for these values. The caller must do as the hit says, or remove it.
     pub fn take_hit(&mut self, sql: &Sql, values: &[Value], schema_version: u64) -> Option<Hit> {
         let entry = self.entries.get_mut(&sql.text)?;
-        let suits = |(value, oid): (&Value, &Oid)| {
-            (value.kind.is_none() && entry.prepared.plain) || natural_type(value) == *oid
+        let suits = |(value, (oid, size)): (&Value, (&Oid, &Size))| {
+            (value.kind.is_none() && entry.prepared.plain)
+                || (natural_type(value) == *oid && size.takes(value))
         };
-        let value_types = &entry.prepared.value_types;
-        if values.len() != value_types.len() || !values.iter().zip(value_types).all(suits) {
+        let Prepared {
+            value_types, sizes, ..
+        } = &*entry.prepared;
+        if values.len() != value_types.len()
+            || !values.iter().zip(value_types.iter().zip(sizes)).all(suits)
+        {
             return None;
         }
         let verified = std::mem::replace(&mut entry.verified_in, self.epoch) == self.epoch;

@@ -7,10 +7,19 @@ use rustc_hash::FxHashMap;
 use tokio_postgres::types::{Kind, Type};
 
 use super::wire::{Wire, out_of_step};
-use crate::Fault;
+use crate::{Fault, ResultForm};
 
 /// Each temporary table makes a type, so the map must not grow for ever.
 const MAX_TYPES: usize = 4096;
+
+/// Their text depends on settings, or is of no use.
+const ALWAYS_NATIVE: [Type; 5] = [
+    Type::INTERVAL,
+    Type::TIMETZ,
+    Type::VOID,
+    Type::INT2_VECTOR,
+    Type::OID_VECTOR,
+];
 
 /// For each type: its name, its class, its array element or domain base, its array delimiter,
 /// whether it has a binary form, and the other types that its values contain.
@@ -34,6 +43,18 @@ pub(super) struct PgType {
     pub delimiter: u8,
     /// False for a stand-in for a type that has not been looked up.
     pub known: bool,
+}
+
+impl PgType {
+    /// Whether its values are asked for in text.
+    pub fn comes_as_text(&self, form: ResultForm) -> bool {
+        let has_no_kind = match &self.layout {
+            Layout::Native => !ALWAYS_NATIVE.iter().any(|kept| kept.oid() == self.oid),
+            Layout::Array(element) => element.comes_as_text(form),
+            _ => false,
+        };
+        !self.binary || (form == ResultForm::Text && has_no_kind)
+    }
 }
 
 /// How a type's values map to `Value`.

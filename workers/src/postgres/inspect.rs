@@ -5,7 +5,10 @@
 
 use std::ops::Range;
 
-use super::lexer::{Lexer, Token};
+use super::{
+    lexer::{Lexer, Token},
+    relay::session_warning,
+};
 use crate::{
     Refusal, Sql,
     sql::{Effect, Tokens, mentions},
@@ -35,6 +38,8 @@ pub(super) struct Seen {
     notify: bool,
     transaction_id: bool,
     set_config: bool,
+    advisory_lock: bool,
+    into_temporary: bool,
     isolation_setting: bool,
 }
 
@@ -55,6 +60,8 @@ impl Seen {
                 self.notify |= is("notify") || is("pg_notify");
                 self.transaction_id |= is("txid_current") || is("pg_current_xact_id");
                 self.set_config |= is("set_config");
+                self.advisory_lock |= word.len() >= 16 && mentions(word, "advisory_lock");
+                self.into_temporary |= is("temp") || is("temporary");
             }
             Token::Symbol(_) => {}
         }
@@ -70,6 +77,7 @@ impl Seen {
             notifies: self.notify || matches!(verb.as_str(), "DO" | "CALL"),
             asks_for_id: self.transaction_id,
             sets_config: self.set_config,
+            session_warning: None,
             literals_may_drift: self.temporal_literal,
             // In a function's body or a PREPARE, a placeholder is not one of this statement's parameters.
             param_count: (effect == Effect::Rows || self.highest_placeholder == 0)
@@ -112,7 +120,18 @@ pub(crate) fn inspect(text: String) -> Result<Sql, Refusal> {
         )));
     }
     let effect = Effect::of(&verb, &text);
-    Ok(seen.into_sql(text, verb, effect))
+    let may_keep_state =
+        effect != Effect::Rows || seen.set_config || seen.advisory_lock || seen.into_temporary;
+    Ok(Sql {
+        session_warning: may_keep_state.then(|| session_warning(&text)).flatten(),
+        ..seen.into_sql(text, verb, effect)
+    })
+}
+
+pub(super) fn statement_ends(text: &str) -> Vec<usize> {
+    Statements(Lexer::new(text))
+        .map(|statement| statement.place.end)
+        .collect()
 }
 
 fn masking_tokens(text: &str) -> Tokens<'_> {

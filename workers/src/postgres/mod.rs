@@ -10,6 +10,7 @@
 //! - `lexer`, `inspect`: what a caller's SQL is, and whether it may run.
 //! - `connection`: one connection, made of a `session`, a `transaction`, a `cache` and a `reset`.
 //! - `pipeline`, `replies`, `prepare`, `schema_check`, `internal_statements`: running statements in few round trips.
+//! - `parameters`, `numbers`: the type that each parameter gets.
 //! - `relay`: running the messages of a PostgreSQL client.
 //! - `catalog`, `values`: types and their conversions.
 
@@ -25,6 +26,8 @@ mod inspect;
 mod internal_statements;
 mod lexer;
 mod monitor;
+mod numbers;
+mod parameters;
 mod pipeline;
 mod prepare;
 pub mod relay;
@@ -124,6 +127,10 @@ impl Database for Postgres {
 
     fn inspect(&self, text: String) -> Result<Sql, Refusal> {
         inspect::inspect(text)
+    }
+
+    fn statement_ends(&self, text: &str) -> Vec<usize> {
+        inspect::statement_ends(text)
     }
 
     fn connect(self: Arc<Self>) -> impl Future<Output = Result<PgConnection, ConnectError>> + Send {

@@ -4,7 +4,7 @@
 //! runs behind a failed `BEGIN` or a failed statement.
 
 use std::{
-    sync::atomic::Ordering,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -13,6 +13,7 @@ use postgres_protocol::message::frontend;
 
 use super::{
     cache::{Hit, StatementCache},
+    catalog::PgType,
     internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
     prepare::prepare,
     replies::{Queued, Replies, Trip},
@@ -112,8 +113,15 @@ impl Pipeline<'_> {
             let Some(hit) = self.cache.take_hit(&statement.sql, &params, schema_version) else {
                 break;
             };
+            let form = statement.result_form;
+            // If such a column's type has changed, its text would pass for the value.
+            let is_text = |column: &Arc<PgType>| column.binary && column.comes_as_text(form);
+            if hit.parse_again && hit.prepared.shape.types.iter().any(is_text) {
+                self.cache.remove(&statement.sql.text, self.wire)?;
+                break;
+            }
             bind.clear();
-            if let Err(why) = values::encode_bind(&hit.prepared, &params, &mut bind) {
+            if let Err(why) = values::encode_bind(&hit.prepared, &params, form, &mut bind) {
                 if !hit.verified {
                     // The types on record may be out of date, so it gets a second chance.
                     self.cache.remove(&statement.sql.text, self.wire)?;

@@ -1,33 +1,22 @@
-//! Prepares a statement, and settles a type for each of its parameters.
-//!
-//! The server infers types where it can, as it does for quoted literals, so a value that does not
-//! fit is refused rather than cast. A type is declared only where inference fails or would lose
-//! part of the value.
-
-use std::fmt::Write;
+//! Prepares a statement, and keeps it in the cache.
 
 use fallible_iterator::FallibleIterator;
 use postgres_protocol::{
     Oid,
     message::{backend::Message, frontend},
 };
-use tokio_postgres::types::Type;
-use txcoord_proto::packed::{Value, value::Kind};
+use txcoord_proto::packed::Value;
 
 use super::{
     cache::{Form, Prepared, Shape, StatementCache},
     internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
-    lexer::{Lexer, Token},
+    numbers::{self, Size},
     schema_check,
     transaction::Transaction,
     values::natural_type,
     wire::{Wire, out_of_step},
 };
-use crate::{
-    Fault, Sql, SqlError, Work,
-    output::Output,
-    sql::{Effect, MAX_PARAMS, wrong_param_count},
-};
+use crate::{Fault, Sql, SqlError, Work, output::Output, sql::Effect};
 
 /// A statement as the server describes it.
 pub(super) struct Description {
@@ -97,13 +86,14 @@ pub(super) async fn prepare(
         work,
         sql,
         name: &name,
+        output,
     };
     let settling = async {
         let (mut form, mut description, mut plain) =
-            parser.settle_types(values, &value_types, output).await?;
+            parser.settle_types(values, &value_types).await?;
         if !plain && value_types != own_types {
             value_types = own_types;
-            (form, description, plain) = parser.settle_types(values, &value_types, output).await?;
+            (form, description, plain) = parser.settle_types(values, &value_types).await?;
         }
         let columns = description.columns.iter().map(|(_, oid)| *oid);
         let oids = description.params.iter().copied().chain(columns).collect();
@@ -115,7 +105,20 @@ pub(super) async fn prepare(
         Err(fault)
     })?;
     let params = description.params.iter().map(|oid| cache.catalog.get(*oid));
+    let mut sizes: Vec<Size> = values.iter().map(Size::of).collect();
+    let mut is_roomy = vec![true; values.len()];
+    for (source, settled) in form.sources.iter().zip(&description.params) {
+        is_roomy[*source] &= numbers::suits_any(value_types[*source], *settled);
+    }
+    for (size, _) in sizes
+        .iter_mut()
+        .zip(is_roomy)
+        .filter(|(size, is_roomy)| *is_roomy && **size != Size::Other)
+    {
+        *size = Size::Any;
+    }
     let prepared = Prepared {
+        sizes,
         plain,
         was_quick: false.into(),
         schema_checks: schema_check::queue_parse(&name, sql, &description.locked_tables, wire)?,
@@ -130,77 +133,22 @@ pub(super) async fn prepare(
 }
 
 /// Has the server parse one statement under one name, as often as settling its types takes.
-struct Parser<'a> {
+pub(super) struct Parser<'a> {
     wire: &'a mut Wire,
     transaction: &'a mut Transaction,
     work: &'a Work,
-    sql: &'a Sql,
+    pub sql: &'a Sql,
     name: &'a str,
+    output: &'a Output<'a>,
 }
 
 impl Parser<'_> {
-    /// Also says whether the statement is `Prepared::plain`.
-    async fn settle_types(
-        &mut self,
-        values: &[Value],
-        value_types: &[Oid],
-        output: &Output<'_>,
-    ) -> Result<(Form, Description, bool), Fault> {
-        let mut form = Form {
-            rewritten: None,
-            sources: (0..values.len()).collect(),
-            declared: vec![0; values.len()],
-        };
-        let mut plain = true;
-        let description = loop {
-            output.check_cancelled()?;
-            match self.describe(&form).await? {
-                Ok(description) => break description,
-                Err(error) if mend(&mut form, &error, self.sql, value_types) => plain = false,
-                Err(error) => return Err(Fault::Sql(error)),
-            }
-        };
-        if description.params.len() != form.sources.len() {
-            let why = wrong_param_count(description.params.len(), values.len());
-            return Err(Fault::BadParams(why));
-        }
-        // Bytes that travel in binary mean nothing under another type, so their type must be declared.
-        let mut needed = form.clone();
-        let mut exact = form.clone();
-        for (index, (source, inferred)) in form.sources.iter().zip(&description.params).enumerate()
-        {
-            let natural = value_types[*source];
-            let kind = &values[*source].kind;
-            let is_binary = matches!(kind, Some(Kind::BytesValue(_) | Kind::NativeValue(_)));
-            if natural != 0
-                && natural != *inferred
-                && (is_binary || loses_meaning(natural, *inferred))
-            {
-                exact.declared[index] = natural;
-                if is_binary {
-                    needed.declared[index] = natural;
-                }
-            }
-        }
-        if exact.declared == form.declared {
-            return Ok((form, description, plain));
-        }
-        let (form, typed) = match self.describe(&exact).await? {
-            Ok(typed) => (exact, typed),
-            Err(_) => {
-                let typed = self.describe(&needed).await?;
-                (needed, typed.map_err(Fault::Sql)?)
-            }
-        };
-        let inferred = description.params.iter().zip(&typed.params);
-        let mut params = form.declared.iter().zip(inferred);
-        plain &= typed.columns == description.columns
-            && params.all(|(declared, (before, after))| *declared != 0 || before == after);
-        Ok((form, typed, plain))
-    }
-
     /// One round trip. After the inner error, a statement with parameters can be tried again.
-    async fn describe(&mut self, form: &Form) -> Result<Result<Description, Box<SqlError>>, Fault> {
+    pub async fn describe(
+        &mut self,
+        form: &Form,
+    ) -> Result<Result<Description, Box<SqlError>>, Fault> {
+        self.output.check_cancelled()?;
         let (name, sql) = (self.name, self.sql);
         let guarded = self.work.transaction.is_some() && !form.declared.is_empty();
         self.wire.queue_close(name)?;
@@ -242,93 +190,6 @@ impl Parser<'_> {
     }
 }
 
-fn placeholders(sql: &Sql) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
-    Lexer::new(&sql.text).filter_map(|(token, place)| match token {
-        Token::Placeholder(number) => Some((number, place)),
-        _ => None,
-    })
-}
-
 fn may_be_about_types(error: &SqlError) -> bool {
     error.sqlstate.starts_with("42")
-}
-
-/// Changes the form in answer to an error, or says that nothing is left to try.
-fn mend(form: &mut Form, error: &SqlError, sql: &Sql, value_types: &[Oid]) -> bool {
-    const INDETERMINATE: &str = "42P18";
-    const INCONSISTENT: &str = "42P08";
-    const NO_SUCH_FUNCTION: &str = "42883";
-    const AMBIGUOUS_FUNCTION: &str = "42725";
-    const MISMATCH: &str = "42804";
-    match error.sqlstate.as_str() {
-        INDETERMINATE => declare_named(form, error, value_types),
-        INCONSISTENT => renumber(form, sql) || declare_named(form, error, value_types),
-        NO_SUCH_FUNCTION | AMBIGUOUS_FUNCTION | MISMATCH => {
-            declare_typed(form, value_types) || renumber(form, sql)
-        }
-        _ => false,
-    }
-}
-
-/// Gives the parameter that the error names its value's type, or text.
-fn declare_named(form: &mut Form, error: &SqlError, value_types: &[Oid]) -> bool {
-    let after_dollar = error.message.split_once('$').map_or("", |(_, rest)| rest);
-    let digits = after_dollar.split(|c: char| !c.is_ascii_digit()).next();
-    let index = digits.and_then(|digits| digits.parse::<usize>().ok()?.checked_sub(1));
-    let Some(index) = index.filter(|index| form.declared.get(*index) == Some(&0)) else {
-        return false;
-    };
-    form.declared[index] = match value_types[form.sources[index]] {
-        0 => Type::TEXT.oid(),
-        natural => natural,
-    };
-    true
-}
-
-fn declare_typed(form: &mut Form, value_types: &[Oid]) -> bool {
-    let before = form.declared.clone();
-    for (declared, source) in form.declared.iter_mut().zip(&form.sources) {
-        if *declared == 0 {
-            *declared = value_types[*source];
-        }
-    }
-    form.declared != before
-}
-
-/// Gives each use of a placeholder its own number, so that each takes its own type as a literal
-/// would. This is what makes `$1 IS NULL OR id = $1` work.
-fn renumber(form: &mut Form, sql: &Sql) -> bool {
-    let uses: Vec<_> = placeholders(sql).take(MAX_PARAMS + 1).collect();
-    let known = |number: &usize| (1..=form.declared.len()).contains(number);
-    if form.rewritten.is_some()
-        || uses.len() <= form.declared.len()
-        || uses.len() > MAX_PARAMS
-        || !uses.iter().all(|(number, _)| known(number))
-    {
-        return false;
-    }
-    let (mut text, mut copied) = (String::new(), 0);
-    for (index, (_, place)) in uses.iter().enumerate() {
-        let _ = write!(text, "{}${}", &sql.text[copied..place.start], index + 1);
-        copied = place.end;
-    }
-    text.push_str(&sql.text[copied..]);
-    form.sources = uses.iter().map(|(number, _)| number - 1).collect();
-    let declared = form.sources.iter().map(|source| form.declared[*source]);
-    form.declared = declared.collect();
-    form.rewritten = Some(text);
-    true
-}
-
-/// Whether reading a value as the inferred type would drop its type, its time or its time zone.
-fn loses_meaning(natural: Oid, inferred: Oid) -> bool {
-    let poorer: &[Type] = match Type::from_oid(natural) {
-        Some(Type::DATE) => &[Type::INTERVAL],
-        Some(Type::TIMESTAMP) => &[Type::INTERVAL, Type::DATE, Type::TIME],
-        Some(Type::TIMESTAMPTZ) => &[Type::INTERVAL, Type::DATE, Type::TIME, Type::TIMESTAMP],
-        Some(Type::TIMESTAMP_ARRAY) => &[Type::DATE_ARRAY],
-        Some(Type::TIMESTAMPTZ_ARRAY) => &[Type::DATE_ARRAY, Type::TIMESTAMP_ARRAY],
-        _ => &[],
-    };
-    inferred == Type::TEXT.oid() || poorer.iter().any(|poorer| poorer.oid() == inferred)
 }

@@ -13,7 +13,7 @@ use super::{
     values,
     wire::{Wire, out_of_step},
 };
-use crate::{Fault, Work, output::Output};
+use crate::{Fault, ResultForm, Work, output::Output};
 
 /// One round trip, as it was queued.
 #[derive(Default)]
@@ -78,7 +78,7 @@ impl Replies {
             let is_this = |(name, _): &&(String, _)| *name == hit.prepared.name;
             let reshaped = self.reshaped.iter().rfind(is_this);
             let shape = reshaped.map_or(&hit.prepared.shape, |(_, shape)| shape);
-            read_rows(shape, wire, transaction, output).await?;
+            read_rows(shape, &hit.prepared.shape, wire, transaction, output).await?;
         }
         if trip.probed
             && let Some(row) = wire.completion().await?.pop()
@@ -106,7 +106,7 @@ impl Replies {
             // The statements of a batch share one result.
             let results = if output.is_batch() { 1 } else { usize::MAX };
             for (position, _) in reshaped.take(results) {
-                let as_native = output.wants_native(position);
+                let as_native = output.result_form(position) == ResultForm::Native;
                 let columns = shape.types.iter().enumerate();
                 for (index, guessed) in columns.filter(|(_, kind)| !kind.known) {
                     let kind = catalog.get(guessed.oid);
@@ -122,18 +122,20 @@ impl Replies {
 
 async fn read_rows(
     shape: &Shape,
+    asked_as: &Shape,
     wire: &mut Wire,
     transaction: &mut Transaction,
     output: &mut Output<'_>,
 ) -> Result<(), Fault> {
     output.set_columns(&shape.columns);
     let mut returned = 0;
-    let as_native = output.wants_native(output.position());
+    let form = output.result_form(output.position());
     loop {
         match wire.next().await? {
             Message::DataRow(row) => {
                 returned += 1;
-                let row = values::decode_row(row, &shape.types, as_native, output.room())?;
+                let row =
+                    values::decode_row(row, &shape.types, &asked_as.types, form, output.room())?;
                 output.push_row(row, wire.has_message()).await?;
             }
             Message::CommandComplete(body) => {

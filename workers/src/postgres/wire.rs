@@ -430,6 +430,7 @@ pub(super) fn fault_from(fields: &[u8]) -> Fault {
             b'H' => error.hint = Some(text),
             b'n' => error.constraint = Some(text),
             b't' => error.table = Some(text),
+            b'P' => error.position = text.parse().ok(),
             b'c' => error.column = Some(text),
             _ => {}
         }

@@ -52,7 +52,11 @@ fn step(step: &v1::StepResult) -> Vec<String> {
         lines.push(format!("-- {}", one_line(&step.name)));
     }
     match &step.result {
-        Some(step_result::Result::ResultSet(result)) => lines.extend(table(result)),
+        Some(step_result::Result::ResultSet(result)) => {
+            lines.extend(table(result));
+            let warnings = result.warnings.iter();
+            lines.extend(warnings.map(|warning| one_line(&format!("warning: {warning}"))));
+        }
         Some(step_result::Result::Error(v1::Error {
             reason, message, ..
         })) => lines.push(one_line(&format!("caught {reason}: {message}"))),

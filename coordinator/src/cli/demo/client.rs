@@ -165,14 +165,13 @@ impl Scope {
             kind: Some(Kind::TextValue((*text).to_owned())),
         };
         let request = ExecuteRequest {
-            sequence: 0,
             target: Some(Target::Handle(self.opened.handle.clone())),
             statements: vec![Statement {
                 sql: self.client.dialect.placeholders(sql, params.len()),
                 params: params.iter().map(as_value).collect(),
                 ..Statement::default()
             }],
-            commit: false,
+            ..ExecuteRequest::default()
         };
         let reply = self.client.service.execute(request).await;
         let result = reply.map_err(classify)?.into_inner().results.pop();

@@ -48,7 +48,7 @@ impl Ledger {
             sql: Arc::new(sql),
             params: params.into_iter().collect(),
             expect_rows: None,
-            native_results: false,
+            result_form: Default::default(),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use txcoord_proto::{packed, v1};
+use txcoord_workers::{Family, ResultForm};
 
 use crate::{
     model::{Definition, Error, Failure, Isolation, Kind, Outcome, Propagation},
@@ -38,7 +39,16 @@ pub(super) fn statement(message: packed::Statement) -> StatementRequest {
         expect_rows: message.expect_rows,
         name: message.name,
         data_source: message.data_source,
-        native_results: message.native_results,
+        result_form: result_form(message.native_results, message.text_results),
+        splits: message.split,
+    }
+}
+
+pub(super) fn result_form(is_native: bool, is_text: bool) -> ResultForm {
+    match (is_native, is_text) {
+        (true, _) => ResultForm::Native,
+        (false, true) => ResultForm::Text,
+        (false, false) => ResultForm::Usual,
     }
 }
 
@@ -51,6 +61,10 @@ pub(super) fn scope(begun: Begun) -> v1::Scope {
         warnings: begun.warnings,
         trace_id: begun.trace_id,
         scope_id: begun.scope_id,
+        database: match begun.family {
+            Family::Postgres => "postgresql".into(),
+            Family::Mysql => "mysql".into(),
+        },
     }
 }
 

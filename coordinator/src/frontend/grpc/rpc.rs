@@ -106,6 +106,12 @@ pub async fn execute(
                 "it needs a handle; to resend a request that begins, give it an idempotency_key";
             return Err(Error::invalid("sequence", problem));
         }
+        Some(Target::Begin(begin)) if request.keep_scope => {
+            let scope = convert::scope_request(begin.definition)?;
+            let context = &begin.parent_context;
+            let running = execute::in_kept_scope(caller, context, scope, statements, commit);
+            Box::pin(running).await?
+        }
         Some(Target::Begin(begin)) => {
             let scope = convert::scope_request(begin.definition)?;
             let context = &begin.parent_context;
@@ -121,6 +127,7 @@ pub async fn execute(
         results: executed.results,
         outcome: executed.outcome.map_or(0, convert::outcome),
         scope: executed.scope.map(convert::scope),
+        error: executed.error.map(|error| call.grpc.counted(error).into()),
     })
 }
 
@@ -134,7 +141,7 @@ pub async fn execute_batch(
         param_rows: request.param_rows,
         expect_rows: request.expect_rows,
         data_source: request.data_source,
-        native_results: request.native_results,
+        result_form: convert::result_form(request.native_results, request.text_results),
     };
     let mut results = execute::batch(&call.caller, &request.handle, batch, ticket).await?;
     Ok(packed::ExecuteBatchResponse {

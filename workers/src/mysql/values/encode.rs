@@ -12,6 +12,10 @@ const MAX_DIGITS: i64 = 65;
 const MAX_SCALE: i64 = 38;
 const MAX_MYSQL_CAST_SCALE: i64 = 30;
 
+/// Clients send these two in PostgreSQL's form, having no other. MySQL's own type ids are below 256.
+const POSTGRES_INTERVAL: u32 = 1186;
+const POSTGRES_TIMETZ: u32 = 1266;
+
 /// More than a command's header, and than a parameter's type and length.
 const OVERHEAD: usize = 32;
 
@@ -106,6 +110,12 @@ fn encode(value: &Value, conventions: &Conventions) -> Result<Encoded, &'static 
         Kind::TextValue(text) | Kind::UuidValue(text) | Kind::JsonValue(text) => text.into(),
         Kind::BytesValue(bytes) => return Ok(binary(bytes)),
         Kind::NativeValue(native) if native.is_null => Param::NULL,
+        Kind::NativeValue(native) if native.type_id == POSTGRES_INTERVAL => {
+            interval(&native.data).ok_or("it is not a time within 838:59:59 of zero")?
+        }
+        Kind::NativeValue(native) if native.type_id == POSTGRES_TIMETZ => {
+            return Err("MySQL has no time with a time zone");
+        }
         Kind::NativeValue(native) => return Ok(binary(&native.data)),
         Kind::DecimalValue(text) => {
             let (plain, scale) = plain_decimal(text)
@@ -130,6 +140,27 @@ fn encode(value: &Value, conventions: &Conventions) -> Result<Encoded, &'static 
         Kind::ResultRef(_) => return Err("its reference was not resolved"),
     };
     Ok(Encoded::Plain(param))
+}
+
+/// `None` if it has months, or is too long for a TIME.
+fn interval(data: &[u8]) -> Option<Param> {
+    let (micros, rest) = data.split_first_chunk()?;
+    let (days, [0, 0, 0, 0]) = rest.split_first_chunk()? else {
+        return None;
+    };
+    let total = i128::from(i32::from_be_bytes(*days)) * 86_400_000_000
+        + i128::from(i64::from_be_bytes(*micros));
+    let (sign, seconds, fraction) = (
+        if total < 0 { "-" } else { "" },
+        total.abs() / 1_000_000,
+        total.abs() % 1_000_000,
+    );
+    temporal::time(&format!(
+        "{sign}{:02}:{:02}:{:02}.{fraction:06}",
+        seconds / 3600,
+        seconds / 60 % 60,
+        seconds % 60
+    ))
 }
 
 /// With no exponent. `None` unless a DECIMAL holds it exactly: a cast would clamp it, with only a

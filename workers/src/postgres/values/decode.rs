@@ -14,24 +14,34 @@ use uuid::Uuid;
 
 use super::{numeric, temporal};
 use crate::{
-    Fault,
+    Fault, ResultForm,
     postgres::catalog::{Layout, PgType},
 };
 
+/// `asked_as` are the types that chose each column's format, which a schema change may have outdated.
 pub(in crate::postgres) fn decode_row(
     row: DataRowBody,
     types: &[Arc<PgType>],
-    as_native: bool,
+    asked_as: &[Arc<PgType>],
+    form: ResultForm,
     room: usize,
 ) -> Result<Row, Fault> {
     let mut values = Row::with_capacity(row.buffer().len());
     let (mut cells, mut types) = (row.ranges(), types.iter());
+    let mut asked_as = asked_as.iter().filter(|_| form == ResultForm::Text);
     while let Some(range) = cells.next()? {
         let too_many = || io::Error::other("a row has too many columns");
         let kind = types.next().ok_or_else(too_many)?;
         let cell = range.map(|range| &row.buffer()[range]);
-        let value = if as_native {
+        let value = if form == ResultForm::Native {
             let kind = cell.map(|bytes| native(bytes, kind));
+            Value { kind }
+        } else if asked_as
+            .next()
+            .is_some_and(|asked| asked.comes_as_text(form))
+        {
+            let kind = cell
+                .map(|bytes| scalar(bytes, &Layout::Text).unwrap_or_else(|| native(bytes, kind)));
             Value { kind }
         } else {
             decode(cell, kind, room - values.size())?

@@ -13,6 +13,7 @@ use tokio_postgres::types::Type;
 use txcoord_proto::packed::{Element, Elements, Value, value::Kind};
 
 use super::temporal;
+use crate::ResultForm;
 use crate::postgres::{
     cache::Prepared,
     catalog::{Layout, PgType},
@@ -68,6 +69,7 @@ fn first_element(mut array: Elements<'_>) -> Option<Kind> {
 pub(in crate::postgres) fn encode_bind(
     prepared: &Prepared,
     values: &[Value],
+    form: ResultForm,
     out: &mut BytesMut,
 ) -> Result<(), String> {
     let targets = prepared.params.iter().map(|target| &**target);
@@ -89,10 +91,16 @@ pub(in crate::postgres) fn encode_bind(
     };
     // One code stands for all columns, however many a changed table now has.
     let columns = &prepared.shape.types;
-    let result_formats = if columns.iter().all(|column| column.binary) {
+    let result_formats = if columns.iter().all(|column| !column.comes_as_text(form)) {
         vec![BINARY]
     } else {
-        let format = |column: &Arc<PgType>| if column.binary { BINARY } else { TEXT };
+        let format = |column: &Arc<PgType>| {
+            if column.comes_as_text(form) {
+                TEXT
+            } else {
+                BINARY
+            }
+        };
         columns.iter().map(format).collect()
     };
     let name = &prepared.name;
