@@ -31,6 +31,7 @@ pub struct ClientBuilder {
     server_name: Option<String>,
     ping_interval: Duration,
     timeouts: Timeouts,
+    defers_begin: bool,
 }
 
 impl Client {
@@ -54,6 +55,7 @@ impl ClientBuilder {
             identity: None,
             server_name: None,
             ping_interval: Duration::from_secs(10),
+            defers_begin: false,
             timeouts: Timeouts {
                 connect: Duration::from_secs(10),
                 outcome: Duration::from_secs(30),
@@ -111,6 +113,16 @@ impl ClientBuilder {
         self
     }
 
+    /// Sends an outermost transaction's Begin with its first statement, which saves a round trip.
+    ///
+    /// Until then the scope has no transaction id, and a callee refuses its context. So a function
+    /// that calls another service before it has run a statement must first await
+    /// [`begin_now`](crate::begin_now). That is why this is off by default.
+    pub fn defer_begin(mut self, defers: bool) -> Self {
+        self.defers_begin = defers;
+        self
+    }
+
     /// Checks the options. The client connects on first use.
     pub fn build(self) -> Result<Client> {
         if self.ping_interval.is_zero() || self.ping_interval > Duration::from_secs(86_400) {
@@ -129,6 +141,7 @@ impl ClientBuilder {
             endpoint,
             authorization: self.token.as_deref().map(bearer).transpose()?,
             timeouts: self.timeouts,
+            defers_begin: self.defers_begin,
         }))
     }
 

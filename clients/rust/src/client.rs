@@ -83,6 +83,10 @@ impl Client {
         self.0.settings.timeouts
     }
 
+    pub(crate) fn defers_begin(&self) -> bool {
+        self.0.settings.defers_begin
+    }
+
     /// A session that is replaced closes when its last scope ends.
     pub(crate) fn session(&self) -> Arc<Session> {
         let mut slot = lock(&self.0.session);

@@ -24,13 +24,19 @@ pub struct ScopeInfo {
 /// The innermost scope that this task has opened on the current client.
 pub fn current_scope() -> Option<ScopeInfo> {
     let scope = own_scope()?;
+    let opened = scope.opened();
     let if_set = |text: &String| (!text.is_empty()).then(|| text.clone());
     Some(ScopeInfo {
         kind: scope.kind,
-        transaction_id: if_set(&scope.transaction_id),
-        trace_id: if_set(&scope.trace_id),
-        warnings: scope.warnings.clone(),
+        transaction_id: if_set(&opened.transaction_id),
+        trace_id: if_set(&opened.trace_id),
+        warnings: opened.warnings.clone(),
     })
+}
+
+/// Begins the current scope, if [`defer_begin`](crate::ClientBuilder::defer_begin) has put that off.
+pub async fn begin_now() -> Result<()> {
+    scope_for("begin_now")?.get_ready().await
 }
 
 /// Makes the current scope roll back when it ends, with no error.

@@ -39,8 +39,8 @@ pub use crate::{
     builder::ClientBuilder,
     client::{Client, Outcome},
     current::{
-        ScopeInfo, after_commit, after_rollback, before_commit, create_savepoint, current_scope,
-        release_savepoint, rollback_to_savepoint, set_rollback_only,
+        ScopeInfo, after_commit, after_rollback, before_commit, begin_now, create_savepoint,
+        current_scope, release_savepoint, rollback_to_savepoint, set_rollback_only,
     },
     definition::{Definition, Isolation, Propagation},
     error::{BoxError, Error, Reason, Result},

@@ -123,7 +123,7 @@ impl Program {
     async fn send(self, retry: Option<pb::Retry>) -> Result<Report> {
         let place = Place::of(self.client.as_ref())?;
         let key = self.definition.idempotency_key.clone();
-        let context = place.parent.context()?;
+        let context = place.parent.ready_context().await?;
         let request = pb::RunRequest {
             parent_context: context.into(),
             program: Some(self.into_wire()),
@@ -237,7 +237,10 @@ impl Report {
     fn from_wire(reply: pb::RunResponse) -> Self {
         let step = |step: pb::StepResult| {
             let result = match step.result? {
-                step_result::Result::ResultSet(result) => Ok(ResultSet::from_wire(result)),
+                step_result::Result::ResultSet(result) => {
+                    crate::rows::warn_of(&result.warnings);
+                    Ok(ResultSet::from_wire(result))
+                }
                 step_result::Result::Error(error) => Err(Error::from_wire(error)),
             };
             Some((step.name, result))

@@ -13,12 +13,12 @@ use futures_util::{
     Stream, StreamExt,
     stream::{self, BoxStream},
 };
-use tonic::Streaming;
 use txcoord_proto::v1 as pb;
 
 use crate::{
     error::{Error, Reason, Result},
     scope::{OpenScope, Scope},
+    transport::Chunks,
     values::{FromValue, Value},
 };
 
@@ -130,6 +130,13 @@ pub struct ResultSet {
     rows: Vec<Row>,
     rows_affected: u64,
     last_insert_id: Option<u64>,
+    warnings: Vec<String>,
+}
+
+pub(crate) fn warn_of(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
 }
 
 impl ResultSet {
@@ -144,6 +151,7 @@ impl ResultSet {
             columns,
             rows_affected: wire.rows_affected,
             last_insert_id: wire.last_insert_id,
+            warnings: wire.warnings,
         }
     }
 
@@ -165,6 +173,11 @@ impl ResultSet {
     /// The `AUTO_INCREMENT` value that MariaDB or MySQL generated.
     pub fn last_insert_id(&self) -> Option<u64> {
         self.last_insert_id
+    }
+
+    /// Says so if the statement made session state, which does not last. Each is also logged.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 }
 
@@ -192,7 +205,7 @@ pub struct BatchResult {
 pub struct RowStream(BoxStream<'static, Result<Row>>);
 
 struct Reading {
-    chunks: Streaming<pb::QueryResponse>,
+    chunks: Arc<Chunks>,
     columns: Arc<[Column]>,
     rows: vec::IntoIter<pb::Row>,
     is_complete: bool,
@@ -207,18 +220,19 @@ impl Reading {
             if let Some(row) = self.rows.next() {
                 return Ok(Some((Row::new(&self.columns, row), self)));
             }
-            let chunk = match self.chunks.message().await {
+            let chunk = match self.chunks.next().await {
                 Ok(Some(chunk)) => chunk,
                 Ok(None) if self.is_complete => break,
                 Ok(None) => {
                     let error = Error::link_broke("the rows were cut short").unanswered();
                     return Err(self.scope.of_work(error));
                 }
-                Err(status) => return Err(self.scope.of_work(Error::from_status(&status))),
+                Err(error) => return Err(self.scope.of_work(error)),
             };
             if !chunk.columns.is_empty() {
                 self.columns = columns(chunk.columns);
             }
+            warn_of(&chunk.warnings);
             self.is_complete = chunk.rows_affected.is_some();
             self.rows = chunk.rows.into_iter();
         }
@@ -230,11 +244,7 @@ impl Reading {
 }
 
 impl RowStream {
-    pub(crate) fn new(
-        chunks: Streaming<pb::QueryResponse>,
-        scope: Arc<Scope>,
-        own: Option<OpenScope>,
-    ) -> Self {
+    pub(crate) fn new(chunks: Arc<Chunks>, scope: Arc<Scope>, own: Option<OpenScope>) -> Self {
         let reading = Box::new(Reading {
             chunks,
             columns: Arc::default(),

@@ -15,4 +15,5 @@ pub(crate) struct Settings {
     pub endpoint: Endpoint,
     pub authorization: Option<AsciiMetadataValue>,
     pub timeouts: Timeouts,
+    pub defers_begin: bool,
 }

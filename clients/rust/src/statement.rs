@@ -7,9 +7,10 @@ use txcoord_proto::v1::{self as pb, execute_request::Target};
 use crate::{
     client::Client,
     error::{Error, Reason, Result},
-    rows::{BatchResult, ResultSet, Row, RowStream},
+    lock::lock,
+    rows::{BatchResult, ResultSet, Row, RowStream, warn_of},
     scope::{OpenScope, Parent, Place, Scope},
-    transport::{Answer, Operation},
+    transport::{Answer, Chunks, Operation},
     values::Value,
 };
 
@@ -91,7 +92,8 @@ impl Statement {
 
     /// Streams its rows, no faster than they are read.
     ///
-    /// The stream holds the transaction's connection until its end. Dropping it sooner cancels
+    /// If the scope does anything else meanwhile, the rest of the rows first go to a temporary
+    /// file. Dropping the stream before its end cancels
     /// the statement if that is still running, which dooms the transaction.
     pub async fn stream(self) -> Result<RowStream> {
         let (scope, own) = self.scope().await?;
@@ -100,10 +102,15 @@ impl Statement {
             statement: Some(self.wire),
         };
         let chunks = scope
+            .opened()
             .session
             .query(request, scope.outside.traceparent())
             .await;
-        let chunks = chunks.map_err(|error| scope.of_work(error))?;
+        let chunks = Arc::new(Chunks::new(chunks.map_err(|error| scope.of_work(error))?));
+        let mut streams = lock(&scope.streams);
+        streams.retain(|earlier| earlier.strong_count() > 0);
+        streams.push(Arc::downgrade(&chunks));
+        drop(streams);
         Ok(RowStream::new(chunks, scope, own))
     }
 
@@ -132,6 +139,10 @@ impl Statement {
         else {
             return Err(Error::unexpected_answer());
         };
+        reply
+            .result
+            .iter()
+            .for_each(|result| warn_of(&result.warnings));
         if let Some(own) = own {
             own.commit().await?;
         }
@@ -151,6 +162,7 @@ impl Statement {
     async fn scope(&self) -> Result<(Arc<Scope>, Option<OpenScope>)> {
         let place = Place::of(self.client.as_ref())?;
         if let Parent::Own(scope) = place.parent {
+            scope.get_ready().await?;
             return Ok((scope, None));
         }
         let own = OpenScope::begin(place, pb::Definition::default()).await?;
@@ -162,10 +174,26 @@ pub(crate) async fn execute(
     place: Place,
     statements: Vec<pb::Statement>,
 ) -> Result<Vec<pb::ResultSet>> {
-    let Parent::Own(scope) = &place.parent else {
+    let results = match &place.parent {
+        Parent::Own(scope) => execute_in(scope, statements).await?,
         // Boxed to keep the future of a statement in a scope small.
-        return Box::pin(execute_alone(place, statements)).await;
+        _ => Box::pin(OpenScope::run_alone(place, statements)).await?,
     };
+    results.iter().for_each(|result| warn_of(&result.warnings));
+    Ok(results)
+}
+
+async fn execute_in(
+    scope: &Scope,
+    mut statements: Vec<pb::Statement>,
+) -> Result<Vec<pb::ResultSet>> {
+    if scope.is_deferred() {
+        match Box::pin(scope.begin_with(statements)).await? {
+            Ok(results) => return Ok(results),
+            Err(unrun) => statements = unrun,
+        }
+    }
+    scope.get_ready().await?;
     let request = pb::ExecuteRequest {
         target: Some(Target::Handle(scope.handle())),
         statements,
@@ -175,12 +203,6 @@ pub(crate) async fn execute(
         Answer::Execute(reply) => Ok(reply.results),
         _ => Err(Error::unexpected_answer()),
     }
-}
-
-async fn execute_alone(place: Place, statements: Vec<pb::Statement>) -> Result<Vec<pb::ResultSet>> {
-    let (own, results) = OpenScope::begin_with(place, statements).await?;
-    own.commit().await?;
-    Ok(results)
 }
 
 /// Leaves out the parameters, which may be secret.

@@ -128,7 +128,7 @@ async fn attempt<T, E>(
             definition.propagation(),
             Unspecified | Required | RequiresNew | Nested
         );
-    let open = match OpenScope::begin(place, definition).await {
+    let open = match OpenScope::begin_or_defer(place, definition, would_be_outermost).await {
         Ok(open) => open,
         Err(error) => return (Err(error), would_be_outermost),
     };

@@ -69,8 +69,11 @@ impl Place {
         let traceparent = self.traceparent();
         match self.parent.in_process() {
             Some(parent) => {
-                let answer = parent.session.call(operation, traceparent).await?;
-                Ok((Arc::clone(&parent.session), answer))
+                let session = &parent.opened().session;
+                Ok((
+                    Arc::clone(session),
+                    session.call(operation, traceparent).await?,
+                ))
             }
             None => self.client.call_as_root(&operation, &traceparent).await,
         }

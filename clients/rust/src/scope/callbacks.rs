@@ -45,7 +45,7 @@ impl Scope {
             Outcome::RolledBack => due_at(Moment::AfterRollback, callbacks),
             Outcome::Pending => self.hand_up(callbacks),
             Outcome::NoTransaction | Outcome::Unknown => {
-                warn_of_dropped(&self.transaction_id);
+                warn_of_dropped(&self.opened().transaction_id);
                 Due::new()
             }
         }
@@ -65,14 +65,14 @@ impl Scope {
         } else if !callbacks.is_empty() {
             let place = self.outside.under(Parent::None);
             // A server of an earlier release gives no scope id.
-            let subject = match self.id.as_str() {
-                "" => Subject::TransactionId(self.transaction_id.clone()),
+            let subject = match self.opened().id.as_str() {
+                "" => Subject::TransactionId(self.opened().transaction_id.clone()),
                 id => Subject::ScopeId(id.into()),
             };
             spawn(follow_owner(
                 place,
                 subject,
-                self.transaction_id.clone(),
+                self.opened().transaction_id.clone(),
                 callbacks,
             ));
         }

@@ -1,10 +1,11 @@
 //! A scope that this process has opened.
 //!
-//! `state` holds it, and `ambient` knows the current one. [`OpenScope`] owns its life, `settle`
+//! `state` holds it, and `ambient` knows the current one. [`OpenScope`] owns its life, `deferred` a late Begin, `settle`
 //! finds out how a commit ended, and `callbacks` acts on that.
 
 mod ambient;
 mod callbacks;
+mod deferred;
 mod open;
 mod registered;
 mod savepoints;

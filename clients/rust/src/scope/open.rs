@@ -6,9 +6,10 @@ use txcoord_proto::v1::{self as pb, execute_request::Target};
 
 use super::{
     callbacks,
+    deferred::Deferred,
     registered::Tick,
     settle::{Ending, Verdict},
-    state::{Parent, Place, Scope, ScopeKind},
+    state::{Opened, Parent, Place, Scope, ScopeKind},
 };
 use crate::{
     client::Outcome,
@@ -20,7 +21,6 @@ use crate::{
 /// Rolls its scope back if it is dropped.
 pub(crate) struct OpenScope {
     pub scope: Arc<Scope>,
-    roster_ticket: Option<u64>,
     stage: Stage,
 }
 
@@ -40,7 +40,7 @@ impl OpenScope {
         );
         let request = pb::BeginRequest {
             definition: Some(definition),
-            parent_context: place.parent.context()?.into(),
+            parent_context: place.parent.ready_context().await?.into(),
         };
         match place.open(Operation::Begin(request)).await? {
             (session, Answer::Begin(pb::BeginResponse { scope: Some(scope) })) => {
@@ -50,28 +50,75 @@ impl OpenScope {
         }
     }
 
-    /// Opens a `Required` scope and runs statements in it, in one round trip. The commit takes
-    /// another, because only a caller that knows the transaction's id can settle a lost reply.
-    pub async fn begin_with(
+    /// With a timeout or a key, the moment of the Begin matters.
+    pub async fn begin_or_defer(
+        place: Place,
+        definition: pb::Definition,
+        is_root: bool,
+    ) -> Result<Self> {
+        let may_wait = definition.timeout_ms == 0 && definition.idempotency_key.is_empty();
+        if !(is_root
+            && may_wait
+            && matches!(place.parent, Parent::None)
+            && place.client.defers_begin())
+        {
+            return Self::begin(place, definition).await;
+        }
+        let blank = pb::Scope {
+            kind: pb::ScopeKind::New.into(),
+            ..Default::default()
+        };
+        let (session, opened) = (place.client.session(), Default::default());
+        let mut open = Self::new(place, session, blank, String::new(), false);
+        if let Some(scope) = Arc::get_mut(&mut open.scope) {
+            scope.deferred = Some(Box::new(Deferred { definition, opened }));
+        }
+        Ok(open)
+    }
+
+    /// Runs statements in a `Required` scope of their own, in one request if all goes well.
+    pub async fn run_alone(
         place: Place,
         statements: Vec<pb::Statement>,
-    ) -> Result<(Self, Vec<pb::ResultSet>)> {
+    ) -> Result<Vec<pb::ResultSet>> {
+        let count = statements.len();
         let begin = pb::BeginRequest {
             definition: None,
-            parent_context: place.parent.context()?.into(),
+            parent_context: place.parent.ready_context().await?.into(),
         };
         let request = pb::ExecuteRequest {
             target: Some(Target::Begin(begin)),
             statements,
+            commit: true,
+            keep_scope: true,
             ..Default::default()
         };
-        let (session, Answer::Execute(reply)) = place.open(Operation::Execute(request)).await?
-        else {
-            return Err(Error::unexpected_answer());
+        let (session, reply) = match place.open(Operation::Execute(request)).await {
+            Ok((session, Answer::Execute(reply))) => (session, reply),
+            Ok(_) => return Err(Error::unexpected_answer()),
+            // A parent in this process went down with the same stream.
+            Err(error)
+                if error.is_unanswered()
+                    && place
+                        .parent
+                        .in_process()
+                        .is_none_or(|parent| !parent.is_decided_here()) =>
+            {
+                return Err(Error::outcome_unknown("the statement", &error));
+            }
+            Err(error) => return Err(error),
+        };
+        let Some(error) = reply.error.map(Error::from_wire) else {
+            return Ok(reply.results);
         };
         let scope = reply.scope.ok_or_else(Error::unexpected_answer)?;
         let open = Self::new(place, session, scope, String::new(), false);
-        Ok((open, reply.results))
+        if reply.results.len() == count {
+            // A repeated commit gets the first one's answer, and settles one that is unknown.
+            return open.commit().await.map(|()| reply.results);
+        }
+        open.end(Ending::Rollback(error.to_string())).await;
+        Err(error)
     }
 
     fn new(
@@ -88,19 +135,15 @@ impl OpenScope {
             }
             parent => parent.may_have_transaction(),
         };
-        for warning in &wire.warnings {
-            tracing::debug!(?warning, "part of a definition has no effect");
-        }
+        let is_shared = matches!(outside.parent, Parent::Own(_))
+            && matches!(kind, ScopeKind::Joined | ScopeKind::Savepoint);
+        let needs_keeping = !is_shared && !wire.handle.is_empty();
         let scope = Arc::new(Scope {
             outside,
-            session,
-            handle: wire.handle.into(),
-            context: wire.context,
+            first: Opened::new(session, wire, needs_keeping),
+            deferred: None,
             kind,
-            id: wire.scope_id,
-            transaction_id: wire.transaction_id,
-            trace_id: wire.trace_id,
-            warnings: wire.warnings,
+            streams: Mutex::default(),
             idempotency_key,
             is_enclosed,
             doom: Mutex::default(),
@@ -110,10 +153,7 @@ impl OpenScope {
             #[cfg(feature = "diesel")]
             type_ids: Mutex::default(),
         });
-        let needs_keeping = scope.sharing_parent().is_none();
         Self {
-            roster_ticket: needs_keeping
-                .then(|| scope.session.roster.add(Arc::clone(&scope.handle))),
             scope,
             stage: Stage::Open,
         }
@@ -127,6 +167,10 @@ impl OpenScope {
     pub async fn end(mut self, ending: Ending) -> Verdict {
         let scope = Arc::clone(&self.scope);
         let (mut ending, mut veto) = (ending, None);
+        if !ending.commits() && scope.is_deferred() {
+            // So that its span and its outcome are recorded.
+            let _ = scope.get_ready().await;
+        }
         if ending.commits() {
             veto = scope.prepare_to_commit().await.err();
             let mark = lock(&scope.rollback_only).take();
@@ -167,14 +211,16 @@ impl Scope {
                 .await
                 .map_err(Error::of_callback)?;
         }
-        self.refuse_if_doomed(Reason::UnexpectedRollback)
+        self.refuse_if_doomed(Reason::UnexpectedRollback)?;
+        self.get_ready().await
     }
 }
 
 impl Drop for OpenScope {
     fn drop(&mut self) {
-        if let Some(ticket) = self.roster_ticket {
-            self.scope.session.roster.remove(ticket);
+        let opened = self.scope.opened();
+        if let Some(ticket) = opened.roster_ticket {
+            opened.session.roster.remove(ticket);
         }
         if self.stage == Stage::Ended {
             return;

@@ -15,12 +15,14 @@ impl Scope {
     pub async fn create_savepoint(&self, name: &str) -> Result<()> {
         // So every savepoint is older than the doom, and a rollback to any of them lifts it.
         self.refuse_if_doomed(Reason::RollbackOnly)?;
+        self.get_ready().await?;
         self.watch(self.call(self.savepoint(name))).await?;
         lock(&self.callbacks).mark(name);
         Ok(())
     }
 
     pub async fn rollback_to_savepoint(self: &Arc<Self>, name: &str) -> Result<()> {
+        self.get_ready().await?;
         let request = pb::RollbackToSavepointRequest {
             handle: self.handle(),
             name: name.into(),
@@ -35,6 +37,7 @@ impl Scope {
     }
 
     pub async fn release_savepoint(&self, name: &str) -> Result<()> {
+        self.get_ready().await?;
         let request = pb::ReleaseSavepointRequest {
             handle: self.handle(),
             name: name.into(),

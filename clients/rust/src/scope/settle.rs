@@ -146,8 +146,11 @@ impl Scope {
 
     /// Even if this fails, the scope cannot commit: nobody else has its handle.
     pub(super) async fn undo(&self, ending: &Ending) {
+        if self.is_deferred() {
+            return;
+        }
         if let Err(error) = self.call(ending.of(self)).await {
-            tracing::warn!(transaction = self.transaction_id, error = ?error.to_string(), "a rollback failed");
+            tracing::warn!(transaction = self.opened().transaction_id, error = ?error.to_string(), "a rollback failed");
             drop(self.call(Ending::Rollback("its ending failed".into()).of(self)));
         }
     }
@@ -173,8 +176,9 @@ impl Scope {
             }) => Verdict::rolled_back(lost_commit(doubt.message())),
             Some(verdict) => verdict,
             None => {
-                let what = format!("transaction {}", self.transaction_id);
-                let error = Error::outcome_unknown(&what, &doubt).about(&self.transaction_id);
+                let what = format!("transaction {}", self.opened().transaction_id);
+                let error =
+                    Error::outcome_unknown(&what, &doubt).about(&self.opened().transaction_id);
                 Verdict::failed(Outcome::Unknown, error)
             }
         }
@@ -193,7 +197,7 @@ impl Scope {
             }
             Err(_) => {}
         }
-        if let Some(verdict) = verdict_by_id(client, &self.transaction_id).await {
+        if let Some(verdict) = verdict_by_id(client, &self.opened().transaction_id).await {
             // That the transaction committed does not prove that a part of it was kept.
             let is_proof = self.kind == ScopeKind::New || verdict.outcome == Outcome::RolledBack;
             return is_proof.then_some(verdict);
@@ -205,7 +209,7 @@ impl Scope {
             None => Some(Verdict::rolled_back(lost_commit(
                 "no attempt has committed under its key",
             ))),
-            Some(winner) if winner.transaction_id()? == self.transaction_id => {
+            Some(winner) if winner.transaction_id()? == self.opened().transaction_id => {
                 Some(Verdict::of(Outcome::Committed))
             }
             Some(winner) => Some(Verdict::rolled_back(winner)),
@@ -227,7 +231,10 @@ impl Client {
     }
 
     /// With the server's explanation.
-    async fn ask_outcome(&self, subject: Subject) -> Result<(Outcome, pb::GetOutcomeResponse)> {
+    pub(super) async fn ask_outcome(
+        &self,
+        subject: Subject,
+    ) -> Result<(Outcome, pb::GetOutcomeResponse)> {
         let request = Operation::GetOutcome(pb::GetOutcomeRequest {
             subject: Some(subject),
         });

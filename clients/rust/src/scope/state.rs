@@ -1,16 +1,19 @@
 //! A scope that this process has opened, and the place where code runs. Each refers to the other.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use txcoord_proto::v1 as pb;
 
-use super::registered::{Registered, Tick};
+use super::{
+    deferred::Deferred,
+    registered::{Registered, Tick},
+};
 use crate::{
     client::Client,
     error::{Error, Reason, Result},
     lock::lock,
     trace,
-    transport::{Answer, Call, Operation, Session},
+    transport::{Answer, Call, Chunks, Operation, Session},
 };
 
 pub(super) const NODE_LOST: &str = "a call in it got NODE_LOST, and may or may not have run";
@@ -81,10 +84,21 @@ impl Parent {
         }
     }
 
+    /// For a request that opens a child.
+    pub async fn ready_context(&self) -> Result<&str> {
+        if let Some(scope) = self.in_process() {
+            scope.get_ready().await?;
+        }
+        self.context()
+    }
+
     pub fn context(&self) -> Result<&str> {
         match self {
             Self::None => Ok(""),
-            Self::Own(scope) | Self::Carried(scope) => Ok(&scope.context),
+            Self::Own(scope) | Self::Carried(scope) if scope.is_deferred() => Err(Error::invalid(
+                "the scope has not begun; await begin_now first",
+            )),
+            Self::Own(scope) | Self::Carried(scope) => Ok(&scope.opened().context),
             Self::Remote(context) => Ok(context),
             Self::Malformed => Err(Error::invalid(
                 "the request's txcoord-context header is malformed or repeated",
@@ -112,17 +126,46 @@ impl Place {
 #[cfg(feature = "diesel")]
 type TypeIds = rustc_hash::FxHashMap<(Option<String>, String), [u32; 2]>;
 
-pub(crate) struct Scope {
-    /// Where it was opened.
-    pub outside: Place,
+/// What the server says of a scope that it has opened.
+pub(crate) struct Opened {
     pub session: Arc<Session>,
     pub(super) handle: Arc<str>,
     pub context: String,
-    pub kind: ScopeKind,
     pub(super) id: String,
     pub transaction_id: String,
     pub trace_id: String,
     pub warnings: Vec<String>,
+    pub(super) roster_ticket: Option<u64>,
+}
+
+impl Opened {
+    pub(super) fn new(session: Arc<Session>, wire: pb::Scope, needs_keeping: bool) -> Self {
+        for warning in &wire.warnings {
+            tracing::debug!(?warning, "part of a definition has no effect");
+        }
+        let handle: Arc<str> = wire.handle.into();
+        Self {
+            roster_ticket: needs_keeping.then(|| session.roster.add(Arc::clone(&handle))),
+            session,
+            handle,
+            context: wire.context,
+            id: wire.scope_id,
+            transaction_id: wire.transaction_id,
+            trace_id: wire.trace_id,
+            warnings: wire.warnings,
+        }
+    }
+}
+
+pub(crate) struct Scope {
+    /// Where it was opened.
+    pub outside: Place,
+    /// As the server answered Begin, or a blank for a scope whose Begin is put off.
+    pub(super) first: Opened,
+    pub(super) deferred: Option<Box<Deferred>>,
+    pub kind: ScopeKind,
+    /// The streams that may still hold its transaction's connection.
+    pub streams: Mutex<Vec<Weak<Chunks>>>,
     pub(super) idempotency_key: String,
     /// Whether there is, or may be, a transaction around it, suspended or not.
     pub is_enclosed: bool,
@@ -137,11 +180,29 @@ pub(crate) struct Scope {
 
 impl Scope {
     pub fn handle(&self) -> String {
-        (*self.handle).into()
+        (*self.opened().handle).into()
+    }
+
+    /// Before any operation: begins the scope, and frees its transaction's connection of streams.
+    pub async fn get_ready(&self) -> Result<()> {
+        if self.is_deferred() {
+            let _no_results = Box::pin(self.begin_with(Vec::new())).await?;
+        }
+        let mut next = Some(self);
+        while let Some(scope) = next {
+            let streams = lock(&scope.streams).clone();
+            for stream in streams.iter().filter_map(Weak::upgrade) {
+                Box::pin(stream.spool()).await;
+            }
+            next = scope.outside.parent.in_process().map(|parent| &**parent);
+        }
+        Ok(())
     }
 
     pub(super) fn call(&self, operation: Operation) -> Call {
-        self.session.call(operation, self.outside.traceparent())
+        self.opened()
+            .session
+            .call(operation, self.outside.traceparent())
     }
 
     /// Sends an operation that runs SQL.

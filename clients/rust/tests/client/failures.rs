@@ -177,8 +177,8 @@ async fn a_joined_scope_repeats_a_commit_whose_reply_is_lost() {
     let callee = builder.build().unwrap();
     let owner = env.begin(txcoord_tests::prelude::Required).await;
     let trap = trap_commit(&proxy, Moment::Sent);
-    let work =
-        txcoord_client::middleware::accept(&callee, Some(&owner.info.context), None, insert(1));
+    let joined = async { scope(Required, || insert(1)).await };
+    let work = txcoord_client::middleware::accept(&callee, Some(&owner.info.context), None, joined);
     let (result, ()) = tokio::join!(work, async {
         let held = trap.sprung().await;
         owner.commit().await.unwrap();
@@ -242,8 +242,20 @@ async fn pings_notice_a_silent_server() {
         .build()
         .unwrap();
     let trap = proxy.trap(Moment::Unsent, &["insert"]);
-    let (result, _held) = tokio::join!(client.as_current(insert(1)), trap.sprung());
+    let work = client.transaction(Required).run(|| insert(1));
+    let (result, _held) = tokio::join!(work, trap.sprung());
     refused(result, Reason::ConnectionLost);
+}
+
+#[tokio::test]
+async fn a_lone_statement_whose_answer_is_lost_is_unknown() {
+    let env = Env::start().await;
+    let (proxy, builder) = behind_proxy(&env).await;
+    let client = builder.build().unwrap();
+    let trap = proxy.trap(Moment::Sent, &["insert"]);
+    let cutting = async { trap.sprung().await.cut() };
+    let (result, ()) = tokio::join!(client.as_current(insert(1)), cutting);
+    assert!(!refused(result, Reason::OutcomeUnknown).is_retryable());
 }
 
 #[tokio::test]

@@ -184,3 +184,64 @@ async fn unread_streams_stall_nobody_else() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_write_inside_a_streams_loop_works_at_any_size() {
+    with_client(&["--busy-timeout", "1s"], async |env| {
+        let writing = scope(Required, async || {
+            let wide = "select generate_series(1, 50000), repeat('x', 500)";
+            let (mut rows, mut count) = (sql(wide).stream().await?, 0);
+            while let Some(row) = rows.next_row().await? {
+                count += 1;
+                assert_eq!(row.get::<i64>(0)?, count);
+                if count % 20_000 == 1 {
+                    insert(count).await?;
+                }
+            }
+            Ok(count)
+        });
+        assert_eq!(writing.await?, 50_000);
+        env.db.assert_items(&[1, 20_001, 40_001]).await;
+        Ok(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn session_state_is_warned_of() {
+    with_client(&[], async |_| {
+        let result = sql("set search_path to north").fetch_all().await?;
+        assert!(result.warnings()[0].contains("SET LOCAL"));
+        Ok(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_deferred_begin_goes_with_whatever_needs_the_scope_first() {
+    let env = Env::start().await;
+    let builder = Client::builder(env.server.endpoint()).defer_begin(true);
+    let test = async {
+        scope(Required, async || {
+            assert_eq!(current_scope().unwrap().transaction_id, None);
+            insert(1).await?;
+            as_callee(insert(2)).await
+        })
+        .await?;
+        scope(Required, async || scope(Nested, || insert(3)).await).await?;
+        let swallowed = scope(Required, async || {
+            refused(insert(1).await, Reason::SqlError);
+            Ok(())
+        });
+        refused(swallowed.await, Reason::UnexpectedRollback);
+        scope(Required, async || {
+            assert!(as_callee(insert(4)).await.is_err());
+            begin_now().await?;
+            as_callee(insert(5)).await
+        })
+        .await
+    };
+    let client = builder.build().unwrap();
+    client.as_current(Box::pin(test)).await.unwrap();
+    env.db.assert_items(&[1, 2, 3, 5]).await;
+}
