@@ -83,3 +83,31 @@ def test_errors_take_their_standard_class(db, sql, kind):
     with pytest.raises(kind) as raised, dbapi.connect(db) as connection:
         connection.cursor().execute(sql)
     assert raised.value.reason == raised.value.__cause__.reason
+
+
+@pytest.mark.parametrize("autocommit", [False, True])
+def test_several_statements_take_effect_together(db, audit, autocommit):
+    connection = txcoord.dbapi.connect(db)
+    connection.autocommit = autocommit
+    cursor = connection.cursor()
+    with pytest.raises(txcoord.dbapi.IntegrityError):
+        cursor.execute("insert into item values (7); insert into item values (7)")
+    connection.rollback()
+    cursor.execute("insert into item values (1); select ';'")
+    assert (cursor.rowcount, cursor.nextset(), cursor.fetchall()) == (1, True, [(";",)])
+    assert cursor.nextset() is None
+    connection.commit()
+    assert audit.items() == [1]
+
+
+def test_autocommit_cannot_strand_uncommitted_work(db, audit):
+    connection = txcoord.dbapi.connect(db)
+    connection.cursor().execute("insert into item values (1)")
+    with pytest.raises(txcoord.dbapi.ProgrammingError, match="commit it"):
+        connection.autocommit = True
+    connection.rollback()
+    connection.cursor().execute("select 1")
+    connection.autocommit = True
+    connection.cursor().execute("insert into item values (2)")
+    connection.close()
+    assert audit.items() == [2]

@@ -32,7 +32,7 @@ def test_a_refused_root_connects_afresh_but_a_callee_or_a_program_is_not_resent(
     fail("begin", runs=False)
     with db.transaction():
         fail("begin", runs=False)
-        with pytest.raises(NodeLost), db.accept(db.headers()):
+        with pytest.raises(NodeLost), db.accept(db.headers()), db.transaction():
             db.execute(INSERT, 2)
         db.execute(INSERT, 1)
     second = db._core.transport.link()
@@ -59,14 +59,16 @@ def test_a_commit_that_loses_its_node_has_rolled_back_and_is_retried(db, fail, a
 def test_a_commit_that_is_unknown_twice_is_settled_by_its_id(db, fail, audit):
     fail("commit", "OUTCOME_UNKNOWN", runs=True)
     fail("commit", "OUTCOME_UNKNOWN", runs=False)
-    db.execute(INSERT, 1)
+    with db.transaction():
+        db.execute(INSERT, 1)
     assert audit.items() == [1]
 
 
 def test_a_rollback_that_loses_its_node_does_not_disprove_the_commit_before_it(db, fail, audit):
     fail("commit", "NOT_YET_INVENTED", runs=True)
     fail("rollback", runs=False)
-    db.execute(INSERT, 1)
+    with db.transaction():
+        db.execute(INSERT, 1)
     assert audit.items() == [1]
 
 

@@ -209,7 +209,9 @@ def test_django_as_a_caller(by_django, db, audit):
     assert on_django.headers() == {}
     for attempt in range(2):
         with (
-            pytest.raises(django.db.Error, match="ALREADY") if attempt else contextlib.nullcontext(),
+            pytest.raises(django.db.Error, match="ALREADY")
+            if attempt
+            else contextlib.nullcontext(),
             on_django.atomic(name="o'clock", labels=["a", "b\\"], timeout=60, idempotency_key="d"),
             db.accept(on_django.headers()),
         ):
@@ -258,7 +260,10 @@ def test_a_statement_that_cannot_join_raises(engine, caller, audit):
 
 def test_requires_new_outlasts_the_caller(engine, caller, audit):
     apart = engine.execution_options(txcoord={"propagation": "REQUIRES_NEW"})
-    with on_sqlalchemy.accept(engine, {"txcoord-context": context_of(caller)}), apart.begin() as own:
+    with (
+        on_sqlalchemy.accept(engine, {"txcoord-context": context_of(caller)}),
+        apart.begin() as own,
+    ):
         own.execute(text(INSERT))
     caller.rollback()
     assert audit.items() == [1]

@@ -3,6 +3,7 @@ from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from uuid import UUID
 
+import numpy
 import pytest
 from harness import INSERT
 
@@ -161,3 +162,39 @@ def test_a_program_runs_children_rules_and_retries(db, audit):
     with pytest.raises(txcoord.RowCountMismatch) as raised:
         db.run(Program(Statement("select 1", expect_rows=2)), retry=txcoord.Retry(attempts=2))
     assert raised.value.metadata["attempts"] == "2"
+
+
+def test_many_rows_decode_as_a_few_do(db):
+    sql = """
+        select n, nullif(n % 3, 0), n > 5, n / 4.0, n::float8 f, '', null, '\\x00'::bytea, array[n],
+            jsonb_build_array(n), md5(n::text)::uuid, interval '1 day' * n, time '24:00',
+            case n when 2 then 'infinity' else date '2024-01-01' + n end,
+            timestamptz '2024-01-01 00:00:00.25+02' + interval '1 hour' * n
+        from generate_series($1::int, $2::int) n"""
+    many = db.execute(sql, 1, 30)
+    assert list(many) == [db.execute(sql, n, n).one() for n in range(1, 31)]
+    assert pickle.loads(pickle.dumps(many[4]))["n"] == 5
+
+
+def test_numpy_values_are_parameters(db):
+    moment = numpy.datetime64("2024-01-02T03:04:05.000006000")
+    values = [numpy.int32(7), numpy.bool_(True), numpy.float32(0.1), moment, numpy.arange(2)]
+    row = db.execute("select $1, $2, $3, $4, $5", *values).one()
+    assert row == (7, True, 0.1, moment.astype("M8[us]").item(), [0, 1])
+
+
+@pytest.mark.parametrize("count", [10, 200_000])
+def test_a_write_inside_a_streams_loop_works_at_any_size(db, audit, count):
+    sql = "select generate_series(1, $1), repeat('x', 100)"
+    with db.transaction(), db.stream(sql, count) as rows:
+        for expected, (number, _) in enumerate(rows, 1):
+            assert number == expected
+            if number in (1, count):
+                db.execute(INSERT, number)
+    assert audit.items() == [1, count]
+
+
+def test_session_state_is_warned_of(db):
+    with pytest.warns(txcoord.SessionStateWarning, match="SET LOCAL") as seen:
+        result = db.execute("set search_path to north")
+    assert (seen[0].filename, result.warnings) == (__file__, (str(seen[0].message),))

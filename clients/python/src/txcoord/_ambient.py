@@ -1,7 +1,7 @@
 """Which scope is current.
 
 A context variable holds a chain of frames. Tasks and some threads start with a copy of it, so each
-frame names its owner and counts for nobody else.
+frame names its owner. It counts for others only under `join_tasks`.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from typing import TypeVar
 
 from . import _tracing
 from ._headers import parse_headers
-from ._scope import ScopeState
+from ._scope import Outcome, ScopeKind, ScopeState
+from ._threads import pass_to_threads
 
 T = TypeVar("T")
 
@@ -29,6 +30,16 @@ class Position:
     carried: bool = False
     incoming: str = field(default="", repr=False)
     traceparent: str = ""
+    # It is carried because of `join_tasks`.
+    joined: bool = False
+    # The scope that this task or thread was started in, and is outside of.
+    left: ScopeState | None = field(default=None, compare=False)
+
+    @property
+    def usable_scope(self) -> ScopeState | None:
+        """For what a joined task may do as well as the scope's own."""
+        is_usable = self.joined and self.scope is not None and not self.scope.ended
+        return self.scope if is_usable else self.own_scope
 
     @property
     def own_scope(self) -> ScopeState | None:
@@ -57,22 +68,51 @@ def _owner() -> object:
         return threading.current_thread()
 
 
+_NOWHERE = Position()
+
+
+def _may_be_undone(scope: ScopeState) -> bool:
+    """Whether it is open, or has ended in a way that its remaining tasks should share."""
+    kept = (Outcome.COMMITTED, Outcome.PENDING)
+    return scope.kind is not ScopeKind.NONE and scope.outcome not in kept
+
+
 class Ambient:
-    def __init__(self) -> None:
+    def __init__(self, joins_tasks: bool = False) -> None:
+        self.joins_tasks = joins_tasks
         self._top: ContextVar[Frame | None] = ContextVar("txcoord", default=None)
         self.test_scope: ScopeState | None = None
+        if joins_tasks:
+            pass_to_threads(self, self._top)
 
     def position(self) -> Position:
-        frame, me = self._top.get(), _owner()
+        frame = self._top.get()
+        if frame is None:
+            return _NOWHERE
+        me = _owner()
         # Another's frame hides those below it even once closed: what was spawned inside a scope
         # must not fall back to the request's context.
         while frame is not None and frame.closed and frame.owner in (me, None):
             frame = frame.previous
         if frame is None:
-            return Position()
+            return _NOWHERE
         if frame.owner in (me, None):
             return frame.position
-        return Position(traceparent=frame.position.traceparent)
+        return self._seen_by_another(frame)
+
+    def _seen_by_another(self, top: Frame) -> Position:
+        frame: Frame | None = top
+        while frame is not None:
+            scope = frame.position.scope
+            # The server refuses work under a scope that has rolled back.
+            if not frame.closed or (scope is not None and _may_be_undone(scope)):
+                break
+            frame = frame.previous if scope is not None else None
+        if frame is not None and self.joins_tasks:
+            return replace(frame.position, carried=True, joined=True)
+        scope = frame.position.scope if frame else None
+        left = scope if scope is not None and _may_be_undone(scope) else None
+        return Position(traceparent=top.position.traceparent, left=left)
 
     def push(self, position: Position, *, shared: bool = False) -> Frame:
         frame = Frame(position, None if shared else _owner(), self._top.get())
@@ -119,7 +159,7 @@ class Ambient:
         return _tracing.active() or self.position().traceparent
 
     def to_carry(self) -> Position:
-        return replace(self.position(), carried=True, traceparent=self.traceparent())
+        return replace(self.position(), carried=True, joined=False, traceparent=self.traceparent())
 
 
 def read_headers(headers: Iterable[tuple[str, object]]) -> Position:

@@ -41,6 +41,7 @@ from ._scope import Outcome, Scope, ScopeKind
 from ._statement import Statement
 from ._transport import TLS
 from ._values import Interval, Json, Native, ResultRef, Temporal
+from ._warnings import OutsideTransactionWarning, SessionStateWarning, TxcoordWarning
 
 __all__ = [
     "TLS",
@@ -69,6 +70,7 @@ __all__ = [
     "Options",
     "Outcome",
     "OutcomeUnknown",
+    "OutsideTransactionWarning",
     "PermissionDenied",
     "PoolDeadlock",
     "PoolTimeout",
@@ -87,6 +89,7 @@ __all__ = [
     "ScopeEnded",
     "ScopeKind",
     "SelfDeadlock",
+    "SessionStateWarning",
     "SetRollbackOnly",
     "ShuttingDown",
     "SqlError",
@@ -94,6 +97,7 @@ __all__ = [
     "StepResult",
     "Temporal",
     "TransactionTimedOut",
+    "TxcoordWarning",
     "Unauthenticated",
     "UnexpectedRollback",
     "UnknownScope",

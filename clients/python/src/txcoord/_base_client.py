@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, cast
 
-from ._ambient import read_headers
+from ._ambient import Ambient, read_headers
 from ._callbacks import register
 from ._core import Core
 from ._declarative import body_of
@@ -35,19 +35,30 @@ class BaseClient:
         outcome_timeout: float = 30,
         callback_timeout: float = 600,
         ping_interval: float = 10,
+        join_tasks: bool = False,
     ) -> None:
         """Connects on first use. Times are in seconds.
 
         `outcome_timeout` bounds the asking after a lost commit reply, and `callback_timeout` a
         callee's wait for the end of its caller's transaction. A server that leaves a ping
         unanswered for twice `ping_interval` counts as dead.
+
+        With `join_tasks`, a task or thread that is started inside a scope works in that scope's
+        transaction. Without it such work commits by itself, with a warning.
         """
         self._core = Core(
-            Transport(address, tls, token, ping_interval),
+            Transport(
+                address,
+                tls,
+                token,
+                checked_seconds("connect_timeout", connect_timeout),
+                ping_interval,
+            ),
             type(self)._runtime(),
-            checked_seconds("connect_timeout", connect_timeout),
+            connect_timeout,
             checked_seconds("outcome_timeout", outcome_timeout),
             checked_seconds("callback_timeout", callback_timeout),
+            Ambient(join_tasks),
         )
         weakref.finalize(self._core, self._core.transport.close)
 
@@ -56,9 +67,9 @@ class BaseClient:
 
     @property
     def current_scope(self) -> Scope | None:
-        """The innermost scope that this task or thread has open on this client."""
-        scope = self._core.ambient.position().own_scope
-        return scope.view if scope else None
+        """The innermost scope that this task or thread has open on this client, or has joined."""
+        scope = self._core.ambient.position().usable_scope
+        return scope.view() if scope else None
 
     def before_commit(self, callback: C) -> C:
         """Runs inside the transaction just before it commits. An error rolls it back."""
@@ -88,6 +99,8 @@ class BaseClient:
             raise TypeError("a generator cannot be carried; carry the function that consumes it")
         await self._core.flush(ambient.position().own_scope)
         position = ambient.to_carry()
+        if position.scope is not None:
+            await self._core.ready(position.scope)
 
         async def finish(coroutine: Any) -> Any:
             with ambient.at(position):

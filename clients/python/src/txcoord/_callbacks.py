@@ -22,7 +22,7 @@ def register(core: Core, phase: Phase, function: Callable[[], object]) -> None:
         raise TypeError("a callback must be a function that takes no arguments")
     if inspect.iscoroutinefunction(function) and not core.runtime.is_async:
         raise TypeError("an async callback needs txcoord.AsyncClient")
-    scope = core.current(f"a {phase.value} callback")
+    scope = core.current(f"a {phase.value} callback", or_joined=True)
     if scope.kind is ScopeKind.NONE:
         raise UsageError(f"a {phase.value} callback needs a transaction, and this scope has none")
     scope.transaction.callbacks.append(Callback(phase, function, scope))

@@ -18,6 +18,7 @@ from ._rows import BatchResult, Result, Row, batch_result_of, result_of
 from ._runtime import Blocking, drive
 from ._scope import Outcome, Scope
 from ._statement import Statement, batch_request, execute_request
+from ._stream import RowStream
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -35,7 +36,7 @@ class _Transaction:
 
 
 class _Stream:
-    def __init__(self, stream: _operations.RowStream) -> None:
+    def __init__(self, stream: RowStream) -> None:
         self._stream = stream
 
     def __enter__(self) -> Iterator[Row]:
@@ -136,7 +137,7 @@ class Client(BaseClient):
     ) -> contextlib.AbstractContextManager[Iterator[Row], None]:
         """Gives a with block the rows as they arrive. Leaving early discards the rest."""
         statement = Statement(sql, *params, data_source=data_source)
-        return _Stream(_operations.RowStream(self._core, statement))
+        return _Stream(RowStream(self._core, statement._message))
 
     def run(self, program: Program, /, *, retry: Retry | None = None) -> RunResult:
         """Runs a program in one round trip, under the current scope if there is one."""

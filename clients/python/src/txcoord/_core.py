@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ._ambient import Ambient, Position
+from ._deferred import Deferred, Opened
 from ._definition import copy_of, pauses
 from ._errors import (
     ConnectionLost,
@@ -19,11 +20,12 @@ from ._errors import (
     outcome_unknown,
 )
 from ._headers import CONTEXT_HEADER, TRACE_HEADER
-from ._link import Answer, Hold, Link
+from ._link import MAX_STREAMED_BYTES, Link, Witness
 from ._proto import transaction_pb2 as pb
-from ._runtime import Runtime
-from ._scope import Outcome, ScopeKind, ScopeState, rollback_request
+from ._runtime import Blocking, Runtime, drive
+from ._scope import Outcome, ScopeKind, ScopeState, never_begun
 from ._transport import Transport
+from ._warnings import OutsideTransactionWarning, warn
 
 T = TypeVar("T")
 
@@ -31,6 +33,7 @@ INTERRUPTED = "a statement was interrupted"
 NODE_LOST = "a call in it got NODE_LOST, and may or may not have run"
 _INDEPENDENT = (pb.PROPAGATION_REQUIRES_NEW, pb.PROPAGATION_NOT_SUPPORTED, pb.PROPAGATION_NEVER)
 _STARTING = (pb.PROPAGATION_UNSPECIFIED, pb.PROPAGATION_REQUIRED, pb.PROPAGATION_NESTED)
+_ROOTS = (*_STARTING, pb.PROPAGATION_REQUIRES_NEW)
 
 
 class AnswerLost(Exception):
@@ -45,18 +48,32 @@ class Core:
     outcome_timeout: float
     callback_timeout: float
     ambient: Ambient = field(default_factory=Ambient)
+    # What kind of database each data source is.
+    databases: dict[str, str] = field(default_factory=dict)
 
-    def current(self, purpose: str) -> ScopeState:
-        scope = self.ambient.position().own_scope
+    def current(self, purpose: str, *, or_joined: bool = False) -> ScopeState:
+        position = self.ambient.position()
+        scope = position.usable_scope if or_joined else position.own_scope
         if scope is None:
             raise UsageError(f"{purpose} needs a scope, and this task or thread has none open")
         return scope
 
-    def parent_of(self, position: Position) -> tuple[ScopeState | None, str]:
+    async def parent_of(
+        self, position: Position, definition: pb.Definition | None = None
+    ) -> tuple[ScopeState | None, str]:
         """The local scope, if there is one, and the context under which work would begin."""
-        if position.context or self.ambient.test_scope is None:
-            return position.scope, position.context
-        return self.ambient.test_scope, self.ambient.test_scope.info.context
+        if position.left and (definition is None or definition.propagation not in _INDEPENDENT):
+            warn(
+                "this task or thread was started inside a transaction, but its work is not part of "
+                "it and commits by itself; give the client join_tasks=True, wrap the function with "
+                "carry(), or declare that it is separate with Propagation.REQUIRES_NEW",
+                OutsideTransactionWarning,
+            )
+        parent = position.scope or (None if position.incoming else self.ambient.test_scope)
+        if parent is None:
+            return None, position.incoming
+        await self.ready(parent)
+        return parent, parent.info.context
 
     async def flush(self, scope: ScopeState | None) -> None:
         if scope is not None:
@@ -67,7 +84,7 @@ class Core:
         position = self.ambient.position()
         await self.flush(position.own_scope)
         headers = {
-            CONTEXT_HEADER: self.parent_of(position)[1],
+            CONTEXT_HEADER: (await self.parent_of(position))[1],
             TRACE_HEADER: self.ambient.traceparent(),
         }
         return {name: value for name, value in headers.items() if value}
@@ -78,17 +95,18 @@ class Core:
         request: pb.SessionRequest,
         *,
         timeout: float | None = None,
-        on_interrupt: Callable[[Answer], None] | None = None,
+        witness: Witness | None = None,
+        hangs_up: bool = True,
+        traceparent: str | None = None,
     ) -> pb.SessionResponse:
-        """An interruption hangs up on the operation, unless `on_interrupt` takes it over."""
-        request.traceparent = self.ambient.traceparent()
-        answer, hang_up = link.submit(request)
+        """`hangs_up` says whether an interruption cancels the operation."""
+        request.traceparent = self.ambient.traceparent() if traceparent is None else traceparent
+        answer, hang_up = link.submit(request, witness)
         try:
             await self.runtime.wait(answer, timeout)
         except BaseException:
-            if on_interrupt:
-                answer.add_done_callback(on_interrupt)
-            else:
+            answer.source.follow(answer)
+            if hangs_up:
                 hang_up()
             raise
         if not answer.done():
@@ -152,19 +170,20 @@ class Core:
             definition.ClearField("idempotency_key")
         return definition, outermost
 
-    async def begin(self, definition: pb.Definition) -> ScopeState:
+    async def begin(self, definition: pb.Definition, *, may_defer: bool = False) -> ScopeState:
         """Opens a scope under the current position, without making it current."""
         position = self.ambient.position()
-        parent, context = self.parent_of(position)
-        definition, stands_in = self.plan_for_test(definition, parent)
         await self.flush(position.own_scope)
+        parent, context = await self.parent_of(position, definition)
+        definition, stands_in = self.plan_for_test(definition, parent)
+        spawn, traceparent = self.runtime.spawner(), self.ambient.traceparent()
+        opening = Deferred(traceparent, self._begin_now)
+        if may_defer and not context and _can_wait(definition) and self.transport.is_connected():
+            return ScopeState(opening, definition, spawn, None, position.carried)
         request = pb.BeginRequest(definition=definition, parent_context=context)
-        link, hold, info = await self.on_a_server(
-            parent, lambda link: self._open(link, request), any_node=not context
-        )
+        await self.open(opening, pb.SessionRequest(begin=request), parent, any_node=not context)
         local_parent = None if stands_in else parent
-        spawn = self.runtime.spawner()
-        scope = ScopeState(info, definition, link, hold, spawn, local_parent, position.carried)
+        scope = ScopeState(opening.outcome(), definition, spawn, local_parent, position.carried)
         scope.enclosed = is_enclosed(position)
         scope.stands_in = stands_in
         scope.under_test = stands_in or (scope.outer is not None and scope.outer.under_test)
@@ -176,30 +195,109 @@ class Core:
                 raise
         return scope
 
-    async def _open(self, link: Link, begin: pb.BeginRequest) -> tuple[Link, Hold, pb.Scope]:
-        def roll_back(answer: Answer) -> None:
-            response = answer.result()
-            if response is not None and response.HasField("begin"):
-                link.post(rollback_request(response.begin.scope.handle, "Begin was interrupted"))
+    async def open(
+        self,
+        opening: Deferred,
+        request: pb.SessionRequest,
+        parent: ScopeState | None = None,
+        *,
+        any_node: bool = True,
+    ) -> pb.SessionResponse:
+        """Sends a request that begins a scope, and settles `opening` with that or the error."""
+        has_work = request.HasField("execute")
 
-        hold = link.hold()
+        async def attempt(link: Link) -> pb.SessionResponse:
+            hold = link.hold()
+
+            def witness(response: pb.SessionResponse | None) -> None:
+                info = response and (response.execute if has_work else response.begin).scope
+                if not (info and info.handle) or (response and response.execute.outcome):
+                    return link.release(hold)
+                hold.handle, hold.last_used = info.handle, time.monotonic()
+                if not opening.settle(opened := Opened(info, link, hold)):
+                    opened.abandon("its Begin was interrupted")
+
+            try:
+                return await self.send(
+                    link,
+                    request,
+                    witness=witness,
+                    hangs_up=has_work,
+                    traceparent=opening.traceparent,
+                )
+            except (Error, AnswerLost) as error:
+                link.release(hold)
+                if isinstance(error, Error):
+                    raise
+                # Statements may have had effects that no rollback undoes, so they are not resent.
+                raise (AnswerLost(link) if has_work else link.failure()) from None
+
         try:
-            response = await self.send(link, pb.SessionRequest(begin=begin), on_interrupt=roll_back)
-        except BaseException as error:
-            link.release(hold)
-            if isinstance(error, AnswerLost):
-                raise link.failure() from None
+            return await self.on_a_server(parent, attempt, any_node=any_node)
+        except AnswerLost as lost:
+            opening.settle(lost.args[0].failure())
             raise
-        hold.handle = response.begin.scope.handle
-        return link, hold, response.begin.scope
+        except Error as error:
+            opening.settle(error)
+            raise
+        except BaseException:
+            opening.give_up(never_begun(INTERRUPTED if has_work else "its Begin was interrupted"))
+            raise
+
+    def _begin_now(self, scope: ScopeState) -> None:
+        # Bounded, since the caller that is beginning it may need the event loop that this blocks.
+        drive(replace(self, runtime=Blocking())._begin_deferred(scope, self.connect_timeout))
+
+    async def _begin_deferred(self, scope: ScopeState, timeout: float | None = None) -> None:
+        if (late := scope.deferred) is None:
+            return
+        if late.claim():
+            await self.open(
+                late, pb.SessionRequest(begin=pb.BeginRequest(definition=scope.definition))
+            )
+        elif not late.result.done():
+            await self.runtime.wait(late.result, timeout)
+        late.outcome()
+
+    async def ready(self, scope: ScopeState) -> None:
+        """Before any operation: begins the scope, and frees its transaction's connection."""
+        await self._begin_deferred(scope)
+        for stream in scope.streams.copy():
+            stream.spool()
+            await self.runtime.wait(stream.status)
+            scope.streams.discard(stream)
+
+    async def _begin_with(
+        self, scope: ScopeState, request: pb.SessionRequest
+    ) -> pb.SessionResponse | None:
+        """Sends the scope's Begin with these statements, if it can."""
+        late = scope.deferred
+        if late is None or scope.is_watched or not fits_beside_begin(request):
+            return None
+        if late.traceparent != self.ambient.traceparent() or not late.claim():
+            return None
+        request.execute.begin.definition.CopyFrom(scope.definition)
+        request.execute.keep_scope = True
+        try:
+            response = await self.open(late, request)
+        except AnswerLost:
+            late.outcome()
+            raise
+        if response.execute.HasField("error"):
+            raise from_message(response.execute.error)
+        return response
 
     async def perform(self, scope: ScopeState, request: pb.SessionRequest) -> pb.SessionResponse:
         """Runs an operation in an open scope."""
-        operation = str(request.WhichOneof("operation"))
-        getattr(request, operation).handle = scope.info.handle
-        scope.hold.last_used = time.monotonic()
         try:
-            return await self.send(scope.link, request)
+            if scope.deferred is not None or scope.streams:
+                if (response := await self._begin_with(scope, request)) is not None:
+                    return response
+                await self.ready(scope)
+            opened = scope.opened
+            getattr(request, str(request.WhichOneof("operation"))).handle = opened.info.handle
+            opened.hold.last_used = time.monotonic()
+            return await self.send(opened.link, request)
         except AnswerLost:
             raise lost_in(scope) from None
         except NodeLost:
@@ -224,6 +322,16 @@ class Core:
             return Outcome(response.get_outcome.outcome)
 
         return await self.on_a_server(None, ask)
+
+
+def _can_wait(definition: pb.Definition) -> bool:
+    """With a timeout or a key, the moment of the Begin matters."""
+    is_timed = definition.timeout_ms or definition.idempotency_key
+    return definition.propagation in _ROOTS and not is_timed
+
+
+def fits_beside_begin(request: pb.SessionRequest) -> bool:
+    return request.HasField("execute") and request.ByteSize() <= MAX_STREAMED_BYTES
 
 
 def is_enclosed(position: Position) -> bool:

@@ -7,16 +7,18 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+from ._ambient import Position
 from ._core import Core, is_enclosed
 from ._definition import Options, Retry, checked_key, copy_of, define, pauses
 from ._ending import end
 from ._errors import UsageError, is_retryable
 from ._proto import transaction_pb2 as pb
 from ._scope import Outcome, Scope, ScopeKind, ScopeState
+from ._threads import is_entering_for_another
+from ._warnings import OutsideTransactionWarning, warn
 
 Key = str | Callable[..., str] | None
 
@@ -35,13 +37,28 @@ class Block:
             raise UsageError("a transaction block works once; call transaction() again")
         self._entered = True
         ambient = self._core.ambient
-        self.scope = await self._core.begin(self._definition)
-        self._frame = ambient.push(replace(ambient.position(), scope=self.scope, carried=False))
-        return self.scope.view
+        if not self._core.runtime.is_async and is_entering_for_another():
+            _object_to_dependency(ambient.joins_tasks)
+        self.scope = await self._core.begin(self._definition, may_defer=True)
+        around = ambient.position()
+        inside = Position(self.scope, incoming=around.incoming, traceparent=around.traceparent)
+        self._frame = ambient.push(inside)
+        return self.scope.view()
 
     async def exit(self, error: BaseException | None) -> None:
         assert self.scope is not None
         await end(self._core, self.scope, error, lambda: self._core.ambient.pop(self._frame))
+
+
+def _object_to_dependency(joins_tasks: bool) -> None:
+    message = (
+        "a transaction that a `def` dependency opens does not reach the handler, whose work would "
+        "commit by itself; put @transactional on the handler, or make the dependency `async def` "
+        "and give the client join_tasks=True"
+    )
+    if joins_tasks:
+        raise UsageError(message)
+    warn(message, OutsideTransactionWarning)
 
 
 class Declaration:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 from ._callbacks import fire_after_end, fire_before_commit, log
 from ._core import NODE_LOST, AnswerLost, Core
+from ._deferred import rollback_request
 from ._definition import commits_despite, failure_of
 from ._errors import (
     Cancelled,
@@ -17,7 +19,7 @@ from ._errors import (
     UsageError,
 )
 from ._proto import transaction_pb2 as pb
-from ._scope import Outcome, ScopeKind, ScopeState, rollback_request
+from ._scope import Outcome, ScopeKind, ScopeState
 from ._settle import outcome_in, proves_rollback, settle
 
 # These need not mean that nothing committed. A plain Error has a reason newer than the client.
@@ -39,6 +41,7 @@ async def end(
     if commit:
         try:
             await _prepare(core, scope)
+            await core.ready(scope)
         except BaseException as raised:
             commit, failure = False, raised
     scope.ended = True
@@ -55,8 +58,10 @@ async def end(
         try:
             if commit:
                 outcome, failure = await _commit(core, scope, error)
-            else:
+            elif await _has_begun(core, scope, failure or error):
                 outcome = await _roll_back(core, scope, _rollback_for(scope, error, failure))
+            else:
+                outcome = Outcome.ROLLED_BACK
         except BaseException:
             _end_in_background(core, scope, commit)
             raise
@@ -89,6 +94,17 @@ async def _prepare(core: Core, scope: ScopeState) -> None:
         )
 
 
+async def _has_begun(core: Core, scope: ScopeState, cause: BaseException | None) -> bool:
+    """For a rollback. A scope that failed before its first statement still gets its span."""
+    if scope.deferred is not None and isinstance(cause, Exception):
+        with contextlib.suppress(Error):
+            await core.ready(scope)
+    if scope.deferred is None:
+        return True
+    scope.abandon("it ended before it had begun")
+    return False
+
+
 def _undone(scope: ScopeState) -> Outcome:
     return Outcome.NO_TRANSACTION if scope.kind is ScopeKind.NONE else Outcome.ROLLED_BACK
 
@@ -109,7 +125,7 @@ def _rollback_for(
 async def _roll_back(core: Core, scope: ScopeState, request: pb.SessionRequest) -> Outcome:
     """No commit is under way, so the work is undone whether or not the server answers."""
     try:
-        await core.send(scope.link, request, on_interrupt=lambda _: None)
+        await core.send(scope.link, request, hangs_up=False)
     except (ConnectionLost, AnswerLost):
         log.debug("the connection ended, which rolled back scope %r", scope.definition.name)
     except Error as error:
@@ -125,7 +141,7 @@ async def _commit(
     if error is not None:
         request = _fail_request(scope, error)
     try:
-        return outcome_in(await core.send(scope.link, request, on_interrupt=lambda _: None)), None
+        return outcome_in(await core.send(scope.link, request, hangs_up=False)), None
     except (AnswerLost, OutcomeUnknown):
         if scope.kind is ScopeKind.NONE:
             return Outcome.NO_TRANSACTION, None
@@ -183,7 +199,8 @@ def _end_in_background(core: Core, scope: ScopeState, committing: bool) -> None:
 
 def _conclude(scope: ScopeState, outcome: Outcome, committing: bool = False) -> None:
     scope.outcome = outcome
-    scope.link.release(scope.hold)
+    if scope.deferred is None:
+        scope.link.release(scope.opened.hold)
     scope.savepoints.clear()
     kept = committing and outcome not in (Outcome.ROLLED_BACK, Outcome.UNKNOWN)
     if scope.outer is not None:

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import grpc
-
 from . import _callbacks
-from ._core import INTERRUPTED, NODE_LOST, Core, lost_in
-from ._ending import end, roll_back
-from ._errors import NodeLost, UsageError, from_message
+from ._core import AnswerLost, Core, fits_beside_begin
+from ._deferred import Deferred
+from ._ending import end
+from ._errors import from_message, outcome_unknown
 from ._proto import transaction_pb2 as pb
-from ._rows import Row, rows_of
 from ._scope import Outcome, Savepoint, ScopeState
-from ._statement import Statement
 
 REQUIRED = pb.Definition(propagation=pb.PROPAGATION_REQUIRED)
 
@@ -22,9 +17,12 @@ async def execute(
     core: Core, request: pb.SessionRequest, otherwise: pb.Definition = REQUIRED
 ) -> pb.SessionResponse:
     """Runs statements in the current scope, or else in one of their own."""
-    if scope := core.ambient.position().own_scope:
+    position = core.ambient.position()
+    if scope := position.own_scope:
         return await core.perform(scope, request)
-    # Not one request that also commits: without the id, a lost answer could not be settled.
+    if not (position.scope or core.ambient.test_scope) and fits_beside_begin(request):
+        _, context = await core.parent_of(position)
+        return await _execute_alone(core, request, otherwise, context)
     scope = await core.begin(otherwise)
     try:
         response = await core.perform(scope, request)
@@ -35,8 +33,35 @@ async def execute(
     return response
 
 
+async def _execute_alone(
+    core: Core, request: pb.SessionRequest, definition: pb.Definition, context: str
+) -> pb.SessionResponse:
+    """Begin, the statements and Commit, in one request if all goes well."""
+    execute = request.execute
+    execute.begin.definition.CopyFrom(definition)
+    execute.begin.parent_context, execute.commit, execute.keep_scope = context, True, True
+    opening = Deferred(core.ambient.traceparent(), lambda _: None)
+    try:
+        response = await core.open(opening, request, any_node=not context)
+    except AnswerLost:
+        raise outcome_unknown(
+            "the connection to txcoord ended under a statement outside any scope, which may have "
+            "committed; check the data, and use a scope where the outcome must be known"
+        ) from None
+    if not response.execute.HasField("error"):
+        return response
+    scope = ScopeState(opening.outcome(), definition, core.runtime.spawner(), None, False)
+    if response.execute.results:
+        # A repeated commit gets the first one's answer, and settles one that is unknown.
+        await end(core, scope, None)
+        return response
+    error = from_message(response.execute.error)
+    await end(core, scope, error)
+    raise error
+
+
 async def set_rollback_only(core: Core, reason: str) -> None:
-    scope = core.current("set_rollback_only")
+    scope = core.current("set_rollback_only", or_joined=True)
     request = pb.SetRollbackOnlyRequest(reason=reason)
     await core.perform(scope, pb.SessionRequest(set_rollback_only=request))
     scope.rollback_only = True
@@ -91,69 +116,3 @@ async def release_savepoint(
     del scope.savepoints[index:]
     for resource, mark in savepoint.marks.items():
         resource.keep(mark)
-
-
-class RowStream:
-    """One Query call, and the scope that was opened for it if none was current."""
-
-    def __init__(self, core: Core, statement: Statement) -> None:
-        self._core = core
-        self._statement = statement
-        self._names: tuple[str, ...] = ()
-        self._call: Any = None
-        self._finished = False
-        self._closed = False
-
-    async def open(self) -> None:
-        current = self._core.ambient.position().own_scope
-        self._scope = scope = current or await self._core.begin(REQUIRED)
-        self._owns_scope = current is None
-        request = pb.QueryRequest(handle=scope.info.handle, statement=self._statement._message)
-        try:
-            self._call = scope.link.query(request, self._core.ambient.traceparent())
-        except BaseException as error:
-            if self._owns_scope:
-                await end(self._core, scope, error)
-            raise
-
-    async def more(self) -> list[Row] | None:
-        if self._closed:
-            raise UsageError("the rows can be read only inside their with block")
-        chunk = await self._next()
-        return None if chunk is None else rows_of(chunk.rows, self._names)
-
-    async def close(self, error: BaseException | None) -> None:
-        self._closed = True
-        try:
-            # Hanging up would doom the transaction, and the statement may yet fail.
-            while error is None and await self._next() is not None:
-                pass
-        except BaseException as raised:
-            error = raised
-            raise
-        finally:
-            if not self._finished:
-                self._call.cancel()
-                self._scope.condemn(INTERRUPTED)
-            if self._owns_scope and isinstance(error, Exception):
-                await roll_back(self._core, self._scope)
-            elif self._owns_scope:
-                await end(self._core, self._scope, error)
-
-    async def _next(self) -> pb.QueryResponse | None:
-        if self._finished:
-            return None
-        try:
-            chunk: pb.QueryResponse | None = await self._core.runtime.offload(
-                lambda: next(self._call, None)
-            )
-        except grpc.RpcError as failed:
-            self._finished = True
-            error = self._scope.link.error_of(failed)
-            if error is not None and error.reason == NodeLost.reason:
-                self._scope.condemn(NODE_LOST)
-            raise (lost_in(self._scope) if error is None else from_message(error)) from None
-        self._finished = chunk is None
-        if chunk is not None and chunk.columns:
-            self._names = tuple(column.name for column in chunk.columns)
-        return chunk

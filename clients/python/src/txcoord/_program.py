@@ -112,8 +112,8 @@ class RunResult:
 
 async def run(core: Core, program: Program, retry: Retry | None) -> RunResult:
     position = core.ambient.position()
-    parent, context = core.parent_of(position)
     await core.flush(position.own_scope)
+    parent, context = await core.parent_of(position, program._message.definition)
     request = pb.RunRequest(program=program._message, parent_context=context)
     definition, _ = core.plan_for_test(program._message.definition, parent)
     request.program.definition.CopyFrom(definition)

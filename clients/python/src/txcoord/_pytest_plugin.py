@@ -30,7 +30,7 @@ def txcoord_rollback(txcoord_client: object) -> Iterator[Scope]:
     scope.under_test = True
     ambient.test_scope = scope
     try:
-        yield scope.view
+        yield scope.view()
     finally:
         ambient.test_scope = None
         drive(roll_back(core, scope))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ._columns import tuples_of
 from ._proto import transaction_pb2 as pb
-from ._values import decode
+from ._warnings import warn_of_session_state
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,15 @@ class Row(tuple[Any, ...]):
     def keys(self) -> tuple[str, ...]:
         return self._names
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Row, (tuple(self),), {"_names": self._names}
+
+
+@functools.lru_cache(maxsize=1024)
+def _row_class(names: tuple[str, ...]) -> type[Row]:
+    """The names are the class's, since giving each row its own would take longer than making it."""
+    return type("Row", (Row,), {"_names": names})
+
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
@@ -41,6 +52,8 @@ class Result:
     rows: Sequence[Row]
     rows_affected: int
     last_insert_id: int | None
+    # Each has also been issued as a SessionStateWarning.
+    warnings: Sequence[str] = ()
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -69,22 +82,21 @@ class BatchResult(Result):
     counts: Sequence[int]
 
 
-def rows_of(rows: Iterable[pb.Row], names: tuple[str, ...]) -> list[Row]:
-    decoded = [Row(map(decode, row.values)) for row in rows]
-    for row in decoded:
-        row._names = names
-    return decoded
+def rows_of(message: pb.ResultSet | pb.QueryResponse, names: tuple[str, ...]) -> list[Row]:
+    return list(map(_row_class(names), tuples_of(message)))
 
 
 def result_of(result: pb.ResultSet) -> Result:
+    warn_of_session_state(result.warnings)
     columns = [
         Column(name=c.name, type_name=c.type_name, type_id=c.type_id) for c in result.columns
     ]
     return Result(
         columns=columns,
-        rows=rows_of(result.rows, tuple(column.name for column in columns)),
+        rows=rows_of(result, tuple(column.name for column in columns)),
         rows_affected=result.rows_affected,
         last_insert_id=result.last_insert_id if result.HasField("last_insert_id") else None,
+        warnings=tuple(result.warnings),
     )
 
 

@@ -19,6 +19,20 @@ T = TypeVar("T")
 Job = Callable[[], Coroutine[Any, Any, None]]
 
 
+class Source(Protocol):
+    def read_until(self, future: Future[Any], timeout: float | None) -> bool: ...
+
+    def follow(self, future: Future[Any]) -> None: ...
+
+
+class Reply(Future[T]):
+    """A future that comes true only if someone reads its connection."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__()
+        self.source = source
+
+
 class Runtime(Protocol):
     is_async: bool
 
@@ -45,10 +59,9 @@ def drive(coroutine: Coroutine[Any, Any, T]) -> T:
 
 
 def start_thread(name: str, target: Callable[[], object]) -> threading.Thread:
-    thread = threading.Thread(
-        target=contextvars.Context().run, args=(target,), name=f"txcoord-{name}", daemon=True
-    )
-    thread.start()
+    thread = threading.Thread(target=target, name=f"txcoord-{name}", daemon=True)
+    # From an empty context, so that it inherits no scope.
+    contextvars.Context().run(thread.start)
     return thread
 
 
@@ -56,6 +69,10 @@ class Blocking:
     is_async = False
 
     async def wait(self, future: Future[Any], timeout: float | None = None) -> None:
+        if isinstance(future, Reply):
+            if future.source.read_until(future, timeout):
+                return
+            future.source.follow(future)
         done = threading.Lock()
         done.acquire()
         future.add_done_callback(lambda _: done.release())
@@ -95,6 +112,8 @@ class Asyncio:
                 waiter.set_result(None)
 
         future.add_done_callback(lambda _: _schedule(loop, wake))
+        if isinstance(future, Reply):
+            future.source.follow(future)
         timer = None if timeout is None else loop.call_later(timeout, wake)
         try:
             await waiter

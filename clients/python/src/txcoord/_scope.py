@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import itertools
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ._link import Hold, Link
+from ._chunks import Chunks
+from ._deferred import Deferred, Opened
+from ._errors import Error, UnexpectedRollback
+from ._link import Link
 from ._proto import transaction_pb2 as pb
 from ._runtime import Job
 
@@ -93,19 +98,15 @@ class ScopeState:
 
     def __init__(
         self,
-        info: pb.Scope,
+        opened: Opened | Deferred,
         definition: pb.Definition,
-        link: Link,
-        hold: Hold,
         spawn: Callable[[Job], None],
         parent: ScopeState | None,
         carried: bool,
     ) -> None:
-        self.info = info
-        self.kind = ScopeKind(info.kind)
+        self._opened = opened
+        self.kind = ScopeKind(opened.info.kind) if isinstance(opened, Opened) else ScopeKind.NEW
         self.definition = definition
-        self.link = link
-        self.hold = hold
         self.spawn = spawn
         # The nearest local scope in the same transaction.
         self.outer = parent if self.kind in (ScopeKind.JOINED, ScopeKind.SAVEPOINT) else None
@@ -133,9 +134,49 @@ class ScopeState:
         self.doom: str | None = None
         self.ended = False
         self.outcome: Outcome | None = None
-        self.view = Scope(self)
+        # The queries that may still hold the transaction's connection.
+        self.streams: set[Chunks] = self.outer.streams if self.outer else set()
+        self._view: Callable[[], Scope | None] = lambda: None
         if self.outer is not None and carried:
             self.outer.carried_children.add(self)
+
+    @property
+    def deferred(self) -> Deferred | None:
+        """Set until it has begun, and for good if that fails."""
+        late = self._opened
+        if isinstance(late, Opened):
+            return None
+        if late.result.done() and isinstance(opened := late.result.result(), Opened):
+            self._opened = opened
+            return None
+        return late
+
+    @property
+    def opened(self) -> Opened:
+        """Blocks to begin the scope, unless `Core.ready` has been awaited."""
+        if (late := self.deferred) is not None:
+            late.begin_now(self)
+            return self.opened
+        assert isinstance(self._opened, Opened)
+        return self._opened
+
+    @property
+    def info(self) -> pb.Scope:
+        return self.opened.info
+
+    @property
+    def link(self) -> Link:
+        return self.opened.link
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether the application has kept its `Scope`, and so may ask for the ids at any time."""
+        return self._view() is not None
+
+    def view(self) -> Scope:
+        view = self._view() or Scope(self)
+        self._view = weakref.ref(view)
+        return view
 
     def lineage(self) -> Iterator[ScopeState]:
         """Itself, and then the local scopes that enclose it in the same transaction."""
@@ -159,12 +200,15 @@ class ScopeState:
 
     def abandon(self, why: str) -> None:
         """Rolls back without waiting or locking, so that a finalizer may call it."""
-        self.link.post(rollback_request(self.info.handle, why))
-        self.link.release(self.hold)
+        if (late := self.deferred) is None:
+            self.opened.abandon(why)
+        else:
+            late.give_up(never_begun(why))
 
 
-def rollback_request(handle: str, why: str) -> pb.SessionRequest:
-    return pb.SessionRequest(rollback=pb.RollbackRequest(handle=handle, reason=why))
+def never_begun(why: str) -> Error:
+    metadata = {"cause": why, "retryable": "false"}
+    return UnexpectedRollback(f"the scope was rolled back, because {why}", metadata=metadata)
 
 
 class Scope:
@@ -172,6 +216,13 @@ class Scope:
 
     def __init__(self, state: ScopeState) -> None:
         self._state = state
+
+    @property
+    def _info(self) -> pb.Scope:
+        # The scope's statements and its end raise why it could not begin.
+        with contextlib.suppress(Error):
+            return self._state.info
+        return pb.Scope()
 
     @property
     def name(self) -> str:
@@ -183,16 +234,16 @@ class Scope:
 
     @property
     def transaction_id(self) -> str | None:
-        return self._state.info.transaction_id or None
+        return self._info.transaction_id or None
 
     @property
     def trace_id(self) -> str | None:
-        return self._state.info.trace_id or None
+        return self._info.trace_id or None
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """The options that have no effect here, such as `read_only` on a joined scope."""
-        return tuple(self._state.info.warnings)
+        return tuple(self._info.warnings)
 
     @property
     def outcome(self) -> Outcome | None:

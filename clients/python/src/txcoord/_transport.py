@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 import threading
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import grpc
-
 from ._errors import UsageError
-from ._link import Link, Metadata, claim_process, is_forked
+from ._link import Link
+from ._wire.call import Metadata
+from ._wire.connection import Connection
+from ._wire.dial import Dialer, Pems
 
 Pem = bytes | str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class TLS:
-    """Each PEM is a file's path, or its bytes. With no `ca`, gRPC's default roots are trusted."""
+    """Each PEM is a file's path, or its bytes. With no `ca`, the system's roots are trusted."""
 
     ca: Pem | None = field(default=None, repr=False)
     cert: Pem | None = field(default=None, repr=False)
@@ -51,7 +51,12 @@ def checked_seconds(name: str, seconds: float) -> float:
 
 class Transport:
     def __init__(
-        self, address: str, tls: TLS | None, token: str | None, ping_interval: float
+        self,
+        address: str,
+        tls: TLS | None,
+        token: str | None,
+        connect_timeout: float,
+        ping_interval: float,
     ) -> None:
         if not address or address.startswith(("http://", "https://")):
             raise ValueError("the address must be HOST:PORT; for TLS, pass tls=txcoord.TLS()")
@@ -59,52 +64,44 @@ class Transport:
             raise ValueError("a token must be printable ASCII, with no space or line break")
         self.address = address
         self._metadata: Metadata = (("authorization", f"Bearer {token}"),) if token else ()
-        self._pems = None
+        pems = None
         if tls is not None:
-            self._pems = (_read("ca", tls.ca), _read("key", tls.key), _read("cert", tls.cert))
-        ping_ms = math.ceil(checked_seconds("ping_interval", ping_interval) * 1000)
-        self._options: list[tuple[str, int | str]] = [
-            ("grpc.max_receive_message_length", -1),
-            ("grpc.max_send_message_length", -1),
-            ("grpc.keepalive_time_ms", ping_ms),
-            ("grpc.keepalive_timeout_ms", ping_ms * 2),
-            ("grpc.http2.ping_timeout_ms", ping_ms * 2),
-            ("grpc.http2.max_pings_without_data", 0),
-            ("grpc.enable_retries", 0),
-            # Otherwise a new channel would share the old one's connection, and so its server.
-            ("grpc.use_local_subchannel_pool", 1),
-        ]
-        if tls and tls.server_name:
-            self._options.append(("grpc.ssl_target_name_override", tls.server_name))
+            pems = Pems(_read("ca", tls.ca), _read("cert", tls.cert), _read("key", tls.key))
+        dialer = Dialer(address, pems, tls.server_name if tls else None, connect_timeout)
+        checked_seconds("ping_interval", ping_interval)
+        self._connect = lambda: Connection(dialer, ping_interval)
+        self._process = os.getpid()
         self._lock = threading.RLock()
         self._links: list[Link] = []
         self.closed = False
 
     def link(self) -> Link:
         """The link for a new root scope. It may still be connecting."""
-        claim_process()
+        self._notice_fork()
+        if links := self._links:
+            links[-1].connection.catch_up()
         with self._lock:
             if self.closed:
                 raise UsageError("the client is closed")
-            self._links = [link for link in self._links if link.why_closed is None]
             if not self._links or self._links[-1].retired:
-                self._links.append(Link(self._channel(), self._metadata))
+                self._links = [link for link in self._links if link.why_closed is None]
+                self._links.append(Link(self._connect, self._metadata))
             return self._links[-1]
 
+    def is_connected(self) -> bool:
+        links = self._links
+        return bool(links) and not links[-1].retired and links[-1].was_connected()
+
     def close(self) -> None:
-        if is_forked():
-            return
+        self._notice_fork()
         with self._lock:
             self.closed = True
             links, self._links = self._links, []
         for link in links:
             link.close("the client was closed")
         for link in links:
-            if link.reader is not threading.current_thread():
-                link.reader.join(1)
+            link.connection.join(1)
 
-    def _channel(self) -> grpc.Channel:
-        if self._pems is None:
-            return grpc.insecure_channel(self.address, self._options)
-        credentials = grpc.ssl_channel_credentials(*self._pems)
-        return grpc.secure_channel(self.address, credentials, self._options)
+    def _notice_fork(self) -> None:
+        if self._process != os.getpid():
+            self._lock, self._links, self._process = threading.RLock(), [], os.getpid()

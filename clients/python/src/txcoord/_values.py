@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import json
 import re
 import struct
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Any
 from uuid import UUID
 
@@ -120,7 +123,27 @@ def encode(value: object, depth: int = 0) -> pb.Value:
             return encoded
         case ResultRef():
             return pb.Value(result_ref=pb.ResultRef(statement=value.statement, column=value.column))
+        case IPv4Address() | IPv6Address() | IPv4Network() | IPv6Network():
+            return pb.Value(text_value=str(value))
+    numpy = sys.modules.get("numpy")
+    if numpy is not None and isinstance(value, numpy.generic | numpy.ndarray):
+        return encode(_from_numpy(value), depth)
     raise TypeError(f"a {type(value).__name__} cannot be a parameter; pass its text instead")
+
+
+def _from_numpy(value: Any) -> object:
+    if value.ndim:
+        return list(value)
+    if value.dtype.kind == "f":
+        # By its shortest text, so that a float32 of 0.1 does not gain digits.
+        return float(str(value))
+    if value.dtype.kind in "Mm" and isinstance(value.item(), int):
+        # Python has no nanoseconds, so numpy would give a count of them.
+        item = value.astype(f"{value.dtype.kind}8[us]").item()
+        if isinstance(item, int):
+            raise ValueError(f"{value} is out of range")
+        return item
+    return value.item()
 
 
 def _digits(number: Decimal) -> str:
@@ -175,11 +198,34 @@ _TEMPORAL: dict[str, Callable[[str], object]] = {
 }
 
 
+_PLAIN = {"bool_value", "int_value", "double_value", "text_value", "bytes_value"}
+# Each is right wherever it does not raise.
+_QUICK: dict[str, Callable[[str], object]] = {
+    "decimal_value": Decimal,
+    "uuid_value": UUID,
+    **{f"{kind}_value": parse for kind, parse in _TEMPORAL.items() if kind != "time"},
+}
+
+
 def decode(value: pb.Value, loads: Loads | None = None) -> Any:
     field = value.WhichOneof("kind")
     if field is None:
         return None
     content = getattr(value, field)
+    return content if field in _PLAIN else _convert(field, content, loads)
+
+
+def decode_all(field: str, contents: list[Any], loads: Loads | None) -> list[Any]:
+    """For values that are all of one kind."""
+    if field in _PLAIN:
+        return contents
+    if field in _QUICK:
+        with contextlib.suppress(ValueError):
+            return list(map(_QUICK[field], contents))
+    return [_convert(field, content, loads) for content in contents]
+
+
+def _convert(field: str, content: Any, loads: Loads | None) -> Any:
     match field.removesuffix("_value"):
         case "decimal":
             return Decimal(content)
@@ -192,11 +238,11 @@ def decode(value: pb.Value, loads: Loads | None = None) -> Any:
         case "native":
             return _decode_native(content.type_id, content.data)
         case kind if kind in _TEMPORAL:
-            return _decode_temporal(kind, content)
+            return decode_temporal(kind, content)
     return content
 
 
-def _decode_temporal(kind: str, text: str) -> object:
+def decode_temporal(kind: str, text: str) -> object:
     # Python 3.10 reads neither Z nor a short fraction, and 3.14 reads 24:00 as midnight.
     padded = _FRACTION.sub(lambda found: "." + found[1].ljust(6, "0"), text).replace("Z", "+00:00")
     try:

@@ -61,6 +61,9 @@ class ASGIMiddleware:
 
     Frameworks run handlers in tasks and threads of their own, so these see the context too. It
     lapses with the end of the response, before background tasks start.
+
+    A response that is whole waits for a scope that is still open around it, as a FastAPI
+    dependency's is. So a failed commit gives a 500, and not a success.
     """
 
     def __init__(self, app: Callable[..., Awaitable[None]], client: Client | AsyncClient) -> None:
@@ -82,12 +85,19 @@ class ASGIMiddleware:
             await send({"type": "http.response.start", "status": 400, "headers": headers})
             return await send({"type": "http.response.body", "body": error.message.encode()})
 
+        held: list[Any] = []
         with self._ambient.at(position, shared=True) as frame:
 
             async def send_and_lapse(message: MutableMapping[str, Any]) -> None:
-                if message["type"] in _ASGI_BODIES and not message.get("more_body"):
-                    frame.closed = True
-                await send(message)
+                is_last = message["type"] in _ASGI_BODIES and not message.get("more_body")
+                is_start = message["type"] == "http.response.start"
+                may_wait = is_start or (is_last and bool(held))
+                held.append(message)
+                if may_wait and self._ambient.position().usable_scope is not None:
+                    return
+                frame.closed = frame.closed or is_last
+                while held:
+                    await send(held.pop(0))
 
             try:
                 await self._app(scope, receive, send_and_lapse)
@@ -95,6 +105,8 @@ class ASGIMiddleware:
                 # A handler's thread goes on, and with no context its work would commit by itself.
                 frame.lingers = True
                 raise
+        for message in held:
+            await send(message)
 
 
 def httpx_hook(client: Client | AsyncClient) -> Callable[[Any], Any]:

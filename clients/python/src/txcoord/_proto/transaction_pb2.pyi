@@ -93,7 +93,7 @@ class Definition(_message.Message):
     def __init__(self, name: _Optional[str] = ..., propagation: _Optional[_Union[Propagation, str]] = ..., isolation: _Optional[_Union[Isolation, str]] = ..., read_only: bool = ..., timeout_ms: _Optional[int] = ..., rollback_for: _Optional[_Iterable[str]] = ..., no_rollback_for: _Optional[_Iterable[str]] = ..., labels: _Optional[_Iterable[str]] = ..., data_source: _Optional[str] = ..., idempotency_key: _Optional[str] = ..., require_primary: bool = ...) -> None: ...
 
 class Scope(_message.Message):
-    __slots__ = ("handle", "context", "transaction_id", "kind", "warnings", "trace_id", "scope_id")
+    __slots__ = ("handle", "context", "transaction_id", "kind", "warnings", "trace_id", "scope_id", "database")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     TRANSACTION_ID_FIELD_NUMBER: _ClassVar[int]
@@ -101,6 +101,7 @@ class Scope(_message.Message):
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     TRACE_ID_FIELD_NUMBER: _ClassVar[int]
     SCOPE_ID_FIELD_NUMBER: _ClassVar[int]
+    DATABASE_FIELD_NUMBER: _ClassVar[int]
     handle: str
     context: str
     transaction_id: str
@@ -108,7 +109,8 @@ class Scope(_message.Message):
     warnings: _containers.RepeatedScalarFieldContainer[str]
     trace_id: str
     scope_id: str
-    def __init__(self, handle: _Optional[str] = ..., context: _Optional[str] = ..., transaction_id: _Optional[str] = ..., kind: _Optional[_Union[ScopeKind, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., trace_id: _Optional[str] = ..., scope_id: _Optional[str] = ...) -> None: ...
+    database: str
+    def __init__(self, handle: _Optional[str] = ..., context: _Optional[str] = ..., transaction_id: _Optional[str] = ..., kind: _Optional[_Union[ScopeKind, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., trace_id: _Optional[str] = ..., scope_id: _Optional[str] = ..., database: _Optional[str] = ...) -> None: ...
 
 class Failure(_message.Message):
     __slots__ = ("types", "message", "checked")
@@ -179,20 +181,24 @@ class ResultRef(_message.Message):
     def __init__(self, statement: _Optional[str] = ..., column: _Optional[str] = ...) -> None: ...
 
 class Statement(_message.Message):
-    __slots__ = ("sql", "params", "expect_rows", "name", "data_source", "native_results")
+    __slots__ = ("sql", "params", "expect_rows", "name", "data_source", "native_results", "text_results", "split")
     SQL_FIELD_NUMBER: _ClassVar[int]
     PARAMS_FIELD_NUMBER: _ClassVar[int]
     EXPECT_ROWS_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     DATA_SOURCE_FIELD_NUMBER: _ClassVar[int]
     NATIVE_RESULTS_FIELD_NUMBER: _ClassVar[int]
+    TEXT_RESULTS_FIELD_NUMBER: _ClassVar[int]
+    SPLIT_FIELD_NUMBER: _ClassVar[int]
     sql: str
     params: _containers.RepeatedCompositeFieldContainer[Value]
     expect_rows: int
     name: str
     data_source: str
     native_results: bool
-    def __init__(self, sql: _Optional[str] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., expect_rows: _Optional[int] = ..., name: _Optional[str] = ..., data_source: _Optional[str] = ..., native_results: bool = ...) -> None: ...
+    text_results: bool
+    split: bool
+    def __init__(self, sql: _Optional[str] = ..., params: _Optional[_Iterable[_Union[Value, _Mapping]]] = ..., expect_rows: _Optional[int] = ..., name: _Optional[str] = ..., data_source: _Optional[str] = ..., native_results: bool = ..., text_results: bool = ..., split: bool = ...) -> None: ...
 
 class Column(_message.Message):
     __slots__ = ("name", "type_name", "type_id")
@@ -211,16 +217,18 @@ class Row(_message.Message):
     def __init__(self, values: _Optional[_Iterable[_Union[Value, _Mapping]]] = ...) -> None: ...
 
 class ResultSet(_message.Message):
-    __slots__ = ("columns", "rows", "rows_affected", "last_insert_id")
+    __slots__ = ("columns", "rows", "rows_affected", "last_insert_id", "warnings")
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     ROWS_AFFECTED_FIELD_NUMBER: _ClassVar[int]
     LAST_INSERT_ID_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     columns: _containers.RepeatedCompositeFieldContainer[Column]
     rows: _containers.RepeatedCompositeFieldContainer[Row]
     rows_affected: int
     last_insert_id: int
-    def __init__(self, columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ..., rows_affected: _Optional[int] = ..., last_insert_id: _Optional[int] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ..., rows_affected: _Optional[int] = ..., last_insert_id: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class BeginRequest(_message.Message):
     __slots__ = ("definition", "parent_context")
@@ -237,28 +245,32 @@ class BeginResponse(_message.Message):
     def __init__(self, scope: _Optional[_Union[Scope, _Mapping]] = ...) -> None: ...
 
 class ExecuteRequest(_message.Message):
-    __slots__ = ("handle", "begin", "statements", "commit", "sequence")
+    __slots__ = ("handle", "begin", "statements", "commit", "sequence", "keep_scope")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
     STATEMENTS_FIELD_NUMBER: _ClassVar[int]
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    KEEP_SCOPE_FIELD_NUMBER: _ClassVar[int]
     handle: str
     begin: BeginRequest
     statements: _containers.RepeatedCompositeFieldContainer[Statement]
     commit: bool
     sequence: int
-    def __init__(self, handle: _Optional[str] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ..., commit: bool = ..., sequence: _Optional[int] = ...) -> None: ...
+    keep_scope: bool
+    def __init__(self, handle: _Optional[str] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ..., commit: bool = ..., sequence: _Optional[int] = ..., keep_scope: bool = ...) -> None: ...
 
 class ExecuteResponse(_message.Message):
-    __slots__ = ("results", "scope", "outcome")
+    __slots__ = ("results", "scope", "outcome", "error")
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
     results: _containers.RepeatedCompositeFieldContainer[ResultSet]
     scope: Scope
     outcome: Outcome
-    def __init__(self, results: _Optional[_Iterable[_Union[ResultSet, _Mapping]]] = ..., scope: _Optional[_Union[Scope, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, str]] = ...) -> None: ...
+    error: Error
+    def __init__(self, results: _Optional[_Iterable[_Union[ResultSet, _Mapping]]] = ..., scope: _Optional[_Union[Scope, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, str]] = ..., error: _Optional[_Union[Error, _Mapping]] = ...) -> None: ...
 
 class CommitRequest(_message.Message):
     __slots__ = ("handle",)
@@ -418,7 +430,7 @@ class GetOutcomeResponse(_message.Message):
     def __init__(self, outcome: _Optional[_Union[Outcome, str]] = ..., reason: _Optional[str] = ..., transaction_id: _Optional[str] = ...) -> None: ...
 
 class ExecuteBatchRequest(_message.Message):
-    __slots__ = ("handle", "sql", "param_rows", "expect_rows", "data_source", "sequence", "native_results")
+    __slots__ = ("handle", "sql", "param_rows", "expect_rows", "data_source", "sequence", "native_results", "text_results")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     SQL_FIELD_NUMBER: _ClassVar[int]
     PARAM_ROWS_FIELD_NUMBER: _ClassVar[int]
@@ -426,6 +438,7 @@ class ExecuteBatchRequest(_message.Message):
     DATA_SOURCE_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     NATIVE_RESULTS_FIELD_NUMBER: _ClassVar[int]
+    TEXT_RESULTS_FIELD_NUMBER: _ClassVar[int]
     handle: str
     sql: str
     param_rows: _containers.RepeatedCompositeFieldContainer[Row]
@@ -433,7 +446,8 @@ class ExecuteBatchRequest(_message.Message):
     data_source: str
     sequence: int
     native_results: bool
-    def __init__(self, handle: _Optional[str] = ..., sql: _Optional[str] = ..., param_rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ..., expect_rows: _Optional[int] = ..., data_source: _Optional[str] = ..., sequence: _Optional[int] = ..., native_results: bool = ...) -> None: ...
+    text_results: bool
+    def __init__(self, handle: _Optional[str] = ..., sql: _Optional[str] = ..., param_rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ..., expect_rows: _Optional[int] = ..., data_source: _Optional[str] = ..., sequence: _Optional[int] = ..., native_results: bool = ..., text_results: bool = ...) -> None: ...
 
 class ExecuteBatchResponse(_message.Message):
     __slots__ = ("rows_affected", "result")
@@ -452,14 +466,16 @@ class QueryRequest(_message.Message):
     def __init__(self, handle: _Optional[str] = ..., statement: _Optional[_Union[Statement, _Mapping]] = ...) -> None: ...
 
 class QueryResponse(_message.Message):
-    __slots__ = ("columns", "rows", "rows_affected")
+    __slots__ = ("columns", "rows", "rows_affected", "warnings")
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     ROWS_AFFECTED_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     columns: _containers.RepeatedCompositeFieldContainer[Column]
     rows: _containers.RepeatedCompositeFieldContainer[Row]
     rows_affected: int
-    def __init__(self, columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ..., rows_affected: _Optional[int] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, columns: _Optional[_Iterable[_Union[Column, _Mapping]]] = ..., rows: _Optional[_Iterable[_Union[Row, _Mapping]]] = ..., rows_affected: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class CreateSavepointRequest(_message.Message):
     __slots__ = ("handle", "name")

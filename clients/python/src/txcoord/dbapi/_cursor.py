@@ -2,55 +2,29 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from typing_extensions import Self
 
+from .._columns import tuples_of
 from .._proto import transaction_pb2 as pb
-from .._statement import Statement, batch_request, execute_request
-from .._values import decode
+from .._statement import Statement, batch_request
+from .._warnings import warn_of_session_state
 from ._errors import InterfaceError, mistake
+from ._placeholders import Binder, Parameters, convert
 
 if TYPE_CHECKING:
     from ._connection import Connection
 
-Parameters = Sequence[Any] | Mapping[str, Any]
-Binder = Callable[[Parameters], Sequence[Any]]
-
-_PLACEHOLDER = re.compile(r"%(?:\(([^)]*)\))?(.?)", re.DOTALL)
-
-
-def _number_placeholders(operation: str) -> tuple[str, Binder]:
-    """Turns %s and %(name)s into $1, and gives a function that puts parameters in that order."""
-    keys: dict[str | int, int] = {}
-
-    def replace(found: re.Match[str]) -> str:
-        if found[0] == "%%":
-            return "%"
-        if found[2] != "s":
-            raise mistake("a placeholder is %s or %(name)s; write a percent sign as %%")
-        key = len(keys) if found[1] is None else found[1]
-        return f"${keys.setdefault(key, len(keys) + 1)}"
-
-    def bind(parameters: Any) -> Sequence[Any]:
-        by_name = isinstance(parameters, Mapping)
-        if isinstance(parameters, str | bytes) or any(isinstance(k, str) != by_name for k in keys):
-            raise mistake("give a tuple or list for %s, or a mapping for %(name)s")
-        if not by_name and len(parameters) != len(keys):
-            raise mistake(f"there are {len(keys)} placeholders and {len(parameters)} parameters")
-        try:
-            return [parameters[key] for key in keys]
-        except KeyError as missing:
-            raise mistake(f"the parameter {missing} is missing") from None
-
-    return _PLACEHOLDER.sub(replace, operation), bind
+T = TypeVar("T")
 
 
 class Cursor:
+    _text_results = False
     _rows: Iterator[tuple[Any, ...]]
+    _later_results: Iterator[pb.ResultSet]
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
@@ -59,24 +33,35 @@ class Cursor:
         self._clear()
 
     def execute(self, operation: str, parameters: Parameters | None = None) -> Self:
-        """With no parameters, a percent sign is just that."""
-
-        def request() -> pb.SessionRequest:
-            if parameters is None:
-                return execute_request([Statement(operation)])
-            sql, bind = self._prepare(operation)
-            return execute_request([Statement(sql, *bind(parameters))])
-
-        self._load(self._send(operation, request).execute.results[0])
+        """With no parameters, a percent sign is just that, and there may be several statements."""
+        statement = self._build(lambda: self._statement(operation, parameters))
+        statement.split = not statement.params
+        request = pb.SessionRequest(execute=pb.ExecuteRequest(statements=[statement]))
+        results = self.connection._execute(operation, request).execute.results
+        for result in results:
+            warn_of_session_state(result.warnings)
+        self._later_results = iter(results)
+        self.nextset()
         return self
 
     def executemany(self, operation: str, seq_of_parameters: Iterable[Parameters]) -> Self:
-        def request() -> pb.SessionRequest:
+        def build() -> pb.SessionRequest:
             sql, bind = self._prepare(operation)
             return batch_request(sql, map(bind, seq_of_parameters))
 
-        self._load(self._send(operation, request).execute_batch.result)
+        request = self._build(build)
+        request.execute_batch.text_results = self._text_results
+        result = self.connection._execute(operation, request).execute_batch.result
+        warn_of_session_state(result.warnings)
+        self._load(result)
         return self
+
+    def nextset(self) -> bool | None:
+        """Moves to the result of the next statement, or gives None if there is none."""
+        if (result := next(self._later_results, None)) is None:
+            return None
+        self._load(result)
+        return True
 
     def fetchone(self) -> tuple[Any, ...] | None:
         return next(self._remaining(), None)
@@ -107,7 +92,15 @@ class Cursor:
         self.close()
 
     def _prepare(self, operation: str) -> tuple[str, Binder]:
-        return _number_placeholders(operation)
+        return convert(operation, self.connection._database())
+
+    def _statement(self, operation: str, parameters: Parameters | None) -> pb.Statement:
+        if parameters is None:
+            return pb.Statement(sql=operation, text_results=self._text_results)
+        sql, bind = self._prepare(operation)
+        statement = Statement(sql, *bind(parameters))._message
+        statement.text_results = self._text_results
+        return statement
 
     def _check_open(self) -> None:
         if self._closed:
@@ -118,23 +111,27 @@ class Cursor:
         self.rowcount = -1
         self.lastrowid: int | None = None
         self._rows = iter(())
+        self._later_results = iter(())
 
-    def _send(self, sql: str, build: Callable[[], pb.SessionRequest]) -> pb.SessionResponse:
+    def _build(self, build: Callable[[], T]) -> T:
         self._check_open()
+        self.connection._check_open()
         self._clear()
         try:
-            request = build()
+            return build()
         except (TypeError, ValueError) as error:
             raise mistake(str(error)) from error
-        return self.connection._execute(sql, request)
+
+    def _describe(self, columns: Sequence[pb.Column]) -> None:
+        self.description = [
+            (c.name, c.type_id, None, None, None, None, None) for c in columns
+        ] or None
 
     def _load(self, result: pb.ResultSet) -> None:
-        columns = [(c.name, c.type_id, None, None, None, None, None) for c in result.columns]
-        self.description = columns or None
+        self._describe(result.columns)
         self.rowcount = result.rows_affected
         self.lastrowid = result.last_insert_id if result.HasField("last_insert_id") else None
-        loads = self.connection._loads
-        self._rows = (tuple(decode(value, loads) for value in row.values) for row in result.rows)
+        self._rows = iter(tuples_of(result, self.connection._loads))
 
     def _remaining(self) -> Iterator[tuple[Any, ...]]:
         self._check_open()

@@ -65,7 +65,7 @@ def _open(connection: Connection) -> None:
     if _KEY in connection.info:
         return
     request = current_request.get()
-    options: Options = {**connection.get_execution_options().get(_KEY, {})}
+    options: Options = connection.get_execution_options().get(_KEY, {}).copy()
     if request is not None:
         options.setdefault("parent", request.scope.context)
     block = _Block(request)
@@ -134,7 +134,7 @@ _spare_pools: weakref.WeakKeyDictionary[Engine, tuple[int, Pool]] = weakref.Weak
 
 
 def spare_connection(engine: Engine) -> Connection:
-    """From a pool of its own. Requests that each held one of the engine's would starve its sessions."""
+    """From a pool of its own. Requests that held the engine's would starve its sessions."""
     pid, pool = _spare_pools.get(engine, (0, engine.pool))
     if pid != os.getpid():
         pool = engine.pool.recreate()

@@ -30,7 +30,9 @@ def _ask(using: str, sql: str, params: Sequence[Any] = ()) -> object:
 
 def context(using: str = DEFAULT_DB_ALIAS) -> str:
     """The context of the open transaction. It is empty outside any atomic block."""
-    return str(_ask(using, "SELECT txcoord.context()")) if connections[using].in_atomic_block else ""
+    return (
+        str(_ask(using, "SELECT txcoord.context()")) if connections[using].in_atomic_block else ""
+    )
 
 
 def headers(using: str = DEFAULT_DB_ALIAS) -> dict[str, str]:
@@ -55,7 +57,7 @@ def atomic(using: str = DEFAULT_DB_ALIAS, **options: Unpack[Options]) -> Iterato
         start_thread("on-commit", lambda: _follow(using, scope.id, deferred))
 
 
-def _follow(using: str, scope_id: str, callbacks: list[Callable[[], object]]) -> None:
+def _follow(using: str, scope_id: str, callbacks: Sequence[Callable[[], object]]) -> None:
     def ask_outcome() -> object:
         try:
             return _ask(using, _scopes.OUTCOME, [scope_id])
@@ -71,20 +73,24 @@ def _follow(using: str, scope_id: str, callbacks: list[Callable[[], object]]) ->
 
 
 class Middleware:
-    """Runs a request that has a context in an atomic block, which joins its caller's transaction."""
+    """Runs a request that has a context in an atomic block that joins its caller's transaction."""
 
     def __init__(self, get_response: Callable[[HttpRequest], HttpResponseBase]) -> None:
         self._get_response = get_response
         on_postgres = [alias for alias in connections if connections[alias].vendor == "postgresql"]
         self._aliases: list[str] = getattr(settings, "TXCOORD_DATABASES", on_postgres)
         if not self._aliases:
-            raise ImproperlyConfigured("txcoord's middleware needs a database on the PostgreSQL port")
+            raise ImproperlyConfigured(
+                "txcoord's middleware needs a database on the PostgreSQL port"
+            )
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:
         with contextlib.ExitStack() as stack:
             try:
                 parent, traceparent = parse_headers(request.headers.items())
-                stack.callback(_scopes.incoming_trace.reset, _scopes.incoming_trace.set(traceparent))
+                stack.callback(
+                    _scopes.incoming_trace.reset, _scopes.incoming_trace.set(traceparent)
+                )
                 with contextlib.ExitStack() as opening:
                     for alias in self._aliases if parent else ():
                         opening.enter_context(atomic(alias, parent=parent, name="HTTP request"))

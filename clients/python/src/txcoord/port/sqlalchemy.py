@@ -67,8 +67,8 @@ def headers(work: Session | scoped_session[Any] | Connection | None = None) -> d
 def on_commit(callback: Callable[[], object]) -> None:
     """For work that a session has just committed: calls back once that is really so.
 
-    In a request with a context, that is when the caller commits, and only if this request's work was
-    kept. Otherwise it is now.
+    In a request with a context, that is when the caller commits, and only if this request's work
+    was kept. Otherwise it is now.
     """
     if (request := current_request.get()) is not None:
         request.callbacks.append(callback)
@@ -112,14 +112,16 @@ def accept(engine: Engine, headers: Mapping[str, str]) -> Iterator[None]:
 
 
 class WSGIMiddleware:
-    """Runs a request under its caller's transaction, and holds the response until that has ended."""
+    """Runs a request under its caller's transaction, and holds the response until its end."""
 
     def __init__(self, app: Callable[..., Iterable[bytes]], engine: Engine, *more: Engine) -> None:
         self._app, self._engine = app, engine
         for each in (engine, *more):
             attach(each)
 
-    def __call__(self, environ: dict[str, Any], start_response: Callable[..., Any]) -> Iterable[bytes]:
+    def __call__(
+        self, environ: dict[str, Any], start_response: Callable[..., Any]
+    ) -> Iterable[bytes]:
         if "HTTP_TXCOORD_CONTEXT" not in environ:
             return self._app(environ, start_response)
         head: list[Any] = []
@@ -147,7 +149,7 @@ class WSGIMiddleware:
 
 
 class ASGIMiddleware:
-    """Runs a request under its caller's transaction, and holds the response until that has ended."""
+    """Runs a request under its caller's transaction, and holds the response until its end."""
 
     def __init__(
         self,
@@ -175,7 +177,9 @@ class ASGIMiddleware:
             except Exception as error:
                 status, text = _scopes.refusal(error)
                 fields = [(b"content-type", b"text/plain")]
-                await send({"type": "http.response.start", "status": status.value, "headers": fields})
+                await send(
+                    {"type": "http.response.start", "status": status.value, "headers": fields}
+                )
                 return await send({"type": "http.response.body", "body": text.encode()})
             if anchor is None:
                 return await self._app(scope, receive, send)

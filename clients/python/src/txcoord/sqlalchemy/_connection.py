@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Coroutine
+from typing import Any, TypeVar
 
 from sqlalchemy.util import await_only
 
@@ -13,18 +13,9 @@ from .._scope import Savepoint, ScopeKind, ScopeState
 from .._sql import is_query
 from .._values import Loads
 from ..dbapi import Connection, Cursor
-from ..dbapi._cursor import Binder
+from ._cursors import DialectCursor
 
 T = TypeVar("T")
-
-
-class DialectCursor(Cursor):
-    def _prepare(self, operation: str) -> tuple[str, Binder]:
-        # SQLAlchemy numbers the placeholders itself, so percent signs need no escaping.
-        return operation, lambda parameters: cast(Sequence[Any], parameters)
-
-    async def _async_soft_close(self) -> None:
-        """SQLAlchemy asks this of asyncio cursors. The rows are already here."""
 
 
 class DialectConnection(Connection):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from sqlalchemy import exc, pool, types
-from sqlalchemy.dialects.postgresql.base import PGCompiler, PGDialect
+from sqlalchemy.dialects.postgresql.base import PGCompiler, PGDialect, PGExecutionContext
 from sqlalchemy.engine import URL
 
 from .. import dbapi
@@ -13,6 +13,7 @@ from .._async_client import AsyncClient
 from .._client import Client
 from .._definition import Isolation
 from ._connection import DialectConnection
+from ._cursors import StreamingCursor
 from ._types import COLSPECS
 
 
@@ -24,8 +25,30 @@ class _Compiler(PGCompiler):
         return super().render_bind_cast(type_, dbapi_type, sqltext)
 
 
+class _ExecutionContext(PGExecutionContext):
+    def create_server_side_cursor(self) -> Any:
+        return StreamingCursor(cast(DialectConnection, self._dbapi_connection.dbapi_connection))
+
+
+class _NoPool(pool.NullPool):
+    """The server has the pool, and a connection here is only a little state, so sizes are moot."""
+
+    def __init__(
+        self,
+        creator: Any,
+        pool_size: int = 0,
+        max_overflow: int = 0,
+        timeout: float = 0,
+        use_lifo: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(creator, **kwargs)
+
+
 class Dialect(PGDialect):
     driver = "txcoord"
+    execution_ctx_cls = _ExecutionContext
+    supports_server_side_cursors = True
     supports_statement_cache = True
     supports_sane_multi_rowcount = True
     supports_native_decimal = True
@@ -55,8 +78,7 @@ class Dialect(PGDialect):
 
     @classmethod
     def get_pool_class(cls, url: URL) -> type[pool.Pool]:
-        # The server has the pool. A connection here is only a little state.
-        return pool.NullPool
+        return _NoPool
 
     def create_connect_args(self, url: URL) -> Any:
         if url.query or url.database or url.username:
@@ -79,13 +101,23 @@ class Dialect(PGDialect):
 
     def set_isolation_level(self, dbapi_connection: Any, level: str) -> None:
         dbapi_connection.autocommit = level == "AUTOCOMMIT"
-        dbapi_connection._options["isolation"] = Isolation.__members__.get(level.replace(" ", "_"))
+        isolation = Isolation.__members__.get(level.replace(" ", "_"))
+        dbapi_connection._set_options({"isolation": isolation})
+
+    def get_isolation_level(self, dbapi_connection: Any) -> Any:
+        was_idle = dbapi_connection._own is None
+        try:
+            return super().get_isolation_level(dbapi_connection)
+        finally:
+            # SQLAlchemy knows of no transaction here, and so would not end it.
+            if was_idle and dbapi_connection._own is not None:
+                dbapi_connection.commit()
 
     def detect_autocommit_setting(self, dbapi_conn: Any) -> bool:
         return bool(dbapi_conn.autocommit)
 
     def set_readonly(self, connection: Any, value: bool) -> None:
-        connection._options["read_only"] = value
+        connection._set_options({"read_only": value})
 
     def get_readonly(self, connection: Any) -> bool:
         return bool(connection._options.get("read_only"))
