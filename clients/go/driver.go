@@ -43,10 +43,25 @@ type conn struct {
 
 type tx struct {
 	driver.Tx
+	conn        *conn
 	parent, own *scope
 }
 
+// What followed would commit by itself.
+var errEndedEarly = errors.New("txcoord: this transaction's scope was ended early, as by a COMMIT in its SQL")
+
+func (c *conn) isInBlock() bool { return c.Conn().PgConn().TxStatus() != 'I' }
+
+func (t tx) Rollback() error {
+	t.conn.isScoped = false
+	return t.Tx.Rollback()
+}
+
 func (t tx) Commit() error {
+	t.conn.isScoped = false
+	if !t.conn.isInBlock() {
+		return errEndedEarly
+	}
 	if t.parent != nil && t.own.sharesTransaction() {
 		t.parent.holdsWork.Store(true)
 	}
@@ -56,7 +71,6 @@ func (t tx) Commit() error {
 func (c *conn) BeginTx(ctx context.Context, modes driver.TxOptions) (driver.Tx, error) {
 	asked, _ := ctx.Value(openingKey{}).(*opening)
 	if asked == nil && scopeOf(ctx) == nil {
-		c.isScoped = false
 		return c.pgxConn.BeginTx(ctx, modes)
 	}
 	if asked == nil {
@@ -74,12 +88,15 @@ func (c *conn) begin(ctx context.Context, modes driver.TxOptions, asked *opening
 		return nil, errors.Join(err, block.Rollback())
 	}
 	c.isScoped = true
-	return tx{block, scopeOf(ctx), asked.scope}, nil
+	return tx{block, c, scopeOf(ctx), asked.scope}, nil
 }
 
 // join puts the next statement in the scope of ctx. It gives a function to call after the statement.
 func (c *conn) join(ctx context.Context) (func(error) error, error) {
-	isInBlock := c.Conn().PgConn().TxStatus() != 'I'
+	isInBlock := c.isInBlock()
+	if c.isScoped && !isInBlock {
+		return nil, errEndedEarly
+	}
 	if scopeOf(ctx) == nil || (isInBlock && c.isScoped) {
 		return func(err error) error { return err }, nil
 	}
@@ -91,7 +108,6 @@ func (c *conn) join(ctx context.Context) (func(error) error, error) {
 		return nil, err
 	}
 	return func(err error) error {
-		c.isScoped = false
 		if err != nil {
 			// If this fails, pgx closes the connection, which rolls back too.
 			_ = block.Rollback()
@@ -119,7 +135,11 @@ func (c *conn) query(ctx context.Context, run func() (driver.Rows, error)) (driv
 	if err != nil {
 		return nil, finish(err)
 	}
-	return rows{inner.(*stdlib.Rows), finish}, nil
+	if !c.isScoped {
+		return inner, nil
+	}
+	all, err := readAll(inner.(*stdlib.Rows))
+	return all, finish(err)
 }
 
 func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
@@ -149,13 +169,4 @@ func (s stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver
 
 func (s stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
 	return s.conn.query(ctx, func() (driver.Rows, error) { return s.Stmt.QueryContext(ctx, args) })
-}
-
-type rows struct {
-	*stdlib.Rows
-	finish func(error) error
-}
-
-func (r rows) Close() error {
-	return r.finish(r.Rows.Close())
 }

@@ -2,11 +2,13 @@ package txcoord
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
 	"log/slog"
 	"maps"
+	"net"
 	"net/http"
 	"regexp"
 	"slices"
@@ -136,8 +138,9 @@ type Transport struct {
 
 // RoundTrip implements [http.RoundTripper].
 func (t Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	port := cmp.Or(r.URL.Port(), map[string]string{"http": "80", "https": "443"}[r.URL.Scheme])
 	isIt := func(host string) bool {
-		return strings.EqualFold(host, r.URL.Host) || strings.EqualFold(host, r.URL.Hostname())
+		return strings.EqualFold(host, net.JoinHostPort(r.URL.Hostname(), port)) || strings.EqualFold(host, r.URL.Hostname())
 	}
 	if slices.ContainsFunc(t.Hosts, isIt) {
 		r = r.Clone(r.Context())

@@ -213,3 +213,49 @@ func TestALostCommitIsSettled(t *testing.T) {
 		f.is(proxy.Close(), nil)
 	}
 }
+
+func TestAWriteWhileReadingALargeResult(t *testing.T) {
+	f := start(t)
+	f.is(f.in(t.Context(), txcoord.Required, nil, func(ctx context.Context) {
+		rows, err := f.db.QueryContext(ctx, "select generate_series(1, 30000) as k, repeat('x', 1000)::bytea")
+		f.is(err, nil)
+		f.insert(ctx, 1)
+		types, _ := rows.ColumnTypes()
+		f.is(types[0].Name()+" "+types[0].DatabaseTypeName(), "k INT4")
+		count := 0
+		for ; rows.Next(); count++ {
+		}
+		f.is(count, 30000)
+	}), nil)
+	f.is(f.items(), "{1}")
+}
+
+func TestNothingRunsAfterAnEndingInTheSQL(t *testing.T) {
+	f := start(t)
+	err := txcoord.Transact(t.Context(), f.db, txcoord.Options{}, func(_ context.Context, tx *sql.Tx) error {
+		_, err := tx.Exec("rollback")
+		f.is(err, nil)
+		_, err = tx.Exec(insert, 1)
+		f.is(err != nil, true)
+		return nil
+	})
+	f.is(err != nil, true)
+	f.is(f.items(), "{}")
+}
+
+type roundTrip func(*http.Request)
+
+func (seen roundTrip) RoundTrip(r *http.Request) (*http.Response, error) {
+	seen(r)
+	return nil, errUndo
+}
+
+func TestAListedDefaultPortMatches(t *testing.T) {
+	f, sent := start(t), ""
+	base := roundTrip(func(r *http.Request) { sent = r.Header.Get("txcoord-context") })
+	f.is(f.in(t.Context(), txcoord.Required, nil, func(ctx context.Context) {
+		request, _ := http.NewRequestWithContext(ctx, http.MethodGet, "https://Inventory/", nil)
+		_, _ = txcoord.Transport{Hosts: []string{"inventory:443"}, Base: base}.RoundTrip(request)
+	}), nil)
+	f.is(sent != "", true)
+}

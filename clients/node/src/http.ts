@@ -1,5 +1,10 @@
 import { AsyncResource } from "node:async_hooks";
-import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
+import type {
+  IncomingHttpHeaders,
+  IncomingMessage,
+  OutgoingHttpHeaders,
+  ServerResponse,
+} from "node:http";
 
 import { BadContextError, reasonOf } from "./errors.js";
 import type { Pool } from "./pool.js";
@@ -50,30 +55,48 @@ export async function accept<T>(
 function hold(response: ServerResponse, onEnd: () => void): (sends: boolean) => void {
   const { write, end, flushHeaders } = response;
   const held: (() => unknown)[] = [];
+  let hasEnded = false;
+  const keep = (send: () => unknown) => {
+    if (held.length === 0) {
+      // As if they had been sent, the status and the headers are now fixed.
+      const [status, fields] = [response.statusCode, response.getHeaders()];
+      held.push(() => response.headersSent || setHead(response, status, fields));
+      Object.defineProperty(response, "headersSent", { value: true, configurable: true });
+    }
+    if (!hasEnded) held.push(send);
+  };
   Object.assign(response, {
     flushHeaders: () => undefined,
     write: (...args: unknown[]) => {
       // A handler that waits for the callback would never end.
       if (typeof args.at(-1) === "function") process.nextTick(args.pop() as () => void);
-      held.push(() => Reflect.apply(write, response, args));
+      keep(() => Reflect.apply(write, response, args));
       return true;
     },
     end: (...args: unknown[]) => {
-      held.push(() => Reflect.apply(end, response, args));
-      onEnd();
+      keep(() => Reflect.apply(end, response, args));
+      if (!hasEnded) onEnd();
+      hasEnded = true;
       return response;
     },
   });
   return (sends) => {
     Object.assign(response, { write, end, flushHeaders });
+    Reflect.deleteProperty(response, "headersSent");
     if (sends) held.forEach((send) => send());
   };
 }
 
+function setHead(response: ServerResponse, status: number, fields: OutgoingHttpHeaders): void {
+  response.getHeaderNames().forEach((name) => response.removeHeader(name));
+  response.statusCode = status;
+  Object.entries(fields).forEach(([name, value]) => response.setHeader(name, value ?? ""));
+}
+
 function refuse(response: ServerResponse, status: number, text: string): void {
   if (response.headersSent) return void response.destroy();
-  response.getHeaderNames().forEach((name) => response.removeHeader(name));
-  response.writeHead(status, { "content-type": "text/plain" }).end(text);
+  setHead(response, status, { "content-type": "text/plain" });
+  response.end(text);
 }
 
 /**
@@ -85,10 +108,14 @@ export function middleware(pool: Pool) {
     // A connection that is kept alive must not bring an earlier request's scope along.
     if (request.headers[CONTEXT_HEADER] === undefined) return outside(next);
     let letGo: ((sends: boolean) => void) | undefined;
+    let status = 0;
     const handle = () =>
       new Promise<void>((resolve, reject) => {
-        const hasFailed = () => thrownIn.has(request) || response.statusCode >= 500;
-        letGo = hold(response, () => (hasFailed() ? reject(FAILED) : resolve()));
+        letGo = hold(response, () => {
+          status = response.statusCode;
+          // A handler may throw just after it has answered.
+          setImmediate(() => (thrownIn.has(request) || status >= 500 ? reject(FAILED) : resolve()));
+        });
         response.once("close", () => reject(FAILED));
         // Body parsers go on from the request's events, which would have no scope.
         request.emit = AsyncResource.bind(request.emit, undefined, request);
@@ -98,16 +125,13 @@ export function middleware(pool: Pool) {
     accept(pool, request.headers, handle).then(
       () => letGo?.(true),
       (error) => {
-        letGo?.(error === FAILED);
-        if (error === FAILED) return;
+        const tellsOfFailure = error === FAILED && status >= 400;
+        letGo?.(tellsOfFailure);
+        if (tellsOfFailure) return;
         const hasEnded = ["SCOPE_ENDED", "TRANSACTION_TIMED_OUT"].includes(reasonOf(error) ?? "");
         if (error instanceof BadContextError) refuse(response, 400, error.message);
         else if (letGo)
-          refuse(
-            response,
-            500,
-            `the request's scope failed: ${reasonOf(error) ?? "its connection broke"}`,
-          );
+          refuse(response, 500, `the request's scope failed: ${reasonOf(error) ?? "an error"}`);
         else if (hasEnded) refuse(response, 409, "the caller's transaction has ended");
         else next(error);
       },
@@ -130,10 +154,12 @@ export function rollbackOnError(
 export function fetchFor(hosts: string[]): typeof fetch {
   return (input, init) => {
     const request = new Request(input, init);
-    const { host, hostname } = new URL(request.url);
-    if (hosts.includes(host) || hosts.includes(hostname)) {
-      Object.entries(headers()).forEach(([name, value]) => request.headers.set(name, value));
-    }
-    return fetch(request);
+    const { hostname, port, protocol } = new URL(request.url);
+    const names = [hostname, `${hostname}:${port || (protocol === "https:" ? 443 : 80)}`];
+    const ours = hosts.some((host) => names.includes(host.toLowerCase())) ? headers() : {};
+    Object.entries(ours).forEach(([name, value]) => request.headers.set(name, value));
+    // A redirect would take the context to any host.
+    const mustStop = CONTEXT_HEADER in ours && request.redirect === "follow";
+    return fetch(request, mustStop ? { redirect: "manual" } : undefined);
   };
 }

@@ -103,7 +103,13 @@ export class Scope extends Parent {
       const advice = "await it inside the scope, or wrap it in txcoord.outside()";
       return Promise.reject(new Error(`a query came after its scope had ended; ${advice}`));
     }
-    const result = this.#last.then(() => this.client.query(query, values));
+    const result = this.#last.then(() => {
+      // What followed would commit by itself.
+      if (this.context && this.client.getTransactionStatus() === "I") {
+        throw new Error("this scope was ended early, as by a COMMIT in its SQL");
+      }
+      return this.client.query(query, values);
+    });
     this.#last = result.catch(() => undefined);
     return result;
   }

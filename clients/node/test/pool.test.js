@@ -168,3 +168,34 @@ for (const [lost, kept] of [
     proxy.close();
   });
 }
+
+test("an answer that is followed by an exception or a second answer", async () => {
+  handler = async (_, response) => {
+    await insert(1);
+    response.json("done");
+    throw new Error("late");
+  };
+  await assert.rejects(
+    pool.transaction({}, async () => assert.equal(await call().catch(() => 500), 500)),
+    hasReason("UNEXPECTED_ROLLBACK"),
+  );
+  handler = async (_, response) => {
+    await insert(2);
+    response.json("done");
+    assert.ok(response.headersSent);
+    response.status(500).json("again");
+  };
+  await pool.transaction({}, async () => assert.equal(await call(), 200));
+  assert.deepEqual(await items(), [2]);
+});
+
+test("nothing runs after a COMMIT in the SQL, and no redirect is followed", async () => {
+  handler = async () => {
+    await pool.query("COMMIT");
+    await insert(1);
+  };
+  await undone({}, async () => assert.equal(await call(), 500));
+  assert.deepEqual(await items(), []);
+  handler = (_, response) => response.redirect(307, url.replace("127.0.0.1", "localhost"));
+  await undone({}, async () => assert.equal(await call(), 307));
+});

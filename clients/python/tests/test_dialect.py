@@ -10,6 +10,8 @@ from sqlalchemy.dialects import postgresql as pg
 from sqlalchemy.dialects.postgresql import Range
 from sqlalchemy.ext.asyncio import create_async_engine
 
+import txcoord
+
 URL = "postgresql+txcoord://"
 ISOLATION = text("show transaction_isolation")
 
@@ -97,6 +99,22 @@ def test_results_stream_past_the_size_of_a_message(engine, audit):
     assert audit.items() == [1]
 
 
+@pytest.mark.parametrize("level", ["READ COMMITTED", "AUTOCOMMIT"])
+def test_a_result_that_is_left_unread_holds_nothing(engine, db, level):
+    streaming = engine.execution_options(isolation_level=level, yield_per=10)
+    with streaming.connect() as connection:
+        rows = connection.execute(LARGE)
+        assert next(rows).n == 1
+    link = db._core.transport.link()
+    assert (len(link.connection._http2._streams), link._holds) == (1, set())
+
+
+def test_a_write_behind_a_query_in_one_string_is_a_write(engine, db, audit):
+    with pytest.raises(txcoord.UnexpectedRollback), db.transaction(), engine.connect() as joined:
+        joined.execute(text("select 1; drop table item"))
+    assert audit.items() == []
+
+
 async def test_results_stream_under_asyncio(adb):
     async with create_async_engine(URL, client=adb).connect() as connection:
         rows = await connection.stream(LARGE)
@@ -105,6 +123,9 @@ async def test_results_stream_under_asyncio(adb):
 
 def test_pandas_reads_and_writes(engine, audit):
     pandas.DataFrame({"k": range(9)}).to_sql("item", engine, if_exists="append", index=False)
-    for sql, params in [("k < %s", (5,)), ("k < %(most)s", {"most": pandas.Series([5])[0]})]:
+    for sql, params in [
+        ("k < %s and '$1' > ''", (5,)),
+        ("k < %(most)s", {"most": pandas.Series([5])[0]}),
+    ]:
         frame = pandas.read_sql(f"select k from item where {sql}", engine, params=params)
         assert list(frame.k) == [0, 1, 2, 3, 4]

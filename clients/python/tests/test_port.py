@@ -53,16 +53,42 @@ def view(request, ending):
     return HttpResponse(body, status=conclude(ending))
 
 
-urlpatterns = [path("<ending>", view)]
+def on_two_aliases(request):
+    def insert(alias, key):
+        connections[alias].cursor().execute(f"insert into item values ({key})")
+
+    with transaction.atomic(), transaction.atomic("other"):
+        insert("default", 1)
+        insert("other", 2)
+    for outer, failing in [("default", "other"), ("other", "default"), ("other", "other")]:
+        with contextlib.suppress(django.db.IntegrityError), transaction.atomic(outer):
+            insert("default", 3)
+            insert(failing, 1)
+    insert("other", 4)
+    return HttpResponse()
+
+
+def commit_in_sql(request):
+    connection.cursor().execute("commit")
+    connection.cursor().execute(INSERT)
+
+
+urlpatterns = [path("two", on_two_aliases), path("commit", commit_in_sql), path("<ending>", view)]
 
 
 @pytest.fixture
 def by_django(server):
     if not settings.configured:
         port = urlsplit(server.port_url).port
-        login = {"HOST": "127.0.0.1", "PORT": port, "USER": "test", "NAME": "primary"}
+        login = {
+            "ENGINE": "django.db.backends.postgresql",
+            "HOST": "127.0.0.1",
+            "PORT": port,
+            "USER": "test",
+            "NAME": "primary",
+        }
         settings.configure(
-            DATABASES={"default": {"ENGINE": "django.db.backends.postgresql", **login}},
+            DATABASES={"default": login, "other": dict(login)},
             MIDDLEWARE=["txcoord.port.django.Middleware"],
             ROOT_URLCONF=__name__,
             ALLOWED_HOSTS=["*"],
@@ -99,6 +125,9 @@ def by_flask(engine):
                 write(session)
             yield b"done"
 
+        if ending == "missing":
+            list(insert())
+            flask.abort(404)
         return insert() if ending == "stream" else (b"".join(insert()), conclude(ending))
 
     return app.test_client()
@@ -125,6 +154,9 @@ def fastapi_on(engine):
     async def serve(ending: str):
         if ending == "stream":
             return fastapi.responses.StreamingResponse(insert())
+        if ending == "missing":
+            await anext(insert())
+            raise fastapi.HTTPException(404)
         return fastapi.Response(await anext(insert()), conclude(ending))
 
     with TestClient(app, raise_server_exceptions=False) as client:
@@ -198,9 +230,35 @@ def test_a_context_that_cannot_be_joined_runs_nothing(call, caller, audit):
     assert (audit.items(), heard) == ([1], ["committed"])
 
 
-def test_django_rolls_back_on_an_exception_that_it_makes_a_404(by_django, caller):
-    response = by_django.post("/missing", headers={"txcoord-context": context_of(caller)})
-    assert response.status_code == 404
+def test_an_exception_that_the_framework_makes_a_404_rolls_back(call, caller):
+    assert call("missing", context_of(caller)) == 404
+    with pytest.raises(psycopg.Error, match="UNEXPECTED_ROLLBACK"):
+        caller.commit()
+
+
+def test_djangos_atomic_blocks_span_its_aliases(by_django, caller, audit):
+    response = by_django.post("/two", headers={"txcoord-context": context_of(caller)})
+    assert (response.status_code, audit.items()) == (200, [])
+    caller.commit()
+    assert audit.items() == [1, 2, 4]
+
+
+def test_nothing_runs_after_a_commit_in_the_sql(by_django, engine, caller, audit):
+    headers = {"txcoord-context": context_of(caller)}
+    assert by_django.post("/commit", headers=headers).status_code == 500
+    with on_sqlalchemy.accept(engine, headers), engine.connect() as joined:
+        joined.execute(text("commit"))
+        with pytest.raises(txcoord.UsageError, match="ended early"):
+            joined.execute(text(INSERT))
+    assert audit.items() == []
+
+
+def test_a_rollback_undoes_what_went_through_the_drivers_cursor(engine, caller, audit):
+    headers = {"txcoord-context": context_of(caller)}
+    with on_sqlalchemy.accept(engine, headers), Session(engine) as session:
+        with session.connection().connection.cursor().copy("copy item from stdin") as copy:
+            copy.write_row([1])
+        session.rollback()
     with pytest.raises(psycopg.Error, match="UNEXPECTED_ROLLBACK"):
         caller.commit()
 
@@ -233,7 +291,11 @@ def test_sqlalchemy_as_a_caller(engine, db, audit):
 
 @pytest.mark.parametrize(
     ("sql", "dooms"),
-    [("select count(*), random() from item", False), (INSERT, True), ("select put()", True)],
+    [
+        ("select count(*), random() from item", False),
+        (f"set local a.b = 1; {INSERT}", True),
+        ("select put()", True),
+    ],
 )
 def test_closing_a_session_dooms_the_caller_only_after_a_write(engine, caller, audit, sql, dooms):
     audit.run(f"create function put() returns void language sql as '{INSERT}'")
@@ -260,13 +322,14 @@ def test_a_statement_that_cannot_join_raises(engine, caller, audit):
 
 def test_requires_new_outlasts_the_caller(engine, caller, audit):
     apart = engine.execution_options(txcoord={"propagation": "REQUIRES_NEW"})
+    heard.clear()
     with (
         on_sqlalchemy.accept(engine, {"txcoord-context": context_of(caller)}),
-        apart.begin() as own,
+        Session(apart) as own,
     ):
-        own.execute(text(INSERT))
+        write(own)
     caller.rollback()
-    assert audit.items() == [1]
+    assert (audit.items(), heard) == ([1], ["committed"])
 
 
 def test_they_load_no_grpc_and_work_under_gevent_and_after_a_fork(server, caller, audit):

@@ -86,6 +86,11 @@ async def test_without_join_tasks_such_work_commits_with_a_warning(adb, audit):
     assert audit.items() == [1, 2]
 
 
+def test_an_executors_job_is_warned_too(db, threads):
+    with db.transaction(), pytest.warns(txcoord.OutsideTransactionWarning):
+        threads.submit(db.execute, INSERT, 1).result()
+
+
 async def post(app, **query):
     transport = httpx.ASGITransport(app, raise_app_exceptions=False)
     async with httpx.AsyncClient(transport=transport, base_url="http://app") as client:
@@ -109,6 +114,7 @@ async def test_fastapis_patterns_protect_a_def_handler(joining, audit, pattern):
             return await call_next(request)
 
     if pattern == "middleware":
+        app.add_middleware(ASGIMiddleware, client=db)
         app.middleware("http")(middleware)
     dependencies = [Depends(transaction)] if pattern == "dependency" else []
     app.post("/", dependencies=dependencies)(
@@ -134,7 +140,8 @@ async def test_a_def_dependency_raises_or_warns(connect, audit, join_tasks, recw
     assert join_tasks or "`def` dependency" in str(recwarn.pop(txcoord.TxcoordWarning).message)
 
 
-async def test_a_response_waits_for_the_commit_of_a_dependencys_transaction(ajoining, audit):
+@pytest.mark.parametrize("is_relayed", [False, True])
+async def test_a_response_waits_for_a_dependencys_commit(ajoining, audit, is_relayed):
     db, app = ajoining, FastAPI()
     audit.run("create table late (k int unique deferrable initially deferred)")
 
@@ -146,5 +153,7 @@ async def test_a_response_waits_for_the_commit_of_a_dependencys_transaction(ajoi
     async def handler(key: int):
         await db.execute("insert into late values (1), ($1)", key)
 
+    if is_relayed:
+        app.middleware("http")(lambda request, call_next: call_next(request))
     app.add_middleware(ASGIMiddleware, client=db)
     assert [await post(app, key=key) for key in (1, 2)] == [500, 200]

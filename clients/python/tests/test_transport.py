@@ -66,6 +66,10 @@ done = []
 gevent.joinall([gevent.spawn(work, key) for key in range(5)], raise_error=True)
 with db.stream("select generate_series(1, 50000)") as rows:
     assert len(list(rows)) == 50000
+db = txcoord.Client("{server.address}", join_tasks=True)
+with db.transaction():
+    gevent.spawn(db.execute, "insert into item values (9)").get()
+    db.set_rollback_only()
 """)
     assert audit.items() == [1, 2, 3, 4]
 
@@ -95,8 +99,11 @@ db.execute(insert, 1)
 in_child(lambda: db.execute(insert, 2))
 in_child(lambda: txcoord.Client("{server.address}").execute(insert, 3))
 with db.transaction():
+    in_child(refused)
     db.execute(insert, 4)
     in_child(refused)
+    with db.stream("select generate_series(1, 900000)"):
+        in_child(refused)
     db.execute(insert, 5)
 """)
     assert audit.items() == [1, 2, 3, 4, 5]

@@ -210,3 +210,26 @@ async fn a_scope_is_committed_only_if_its_own_work_was_kept() {
         Ok(RolledBack)
     );
 }
+
+#[tokio::test]
+async fn only_read_is_true_until_a_statement_may_have_written() {
+    let env = Env::with_port(&[]).await;
+    let pg = env.pg().await;
+    for (sql, only_read) in [
+        (
+            "set local work_mem = 99; (select 'delete' from item for update)",
+            "true",
+        ),
+        ("select 1; insert into item values (1)", "false"),
+        ("with gone as (delete from item) select 1", "false"),
+        ("do 'begin end'", "false"),
+    ] {
+        pg.run(&format!("begin; {sql}")).await;
+        assert_eq!(
+            pg.text("select txcoord.only_read()").await,
+            only_read,
+            "{sql}"
+        );
+        pg.run("rollback").await;
+    }
+}

@@ -293,3 +293,22 @@ async fn a_number_still_compares_with_text_and_real_columns_beside_one_that_need
     let found = env.once(Required, query.with([int(7), double(0.1), int(1)]));
     assert_eq!(found.await.unwrap().cell(), int(1));
 }
+
+#[tokio::test]
+async fn a_double_is_stored_in_full_as_text_and_an_array_may_mix_numbers() {
+    let env = Env::start().await;
+    env.db.run("create table t (v varchar)").await;
+    let scope = env.begin(Required).await;
+    let storing = "insert into t values ($1) returning v".with([double(0.00001)]);
+    assert_eq!(scope.value(storing).await, text("0.00001"));
+    scope.insert(1).await;
+    let halving = "update item set k = 8 * $1 where k < $2 returning k";
+    assert_eq!(
+        scope.value(halving.with([double(0.5), double(1.5)])).await,
+        int(4)
+    );
+    let rounding = env.once(Required, "update item set k = $1".with([double(1.5)]));
+    rounding.await.refused_with_any(REFUSALS);
+    let among = "select 2 = any($1)".with([array([int(2), double(2.5)])]);
+    assert_eq!(scope.value(among).await, boolean(true));
+}

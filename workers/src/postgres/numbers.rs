@@ -10,6 +10,8 @@ use txcoord_proto::packed::{Value, value::Kind};
 
 use super::lexer::Token;
 
+const CLAUSES: [&str; 7] = ["values", "set", "case", "from", "where", "on", "returning"];
+
 /// What a value is like, where that decides its type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Size {
@@ -60,6 +62,7 @@ pub(super) fn candidates(
     size: Size,
     inferred: Oid,
     around: [Option<Token<'_>>; 2],
+    is_stored: bool,
 ) -> Vec<Oid> {
     let is_among = |token: Option<Token<'_>>, symbols: &[u8]| matches!(token, Some(Token::Symbol(symbol)) if symbols.contains(&symbol));
     let in_arithmetic = around.into_iter().any(|token| is_among(token, b"+-*/%^"));
@@ -68,15 +71,44 @@ pub(super) fn candidates(
     let literal = literal_type(natural, size);
     match Type::from_oid(inferred) {
         _ if size == Size::Other || inferred == natural => vec![],
-        Some(Type::NUMERIC | Type::OID) => vec![],
+        // A `float8` would be stored in a `varchar` with an exponent.
+        Some(Type::NUMERIC | Type::OID | Type::VARCHAR | Type::BPCHAR) => vec![],
         // `0.1` is equal to no `real`, but callers mean the nearest one.
         Some(Type::FLOAT4) if !in_arithmetic => vec![],
         // As a `numeric`, a whole number would keep a column's index from being used.
         Some(Type::INT4) if is_small && (is_integer || is_compared) => vec![],
         Some(Type::INT8) if is_small && is_compared => vec![],
+        // An integer column would round a fraction away, so that is refused.
+        Some(Type::INT2 | Type::INT4 | Type::INT8) if !is_integer && is_stored => vec![],
         Some(Type::INT2 | Type::INT4 | Type::INT8) if !is_integer => vec![literal],
         // The wider type is tried first, since it cannot overflow.
         _ if literal != natural => vec![natural, literal],
         _ => vec![natural],
     }
+}
+
+/// For each token, whether it is by itself a column's new value in an `INSERT` or `UPDATE`.
+pub(super) fn stored_values<'a>(tokens: &[Token<'a>]) -> Vec<bool> {
+    let symbol = |at: usize| match tokens.get(at) {
+        Some(Token::Symbol(symbol)) => *symbol,
+        _ => 0,
+    };
+    // For each depth of parentheses, the keyword of the clause that is being read.
+    let (mut clauses, mut inserts) = (vec![Token::Literal], false);
+    let is_stored = |(at, token): (usize, &Token<'a>)| {
+        let depth = clauses.len() - 1;
+        let (before, after) = (symbol(at.wrapping_sub(1)), symbol(at + 1));
+        let in_row = inserts && depth > 0 && clauses[depth - 1].is("values");
+        let is_cell = in_row && b"(,".contains(&before) && b",)".contains(&after);
+        let is_assigned = clauses[depth].is("set") && before == b'=' && b"\0,);".contains(&after);
+        inserts |= token.is("insert");
+        match token {
+            Token::Symbol(b'(') => clauses.push(Token::Literal),
+            Token::Symbol(b')') if depth > 0 => _ = clauses.pop(),
+            _ if token.is_any(&CLAUSES) => clauses[depth] = *token,
+            _ => {}
+        }
+        is_cell || is_assigned
+    };
+    tokens.iter().enumerate().map(is_stored).collect()
 }

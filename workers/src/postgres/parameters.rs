@@ -106,7 +106,7 @@ impl Parser<'_> {
         let tokens: Vec<Token<'_>> = Lexer::new(form.text(self.sql))
             .map(|(token, _)| token)
             .collect();
-        let mut found = BTreeMap::new();
+        let (mut found, stored) = (BTreeMap::new(), numbers::stored_values(&tokens));
         for (at, token) in tokens.iter().enumerate() {
             if let Token::Placeholder(number) = token
                 && let index = number.wrapping_sub(1)
@@ -119,6 +119,7 @@ impl Parser<'_> {
                     Size::of(&values[source]),
                     inferred,
                     around,
+                    stored[at],
                 );
                 let symbols = around.map(|token| match token {
                     Some(Token::Symbol(symbol)) => symbol,
@@ -311,12 +312,13 @@ fn renumber(form: &mut Form, sql: &Sql) -> bool {
     true
 }
 
-/// Whether reading a value as the inferred type would drop its type, its time or its time zone.
+/// Whether reading a value as the inferred type would drop its type, its fraction, its time or its time zone.
 fn loses_meaning(natural: Oid, inferred: Oid) -> bool {
     let poorer: &[Type] = match Type::from_oid(natural) {
         Some(Type::DATE) => &[Type::INTERVAL],
         Some(Type::TIMESTAMP) => &[Type::INTERVAL, Type::DATE, Type::TIME],
         Some(Type::TIMESTAMPTZ) => &[Type::INTERVAL, Type::DATE, Type::TIME, Type::TIMESTAMP],
+        Some(Type::NUMERIC_ARRAY) => &[Type::INT2_ARRAY, Type::INT4_ARRAY, Type::INT8_ARRAY],
         Some(Type::TIMESTAMP_ARRAY) => &[Type::DATE_ARRAY],
         Some(Type::TIMESTAMPTZ_ARRAY) => &[Type::DATE_ARRAY, Type::TIMESTAMP_ARRAY],
         _ => &[],

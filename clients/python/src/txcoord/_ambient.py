@@ -70,6 +70,9 @@ def _owner() -> object:
 
 _NOWHERE = Position()
 
+# The scopes that have been opened for the ASGI request in hand, in any task and on any client.
+request_scopes: ContextVar[list[ScopeState] | None] = ContextVar("txcoord.scopes", default=None)
+
 
 def _may_be_undone(scope: ScopeState) -> bool:
     """Whether it is open, or has ended in a way that its remaining tasks should share."""
@@ -82,8 +85,12 @@ class Ambient:
         self.joins_tasks = joins_tasks
         self._top: ContextVar[Frame | None] = ContextVar("txcoord", default=None)
         self.test_scope: ScopeState | None = None
-        if joins_tasks:
-            pass_to_threads(self, self._top)
+        pass_to_threads(self._inheritance)
+
+    def _inheritance(self) -> tuple[ContextVar[Frame | None], Frame | None]:
+        top = self._top.get()
+        # A shared frame would make the thread join, which only `join_tasks` may do.
+        return self._top, top if top and (self.joins_tasks or top.owner is not None) else None
 
     def position(self) -> Position:
         frame = self._top.get()

@@ -16,6 +16,7 @@ class Chunks:
     def __init__(self, connection: Connection, metadata: Metadata, request: bytes) -> None:
         self.status: Reply[Status] = Reply(connection)
         self.file_error: OSError | None = None
+        self.is_cancelled = False
         self._lock = threading.RLock()
         # Each message, or its place and length in the file.
         self._unread: deque[bytes | tuple[int, int]] = deque()
@@ -51,8 +52,12 @@ class Chunks:
             self._is_spooling = True
             self._call.resume()
 
-    def close(self) -> None:
+    def cancel(self) -> None:
+        self.is_cancelled = not self.status.done()
         self._call.cancel()
+
+    def close(self) -> None:
+        self.cancel()
         with self._lock:
             self._unread.clear()
             if self._file is not None:

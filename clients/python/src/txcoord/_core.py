@@ -14,6 +14,7 @@ from ._errors import (
     ConnectionLost,
     Error,
     NodeLost,
+    ScopeEnded,
     ShuttingDown,
     UsageError,
     from_message,
@@ -72,6 +73,12 @@ class Core:
         parent = position.scope or (None if position.incoming else self.ambient.test_scope)
         if parent is None:
             return None, position.incoming
+        if position.joined and parent.outcome is Outcome.ROLLED_BACK:
+            raise ScopeEnded(
+                "this task or thread was started in a scope that has rolled back; if its work is "
+                "separate, start it or run it under `with client.accept({})`",
+                metadata={"outcome": "ROLLED_BACK", "retryable": "false"},
+            )
         await self.ready(parent)
         return parent, parent.info.context
 
@@ -265,7 +272,7 @@ class Core:
         for stream in scope.streams.copy():
             stream.spool()
             await self.runtime.wait(stream.status)
-            scope.streams.discard(stream)
+            scope.streams.pop(stream, None)
 
     async def _begin_with(
         self, scope: ScopeState, request: pb.SessionRequest

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
-from ._ambient import Position
+from ._ambient import Position, request_scopes
 from ._core import Core, is_enclosed
 from ._definition import Options, Retry, checked_key, copy_of, define, pauses
 from ._ending import end
@@ -40,6 +40,8 @@ class Block:
         if not self._core.runtime.is_async and is_entering_for_another():
             _object_to_dependency(ambient.joins_tasks)
         self.scope = await self._core.begin(self._definition, may_defer=True)
+        if (of_request := request_scopes.get()) is not None:
+            of_request[:] = [*(other for other in of_request if not other.ended), self.scope]
         around = ambient.position()
         inside = Position(self.scope, incoming=around.incoming, traceparent=around.traceparent)
         self._frame = ambient.push(inside)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from dataclasses import dataclass
 from typing import Any
 
-from ._errors import Error, connection_lost
+from ._errors import Error, connection_lost, forked
 from ._link import Hold, Link
 from ._proto import transaction_pb2 as pb
 
@@ -38,9 +39,12 @@ class Deferred:
         self.begin_now = begin_now
         self.result: Future[Opened | Error] = Future()
         self._claim = threading.Lock()
+        self._process = os.getpid()
 
     def claim(self) -> bool:
         """True for the one caller that is to send the Begin."""
+        if self._process != os.getpid():
+            raise forked()
         return self._claim.acquire(blocking=False)
 
     def settle(self, result: Opened | Error) -> bool:
@@ -52,7 +56,7 @@ class Deferred:
 
     def give_up(self, error: Error) -> None:
         """The scope is rolled back, whether or not it has begun by now."""
-        self.claim()
+        self._claim.acquire(blocking=False)
         if not self.settle(error) and isinstance(opened := self.result.result(), Opened):
             opened.abandon(error.message)
 

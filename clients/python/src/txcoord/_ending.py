@@ -202,6 +202,7 @@ def _conclude(scope: ScopeState, outcome: Outcome, committing: bool = False) -> 
     if scope.deferred is None:
         scope.link.release(scope.opened.hold)
     scope.savepoints.clear()
+    scope.cancel_streams()
     kept = committing and outcome not in (Outcome.ROLLED_BACK, Outcome.UNKNOWN)
     if scope.outer is not None:
         scope.outer.carried_children.discard(scope)

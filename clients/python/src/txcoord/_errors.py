@@ -229,6 +229,10 @@ def connection_lost(message: str) -> ConnectionLost:
     return ConnectionLost(message, metadata={"retryable": "true"})
 
 
+def forked() -> UsageError:
+    return UsageError("this scope belongs to the process that this one was forked from")
+
+
 def outcome_unknown(message: str, transaction_id: str | None = None) -> OutcomeUnknown:
     metadata = {"transaction_id": transaction_id} if transaction_id else {}
     return OutcomeUnknown(message, metadata={"retryable": "false", **metadata})

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ._chunks import Chunks
-from ._errors import Error, UsageError, connection_lost, from_message
+from ._errors import Error, connection_lost, from_message
 from ._proto import transaction_pb2 as pb
 from ._runtime import Reply
 from ._wire.call import Call, Metadata, Status
@@ -146,8 +146,7 @@ class Link:
             connection.close(why)
 
     def _check_open(self) -> None:
-        if self.connection.is_forked:
-            raise UsageError("this scope belongs to the process that this one was forked from")
+        self.connection.check_not_forked()
         if self.why_closed is not None:
             raise self.failure()
 

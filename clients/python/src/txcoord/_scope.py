@@ -135,7 +135,7 @@ class ScopeState:
         self.ended = False
         self.outcome: Outcome | None = None
         # The queries that may still hold the transaction's connection.
-        self.streams: set[Chunks] = self.outer.streams if self.outer else set()
+        self.streams: dict[Chunks, ScopeState] = self.outer.streams if self.outer else {}
         self._view: Callable[[], Scope | None] = lambda: None
         if self.outer is not None and carried:
             self.outer.carried_children.add(self)
@@ -198,8 +198,15 @@ class ScopeState:
         if scope is not None and scope.kind is not ScopeKind.NONE:
             scope.doom = scope.doom or why
 
+    def cancel_streams(self) -> None:
+        for stream, scope in self.streams.copy().items():
+            if self in scope.lineage():
+                self.streams.pop(stream, None)
+                stream.cancel()
+
     def abandon(self, why: str) -> None:
         """Rolls back without waiting or locking, so that a finalizer may call it."""
+        self.cancel_streams()
         if (late := self.deferred) is None:
             self.opened.abandon(why)
         else:

@@ -16,7 +16,7 @@ COUNT_WRITERS = (
 
 def is_query(sql: str) -> bool:
     """Whether it writes nothing, unless through a function."""
-    return bool(_QUERY.match(sql)) and not _WRITE.search(sql)
+    return bool(_QUERY.match(sql)) and not _WRITE.search(sql) and ";" not in sql.rstrip("; \n")
 
 
 def called_names(sql: str) -> set[str]:

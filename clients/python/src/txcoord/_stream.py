@@ -39,7 +39,19 @@ class RowStream:
             if self._owns_scope:
                 await end(self._core, scope, error)
             raise
-        scope.streams.add(self._chunks)
+        scope.streams[self._chunks] = scope
+
+    async def finish_own_scope(self) -> None:
+        """For a reader that may never close it: sets all the rows aside, and ends the scope."""
+        if self._owns_scope:
+            try:
+                await self._core.ready(self._scope)
+                self._check_status()
+            except BaseException as error:
+                await self.close(error)
+                raise
+            self._owns_scope = False
+            await end(self._core, self._scope, None)
 
     async def more(self) -> list[Row] | None:
         if self._closed:
@@ -60,7 +72,7 @@ class RowStream:
             if not self._finished and not self._scope.ended:
                 self._scope.condemn(INTERRUPTED)
             self._chunks.close()
-            self._scope.streams.discard(self._chunks)
+            self._scope.streams.pop(self._chunks, None)
             if self._owns_scope and isinstance(error, Exception):
                 await roll_back(self._core, self._scope)
             elif self._owns_scope:
@@ -88,6 +100,8 @@ class RowStream:
             raise self._chunks.file_error
         if status.is_ok:
             return
+        if self._chunks.is_cancelled:
+            raise UsageError("the rows' scope has rolled back, so the rest cannot be read")
         error = self._scope.link.error_of(status)
         if error is not None and error.reason == NodeLost.reason:
             self._scope.condemn(NODE_LOST)

@@ -1,4 +1,4 @@
-"""What `join_tasks` needs to know of threads."""
+"""Tells new threads which scope they were started in, so that they can join it or be warned."""
 
 from __future__ import annotations
 
@@ -8,21 +8,34 @@ import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from types import FrameType
 from typing import Any
 
-_variables: weakref.WeakKeyDictionary[object, ContextVar[Any]] = weakref.WeakKeyDictionary()
+# Gives a variable, and the value that a thread started now should have.
+Inheritance = Callable[[], tuple[ContextVar[Any], object]]
+
+# Replaced and never changed, since any thread may be reading it.
+_sources: tuple[weakref.WeakMethod[Inheritance], ...] = ()
+_lock = threading.Lock()
 
 
-def pass_to_threads(owner: object, variable: ContextVar[Any]) -> None:
-    """New threads and executors' jobs get the variable's value, as new tasks do."""
-    _variables[owner] = variable
-    _wrap_standard_library()
+def pass_to_threads(inheritance: Inheritance) -> None:
+    """New threads, greenlets and executors' jobs get the value, as new tasks do."""
+    global _sources
+    with _lock:
+        _sources = (*(weak for weak in _sources if weak()), weakref.WeakMethod(inheritance))
+        _wrap_standard_library()
+        if gevent := sys.modules.get("gevent"):
+            _hook_greenlets(gevent)
+
+
+def _values() -> list[tuple[ContextVar[Any], object]]:
+    return [method() for weak in _sources if (method := weak()) is not None]
 
 
 def _inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
-    values = [(variable, variable.get()) for variable in list(_variables.values())]
+    values = _values()
 
     def run(*args: Any, **kwargs: Any) -> Any:
         tokens = [variable.set(value) for variable, value in values]
@@ -36,6 +49,17 @@ def _inheriting(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.cache
+def _hook_greenlets(gevent: Any) -> None:
+    def inherit(greenlet: Any) -> None:
+        for variable, value in _values():
+            if value is not None:
+                greenlet.gr_context = greenlet.gr_context or Context()
+                greenlet.gr_context.run(variable.set, value)
+
+    gevent.Greenlet.add_spawn_callback(inherit)
+
+
+@functools.cache
 def _wrap_standard_library() -> None:
     """Python has no hook for either."""
     start = threading.Thread.start
@@ -43,7 +67,7 @@ def _wrap_standard_library() -> None:
 
     @functools.wraps(start)
     def start_inheriting(thread: Any) -> None:
-        if any(variable.get() is not None for variable in list(_variables.values())):
+        if any(value is not None for _, value in _values()):
             thread.run = _inheriting(thread.run)
         start(thread)
 

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping
 from typing import Any
 
-from ._ambient import Ambient, Position, read_headers
+from ._ambient import Ambient, Frame, Position, read_headers, request_scopes
 from ._async_client import AsyncClient
 from ._client import Client
 from ._errors import InvalidRequest
 from ._headers import asgi_headers, wsgi_headers
 from ._outgoing import add_headers
+from ._scope import ScopeState
 
 __all__ = ["ASGIMiddleware", "WSGIMiddleware", "httpx_hook"]
 
 _ASGI_BODIES = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
+_MAX_HELD_BYTES = 2**24
 
 
 class WSGIMiddleware:
@@ -86,14 +89,24 @@ class ASGIMiddleware:
             return await send({"type": "http.response.body", "body": error.message.encode()})
 
         held: list[Any] = []
-        with self._ambient.at(position, shared=True) as frame:
+        opened: list[ScopeState] = []
+        with contextlib.ExitStack() as stack:
+            stack.callback(request_scopes.reset, request_scopes.set(opened))
+            around = self._ambient.position()
+            # A scope that an outer middleware has opened stays current, unless there is a caller's.
+            if position.incoming or not (around.scope or around.left):
+                frame = stack.enter_context(self._ambient.at(position, shared=True))
+            else:
+                frame = Frame(position, None, None)
 
             async def send_and_lapse(message: MutableMapping[str, Any]) -> None:
                 is_last = message["type"] in _ASGI_BODIES and not message.get("more_body")
-                is_start = message["type"] == "http.response.start"
-                may_wait = is_start or (is_last and bool(held))
+                if message["type"] == "http.response.start":
+                    must_wait = not all(each.ended for each in opened)
+                else:
+                    must_wait = bool(held) and (is_last or _is_whole(held[0]))
                 held.append(message)
-                if may_wait and self._ambient.position().usable_scope is not None:
+                if must_wait:
                     return
                 frame.closed = frame.closed or is_last
                 while held:
@@ -107,6 +120,12 @@ class ASGIMiddleware:
                 raise
         for message in held:
             await send(message)
+
+
+def _is_whole(start: Any) -> bool:
+    """Another middleware may pass a whole response on in parts."""
+    length = dict(start.get("headers", ())).get(b"content-length", b"")
+    return bool(length.isdigit()) and int(length) <= _MAX_HELD_BYTES
 
 
 def httpx_hook(client: Client | AsyncClient) -> Callable[[Any], Any]:

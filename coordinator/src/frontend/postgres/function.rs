@@ -22,12 +22,13 @@ pub(super) enum Function {
     Kind,
     TransactionId,
     ScopeId,
+    OnlyRead,
     Outcome,
 }
 
 type Parameters = &'static [(&'static str, u32)];
 
-const FUNCTIONS: [(&str, Function, Parameters); 7] = [
+const FUNCTIONS: [(&str, Function, Parameters); 8] = [
     ("context", Function::Context, &[]),
     (
         "scope",
@@ -47,6 +48,7 @@ const FUNCTIONS: [(&str, Function, Parameters); 7] = [
     ("kind", Function::Kind, &[]),
     ("transaction_id", Function::TransactionId, &[]),
     ("scope_id", Function::ScopeId, &[]),
+    ("only_read", Function::OnlyRead, &[]),
     (
         "outcome",
         Function::Outcome,

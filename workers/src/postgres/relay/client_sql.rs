@@ -29,6 +29,11 @@ const UNSAFE_ENCODINGS: [&str; 7] = [
     "JOHAB",
 ];
 
+const READING_VERBS: [&str; 11] = [
+    "select", "with", "values", "table", "show", "set", "reset", "declare", "fetch", "move",
+    "close",
+];
+
 /// The settings that decide how a session splits SQL into tokens.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Dialect {
@@ -102,6 +107,8 @@ pub struct ClientSql {
     pub is_control: bool,
     /// It is more than `SET`, `RESET` and `SHOW`.
     pub is_query: bool,
+    /// It writes nothing, unless through a function.
+    pub only_reads: bool,
     pub copies_in: bool,
     /// PostgreSQL may refuse it in a transaction block, and commits it at once outside one.
     pub runs_alone: bool,
@@ -113,7 +120,13 @@ impl ClientSql {
         let text = dialect.readable(bytes);
         let mut seen = Seen::default();
         let tokens = dialect.tokens(&text);
-        let noted = tokens.inspect(|(token, place)| seen.note(*token, &text[place.clone()]));
+        let (mut previous, mut has_write_word, mut has_other_verb) = (Token::Literal, false, false);
+        let noted = tokens.inspect(|(token, place)| {
+            seen.note(*token, &text[place.clone()]);
+            has_write_word |= token.is_any(&["into", "delete"])
+                || (token.is("update") && !previous.is_any(&["for", "key"]));
+            previous = *token;
+        });
         let (mut statements, mut verb, mut effect) = (0, None, None);
         let (mut is_control, mut is_query, mut copies_in, mut runs_alone) = Default::default();
         for statement in Statements(noted) {
@@ -122,6 +135,11 @@ impl ClientSql {
             effect = Some(effect.map_or(its_effect, |so_far: Effect| so_far.and(its_effect)));
             verb.get_or_insert(its_verb);
             statements += 1;
+            has_other_verb |= !(statement
+                .head
+                .iter()
+                .find(|token| **token != Token::Symbol(b'(')))
+            .is_some_and(|verb| verb.is_any(&READING_VERBS));
             is_control |= check_control(&statement.head).is_err();
             is_query |= !is_setting(&statement.head);
             copies_in |= statement.copies_from_client;
@@ -139,6 +157,7 @@ impl ClientSql {
             statements,
             is_control,
             is_query,
+            only_reads: !has_write_word && !has_other_verb,
             copies_in,
             runs_alone,
             uses,

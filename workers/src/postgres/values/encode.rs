@@ -33,6 +33,7 @@ pub(in crate::postgres) fn natural_type(value: &Value) -> Oid {
         None | Some(Kind::TextValue(_)) => 0,
         Some(Kind::NativeValue(native)) => native.type_id,
         Some(Kind::ArrayValue(array)) => match first_element(array.elements()) {
+            Some(Kind::IntValue(_)) if has_fraction(array.elements()) => Type::NUMERIC_ARRAY.oid(),
             Some(element) => scalar_and_array_types(&element).map_or(0, |(_, array)| array.oid()),
             None => Type::TEXT_ARRAY.oid(),
         },
@@ -55,6 +56,13 @@ fn scalar_and_array_types(kind: &Kind) -> Option<(Type, Type)> {
         Kind::TimestampValue(_) => (Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
         Kind::TimestamptzValue(_) => (Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
         Kind::ArrayValue(_) | Kind::NativeValue(_) | Kind::ResultRef(_) => return None,
+    })
+}
+
+fn has_fraction(mut array: Elements<'_>) -> bool {
+    array.any(|element| match element {
+        Element::Array(inner) => has_fraction(inner),
+        Element::Scalar(kind) => matches!(kind, Some(Kind::DoubleValue(_) | Kind::DecimalValue(_))),
     })
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from urllib.parse import unquote
@@ -40,7 +41,7 @@ class Call:
         self.connection = connection
         self._on_message, self._on_status = on_message, on_status
         self._inbox = bytearray()
-        self._has_ended = False
+        self._ending = threading.Lock()
         headers = [
             (":method", "POST"),
             (":scheme", connection.dialer.scheme),
@@ -72,7 +73,8 @@ class Call:
         self.connection.resume(self._stream)
 
     def cancel(self) -> None:
-        self.connection.cancel(self._stream)
+        self.connection.post(self._stream, None)
+        self.on_end({}, "it was cancelled")
 
     def on_data(self, data: bytes) -> None:
         inbox = self._inbox
@@ -83,9 +85,8 @@ class Call:
             self._on_message(message)
 
     def on_end(self, headers: dict[str, str], why: str) -> None:
-        if self._has_ended:
+        if not self._ending.acquire(blocking=False):
             return
-        self._has_ended = True
         code = headers.get("grpc-status")
         if code not in (None, "0"):
             why = f"gRPC status {code}: {unquote(headers.get('grpc-message', ''))}"

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+from .._errors import forked
 from .._runtime import start_thread
 from .dial import Dialer
 from .http2 import Event, Http2, ProtocolError, Stream
@@ -42,7 +43,7 @@ class Connection:
         # Held by whoever reads the socket, and at first by the thread that connects.
         self._reading = threading.Lock()
         self._reading.acquire()
-        self._posted: deque[tuple[Stream, bytes]] = deque()
+        self._posted: deque[tuple[Stream, bytes | None]] = deque()
         self._followed: set[Future[Any]] = set()
         self._wake = threading.Event()
         self._heard_at = time.monotonic()
@@ -71,8 +72,8 @@ class Connection:
         with self._lock:
             self._flush()
 
-    def post(self, stream: Stream, data: bytes) -> None:
-        """Waits for no lock, so that a finalizer may call it. The data may go a little later."""
+    def post(self, stream: Stream, data: bytes | None) -> None:
+        """None cancels the stream. It waits for no lock, so that a finalizer may call it."""
         self._posted.append((stream, data))
         if self._lock.acquire(blocking=False):
             try:
@@ -84,12 +85,6 @@ class Connection:
         with self._lock:
             self._http2.acknowledge(stream)
             self._flush()
-
-    def cancel(self, stream: Stream) -> None:
-        with self._lock:
-            events = self._http2.cancel(stream)
-            self._flush()
-        _deliver(events)
 
     def close(self, why: str) -> None:
         """Takes no lock. The connection's thread then ends the streams."""
@@ -118,9 +113,14 @@ class Connection:
 
     def follow(self, future: Future[Any]) -> None:
         """Has the connection's thread read until the future is done."""
+        self.check_not_forked()
         self._followed.add(future)
         future.add_done_callback(self._followed.discard)
         self._wake.set()
+
+    def check_not_forked(self) -> None:
+        if self.is_forked:
+            raise forked()
 
     def catch_up(self) -> None:
         """Takes what has arrived, which may be that the server has gone."""
@@ -229,7 +229,8 @@ class Connection:
         outbox = self._http2.outbox
         try:
             while self._posted:
-                self._http2.send(*self._posted.popleft())
+                stream, data = self._posted.popleft()
+                self._http2.cancel(stream) if data is None else self._http2.send(stream, data)
             while outbox and self._socket is not None:
                 del outbox[: self._socket.send(outbox[:_WRITE_BYTES])]
         except _NOT_READY:

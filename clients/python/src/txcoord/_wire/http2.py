@@ -66,6 +66,7 @@ class Http2:
         self._streams: dict[int, Stream] = {}
         self._waiting: deque[Stream] = deque()
         self._next_id = 1
+        # Until the server has said.
         self._max_streams = 100
         self._window = self._initial_window = _DEFAULT_WINDOW
         self._unacknowledged = 0
@@ -84,15 +85,12 @@ class Http2:
         if stream.id in self._streams:
             self._send_data(stream)
 
-    def cancel(self, stream: Stream) -> list[Event]:
+    def cancel(self, stream: Stream) -> None:
         if stream in self._waiting:
             self._waiting.remove(stream)
         elif self._streams.pop(stream.id, None):
             self._put(_RESET, 0, stream.id, _CANCEL.to_bytes(4, "big"))
             self._start_waiting()
-        else:
-            return []
-        return [(stream, "it was cancelled")]
 
     def acknowledge(self, stream: Stream) -> None:
         is_due = stream.unacknowledged >= _STREAM_WINDOW // 2 and not stream.is_paused
@@ -218,7 +216,8 @@ class Http2:
         return "the server closed it" if self._block_ends_stream else None
 
     def _take_settings(self, body: bytes) -> None:
-        self._has_settings = True
+        if not self._has_settings:
+            self._has_settings, self._max_streams = True, 2**31
         self._put(_SETTINGS, _ACK, 0, b"")
         for name, value in struct.iter_unpack("!HI", body):
             if name == _TABLE_SIZE:

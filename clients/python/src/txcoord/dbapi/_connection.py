@@ -15,6 +15,7 @@ from .._ending import end, roll_back
 from .._proto import transaction_pb2 as pb
 from .._runtime import drive
 from .._scope import ScopeKind, ScopeState
+from .._sql import is_query
 from .._statement import Statement, execute_request
 from .._stream import RowStream
 from .._values import Loads
@@ -35,6 +36,7 @@ class Connection:
         self._loads: Loads | None = None
         self._closed = False
         self._own: ScopeState | None = None
+        self._own_may_have_written = False
         # The scopes that hold work which a rollback() would have to undo.
         self._uncommitted: set[ScopeState] = set()
         # The scope that was last found to have the isolation that this connection asks for.
@@ -104,7 +106,7 @@ class Connection:
             self._uncommitted.pop().condemn(why)
 
     def _take_own(self) -> ScopeState | None:
-        own, self._own = self._own, None
+        own, self._own, self._own_may_have_written = self._own, None, False
         if own is not None:
             self._finalizer.detach()
         return own
@@ -148,7 +150,7 @@ class Connection:
         own = self._own
         if own is None:
             return
-        has_written = own in self._uncommitted and own.kind is not ScopeKind.NONE
+        has_written = self._own_may_have_written and own.kind is not ScopeKind.NONE
         if own.kind is ScopeKind.NEW and self._database() == "postgresql":
             asking = execute_request(
                 [Statement("SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL")]
@@ -189,6 +191,7 @@ class Connection:
 
     def _scope_for(self, sql: str) -> ScopeState:
         scope = self._scope()
+        self._own_may_have_written |= scope is self._own and not is_query(sql)
         if self._needs_undoing(sql):
             self._uncommitted.add(scope)
         return scope
@@ -219,4 +222,5 @@ class Connection:
         stream = RowStream(self._core, statement)
         scope = None if self._autocommit else self._scope_for(statement.sql)
         self._wait(stream.open(scope, self._alone(Propagation.SUPPORTS)))
+        self._wait(stream.finish_own_scope())
         return stream

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Connection, Engine, Pool, event, text
+from sqlalchemy import Connection, Engine, Pool, QueuePool, event, text
 
 from .. import _sql
 from .._errors import UsageError
@@ -28,6 +28,8 @@ class Request:
     # Some of that work may be waiting for the transaction's outcome.
     holds_work: bool = False
     has_failed: bool = False
+    # Its latest commit was a real one, as of a REQUIRES_NEW.
+    has_just_committed: bool = False
     callbacks: list[Callable[[], object]] = field(default_factory=list)
 
 
@@ -40,7 +42,7 @@ class _Block:
 
     request: Request | None
     scope: Opened | None = None
-    has_written: bool = False
+    is_shared: bool = False
     called: set[str] = field(default_factory=set)
 
 
@@ -87,9 +89,10 @@ def _before_statement(
             "this connection's transaction began before the request, and so has not joined its "
             "caller's; use a new session for each request"
         )
-    if block.scope is not None and block.scope.kind == "joined" and not block.has_written:
-        block.has_written = not (_sql.is_query(sql) or sql.lstrip()[:4].lower() == "set ")
-        block.called |= _sql.called_names(sql)
+    if block.scope is not None:
+        _scopes.check_still_open(connection.connection.driver_connection)
+        if block.scope.kind == "joined":
+            block.called |= _sql.called_names(sql)
 
 
 def _take(connection: Connection) -> _Block | None:
@@ -98,21 +101,28 @@ def _take(connection: Connection) -> _Block | None:
 
 def _commit(connection: Connection) -> None:
     block = _take(connection)
-    if block and block.request and block.scope and block.scope.leaves_outcome_to_owner:
-        block.request.holds_work = True
+    if block and block.scope:
+        _scopes.check_still_open(connection.connection.driver_connection)
+        if block.request:
+            block.request.holds_work |= block.scope.leaves_outcome_to_owner
+            block.request.has_just_committed = not block.scope.leaves_outcome_to_owner
 
 
 def _roll_back(connection: Connection) -> None:
     """SQLAlchemy rolls back on every close, which must not doom a transaction that it only read."""
     block = _take(connection)
-    if not block or not block.scope or block.scope.kind != "joined" or block.has_written:
+    if not block or not block.scope or block.scope.kind != "joined" or block.is_shared:
         return
     # After an error the transaction is doomed already.
     with contextlib.suppress(connection.dialect.loaded_dbapi.Error):
+        # The server has also seen what went through the driver's own cursors.
+        cursor = connection.connection.cursor()
+        cursor.execute("SELECT txcoord.only_read()")
+        if cursor.fetchall()[0][0] != "true":
+            return
         if block.called:
             # The names are of letters, digits and underscores alone.
             names = ", ".join(f"'{name}'" for name in block.called)
-            cursor = connection.connection.cursor()
             cursor.execute(_sql.COUNT_WRITERS.format(f"ARRAY[{names}]"))
             if cursor.fetchall()[0][0]:
                 return
@@ -122,7 +132,7 @@ def _roll_back(connection: Connection) -> None:
 def note_shared(connection: Connection) -> None:
     """A callee's work is part of this block's, so a rollback must undo it."""
     if block := connection.info.get(_KEY):
-        block.has_written = True
+        block.is_shared = True
 
 
 def scope_of(connection: Connection) -> Opened | None:
@@ -138,5 +148,8 @@ def spare_connection(engine: Engine) -> Connection:
     pid, pool = _spare_pools.get(engine, (0, engine.pool))
     if pid != os.getpid():
         pool = engine.pool.recreate()
+        if isinstance(pool, QueuePool):
+            # Calls that come back to this service would otherwise wait for each other.
+            pool._max_overflow = -1
         _spare_pools[engine] = os.getpid(), pool
     return Connection(engine, pool.connect())

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from .. import _tracing
-from .._errors import InvalidRequest
+from .._errors import InvalidRequest, UsageError
 from .._headers import CONTEXT_HEADER, TRACE_HEADER
 
 log = logging.getLogger("txcoord")
@@ -86,6 +86,16 @@ def open_scope(ask: Ask, options: Options) -> Opened:
         return Opened(str(context), "new", "")
     kind, scope_id = ask("SELECT txcoord.kind()", ()), ask("SELECT txcoord.scope_id()", ())
     return Opened(str(context), str(kind), str(scope_id))
+
+
+def check_still_open(driver_connection: Any) -> None:
+    """SQL can end a block behind its framework's back, and what followed would commit by itself."""
+    if hasattr(driver_connection, "is_in_transaction"):
+        is_open = driver_connection.is_in_transaction()
+    else:
+        is_open = driver_connection.info.transaction_status != 0
+    if not is_open:
+        raise UsageError("this transaction's scope was ended early, as by a COMMIT in its SQL")
 
 
 def refusal(error: Exception) -> tuple[HTTPStatus, str]:

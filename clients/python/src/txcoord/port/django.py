@@ -21,6 +21,8 @@ from ._scopes import Options
 
 __all__ = ["Middleware", "atomic", "context", "headers"]
 
+_SAVEPOINT_COMMANDS = ("SAVEPOINT ", "RELEASE SAVEPOINT ", "ROLLBACK TO SAVEPOINT ")
+
 
 def _ask(using: str, sql: str, params: Sequence[Any] = ()) -> object:
     with connections[using].cursor() as cursor:
@@ -49,7 +51,15 @@ def atomic(using: str = DEFAULT_DB_ALIAS, **options: Unpack[Options]) -> Iterato
     connection, deferred = connections[using], []
     with transaction.atomic(using, durable=True):
         scope = _scopes.open_scope(functools.partial(_ask, using), options)
-        yield
+
+        def check(execute: Callable[..., object], *statement: object) -> object:
+            _scopes.check_still_open(connection.connection)
+            return execute(*statement)
+
+        with connection.execute_wrapper(check):
+            yield
+        if not connection.needs_rollback:
+            _scopes.check_still_open(connection.connection)
         if scope.leaves_outcome_to_owner and not connection.needs_rollback:
             deferred = [callback for _, callback, *_ in connection.run_on_commit]
             connection.run_on_commit = []
@@ -72,6 +82,41 @@ def _follow(using: str, scope_id: str, callbacks: Sequence[Callable[[], object]]
         connections.close_all()
 
 
+def _join_all(stack: contextlib.ExitStack, aliases: list[str], parent: str) -> None:
+    """The first alias joins the caller, and the others join the first.
+
+    A savepoint covers every database, but shuts out all scopes except its own and later children.
+    So the first alias makes each one, while the others step out.
+    """
+    home, *guests = aliases
+    stack.enter_context(atomic(home, parent=parent, name="HTTP request"))
+    if not guests:
+        return
+    shared = context(home)
+
+    def run_savepoints_at_home(execute: Callable[..., object], sql: Any, *rest: object) -> object:
+        if not isinstance(sql, str) or not sql.startswith(_SAVEPOINT_COMMANDS):
+            return execute(sql, *rest)
+        for guest in guests:
+            with connections[guest].wrap_database_errors:
+                connections[guest].connection.commit()
+        try:
+            return _run_directly(home, sql)
+        finally:
+            for guest in guests:
+                _run_directly(guest, "SELECT txcoord.scope(%s, 'SUPPORTS')", [shared])
+
+    for guest in guests:
+        stack.enter_context(atomic(guest, parent=shared, propagation="SUPPORTS"))
+    for alias in aliases:
+        stack.enter_context(connections[alias].execute_wrapper(run_savepoints_at_home))
+
+
+def _run_directly(alias: str, sql: str, params: Sequence[object] | None = None) -> object:
+    with connections[alias].wrap_database_errors, connections[alias].connection.cursor() as cursor:
+        return cursor.execute(sql, params)
+
+
 class Middleware:
     """Runs a request that has a context in an atomic block that joins its caller's transaction."""
 
@@ -92,8 +137,8 @@ class Middleware:
                     _scopes.incoming_trace.reset, _scopes.incoming_trace.set(traceparent)
                 )
                 with contextlib.ExitStack() as opening:
-                    for alias in self._aliases if parent else ():
-                        opening.enter_context(atomic(alias, parent=parent, name="HTTP request"))
+                    if parent:
+                        _join_all(opening, self._aliases, parent)
                     stack.push(opening.pop_all())
             except (InvalidRequest, Error) as error:
                 status, text = _scopes.refusal(error)
@@ -113,6 +158,7 @@ class Middleware:
             response.streaming_content = list(response)
         # Django REST framework handles exceptions inside the view, and marks its response.
         has_raised = "_txcoord_failed" in vars(request) or getattr(response, "exception", False)
-        if has_raised or response.status_code >= 500:
+        has_failed = any(connections[alias].needs_rollback for alias in self._aliases)
+        if has_raised or has_failed or response.status_code >= 500:
             for alias in self._aliases:
                 transaction.set_rollback(True, alias)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import sys
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, MutableMapping
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -70,7 +71,7 @@ def on_commit(callback: Callable[[], object]) -> None:
     In a request with a context, that is when the caller commits, and only if this request's work
     was kept. Otherwise it is now.
     """
-    if (request := current_request.get()) is not None:
+    if (request := current_request.get()) is not None and not request.has_just_committed:
         request.callbacks.append(callback)
     elif inspect.iscoroutine(result := callback()):
         runtime.spawner()(lambda: result)
@@ -111,11 +112,23 @@ def accept(engine: Engine, headers: Mapping[str, str]) -> Iterator[None]:
         anchor.follow_in_thread()
 
 
+def _watch_flask(app: Any) -> None:
+    """Flask makes a response of a view's exception, and has no signal for one that it handles."""
+    if (handle := getattr(app, "handle_user_exception", None)) is not None:
+
+        def fail_and_handle(error: Exception) -> object:
+            set_rollback_only()
+            return handle(error)
+
+        app.handle_user_exception = fail_and_handle
+
+
 class WSGIMiddleware:
     """Runs a request under its caller's transaction, and holds the response until its end."""
 
     def __init__(self, app: Callable[..., Iterable[bytes]], engine: Engine, *more: Engine) -> None:
         self._app, self._engine = app, engine
+        _watch_flask(getattr(app, "__self__", app))
         for each in (engine, *more):
             attach(each)
 
@@ -186,6 +199,9 @@ class ASGIMiddleware:
             held: list[MutableMapping[str, Any]] = []
 
             async def hold(message: MutableMapping[str, Any]) -> None:
+                # Starlette sends its response to an exception while it is still handling that.
+                if sys.exc_info()[1] is not None:
+                    set_rollback_only()
                 held.append(message)
 
             has_succeeded = False

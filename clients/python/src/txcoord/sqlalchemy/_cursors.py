@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
@@ -20,7 +21,7 @@ class DialectCursor(Cursor):
 
     def _prepare(self, operation: str) -> tuple[str, Binder]:
         # SQLAlchemy numbers its own placeholders, so percent signs need no escaping there.
-        if "$1" in operation:
+        if "$1" in re.sub("'[^']*'", "", operation) or "%" not in operation:
             return operation, lambda parameters: cast(Sequence[Any], parameters)
         return convert(operation, "postgresql")
 

@@ -42,6 +42,7 @@ pub(super) struct Block {
     /// Other clients may be using its transaction.
     pub is_shared: bool,
     pub has_declared_cursor: bool,
+    pub may_have_written: bool,
     /// Portals to close before its next steps, since that is not worth a round trip.
     pub closed_portals: Vec<Bytes>,
 }
@@ -124,6 +125,7 @@ impl Session {
             is_guest: false,
             is_shared: false,
             has_declared_cursor: false,
+            may_have_written: false,
             closed_portals: Vec::new(),
         }));
     }

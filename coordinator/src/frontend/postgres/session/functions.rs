@@ -69,6 +69,10 @@ impl Session {
         match call.function {
             Function::Scope | Function::Join => self.choose_scope(&given).await?,
             Function::Outcome => return self.outcome(&given).await.map(Some),
+            Function::OnlyRead => {
+                let may_have_written = self.block.iter().any(|block| block.may_have_written);
+                return Ok(Some((!may_have_written).to_string()));
+            }
             Function::Context if self.explicit_block().is_none() => {
                 return Err(misplaced(
                     "txcoord.context() needs a transaction block; send BEGIN first",

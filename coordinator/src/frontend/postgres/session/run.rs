@@ -172,6 +172,10 @@ impl Session {
             ours.extend(block.closed_portals.drain(..).map(Step::ClosePortal));
             ours.extend(block.prelude.drain(..).map(Step::Replay));
             commits &= !block.has_no_transaction();
+            block.may_have_written |= steps
+                .iter()
+                .filter_map(Step::sql)
+                .any(|sql| !sql.only_reads);
         }
         let count = ours.len();
         let steps = if count == 0 {

@@ -1,7 +1,9 @@
 package txcoord.spring;
 
 import java.util.ArrayList;
+import java.util.HashMap;
 import java.util.List;
+import java.util.Map;
 import org.apache.commons.logging.Log;
 import org.apache.commons.logging.LogFactory;
 import org.springframework.transaction.support.TransactionSynchronization;
@@ -30,8 +32,7 @@ final class Callbacks {
     TransactionSynchronizationManager.initSynchronization();
     List<TransactionSynchronization> theirs = new ArrayList<>();
     for (TransactionSynchronization synchronization : registered) {
-      String type = synchronization.getClass().getName();
-      if (CLEAN_UP_PACKAGES.stream().anyMatch(type::startsWith)) {
+      if (isSpringsOwn(synchronization)) {
         TransactionSynchronizationManager.registerSynchronization(synchronization);
       } else {
         theirs.add(synchronization);
@@ -42,7 +43,17 @@ final class Callbacks {
     }
     if (outcome == Outcome.PENDING) {
       String id = scope.opened.transactionId();
-      scope.home.source.outcomes.follow(scope, known -> fire(theirs, known, id));
+      Map<Object, Object> resources = takeResources(scope);
+      scope.home.source.outcomes.follow(
+          scope,
+          known -> {
+            resources.forEach(TransactionSynchronizationManager::bindResource);
+            try {
+              fire(theirs, known, id);
+            } finally {
+              resources.keySet().forEach(TransactionSynchronizationManager::unbindResourceIfPossible);
+            }
+          });
       return;
     }
     // Spring would guess the status from the exception's class.
@@ -53,6 +64,19 @@ final class Callbacks {
             TransactionSynchronizationUtils.invokeAfterCompletion(theirs, outcome.toStatus());
           }
         });
+  }
+
+  private static boolean isSpringsOwn(Object object) {
+    return CLEAN_UP_PACKAGES.stream().anyMatch(object.getClass().getName()::startsWith);
+  }
+
+  /** What the callbacks have bound goes with them, or this thread's next transaction would find it. */
+  private static Map<Object, Object> takeResources(Scope scope) {
+    Map<Object, Object> taken = new HashMap<>(TransactionSynchronizationManager.getResourceMap());
+    taken.keySet().removeAll(scope.earlierResources);
+    taken.values().removeIf(Callbacks::isSpringsOwn);
+    taken.keySet().forEach(TransactionSynchronizationManager::unbindResourceIfPossible);
+    return taken;
   }
 
   private static void fire(List<TransactionSynchronization> callbacks, Outcome outcome, String id) {

@@ -22,9 +22,8 @@ import org.springframework.web.util.ContentCachingResponseWrapper;
  * Runs a request under its caller's transaction, and holds the response until its scope has ended.
  */
 final class ContextFilter extends OncePerRequestFilter implements Ordered {
-  /** Where Spring MVC leaves an exception that a handler has turned into a response. */
-  private static final String HANDLED_EXCEPTION =
-      "org.springframework.web.servlet.DispatcherServlet.EXCEPTION";
+  /** Where {@link HandledExceptions} leaves an exception that becomes a response. */
+  static final String HANDLED_EXCEPTION = "txcoord.exception";
 
   private final Txcoord txcoord;
   private final boolean isEnabled;

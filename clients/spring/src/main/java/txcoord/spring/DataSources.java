@@ -58,7 +58,7 @@ final class DataSources implements BeanPostProcessor, SmartLifecycle, Disposable
     if (!method.equals("getConnection")) {
       return call.proceed();
     }
-    boolean isInner = args.length == 0 && Scope.current() != null;
+    boolean isInner = args.length == 0 && (Scope.current() != null || Scope.isInCompletion());
     Connection connection = isInner ? source.borrowInner() : (Connection) call.proceed();
     return new ScopedConnection(source, connection).proxy;
   }

@@ -7,6 +7,7 @@ import java.util.Objects;
 import java.util.Set;
 import java.util.stream.Stream;
 import org.springframework.transaction.TransactionStatus;
+import org.springframework.transaction.support.TransactionSynchronizationManager;
 
 /**
  * A txcoord scope that this thread has open. It is the transaction block of one connection, its
@@ -22,6 +23,10 @@ final class Scope {
 
   /** It serves another service's call. */
   final boolean isInRequest;
+
+  /** The keys of what was bound to the thread when it began. */
+  final Set<Object> earlierResources =
+      Set.copyOf(TransactionSynchronizationManager.getResourceMap().keySet());
 
   private final Scope below = INNERMOST.get();
   private final Scope parent;
@@ -147,6 +152,10 @@ final class Scope {
   }
 
   void commit() {
+    if (home.hasEndedEarly()) {
+      end(Outcome.UNKNOWN);
+      throw failure = new OutcomeUnknownException(opened.transactionId(), ScopedConnection.endedEarly());
+    }
     try {
       releaseGuests();
     } catch (SQLException error) {

@@ -8,6 +8,8 @@ import java.sql.Connection;
 import java.sql.SQLException;
 import java.util.Objects;
 import java.util.Set;
+import org.postgresql.core.BaseConnection;
+import org.postgresql.core.TransactionState;
 
 /** A pooled connection that joins the thread's scope before it runs anything. */
 final class ScopedConnection implements InvocationHandler {
@@ -114,6 +116,9 @@ final class ScopedConnection implements InvocationHandler {
 
   private Object use(Object receiver, Method method, Object[] args) throws Throwable {
     enter();
+    if (hasEndedEarly()) {
+      throw endedEarly();
+    }
     // A transaction manager may look at a connection before it becomes a scope's home.
     hasManualWork |= isManual && receiver != target;
     isIndependent |= !autoCommit && scope == null && receiver != target;
@@ -126,6 +131,20 @@ final class ScopedConnection implements InvocationHandler {
       scope.cause = error;
       throw Objects.requireNonNullElse(Errors.translate(error), error);
     }
+  }
+
+  /** What followed would commit by itself. */
+  boolean hasEndedEarly() {
+    try {
+      return scope != null
+          && target.unwrap(BaseConnection.class).getTransactionState() == TransactionState.IDLE;
+    } catch (SQLException closed) {
+      return false;
+    }
+  }
+
+  static SQLException endedEarly() {
+    return new SQLException("this scope was ended early, as by a COMMIT in its SQL", "25000");
   }
 
   private Object savepoint(Method method, Object[] args) throws Throwable {

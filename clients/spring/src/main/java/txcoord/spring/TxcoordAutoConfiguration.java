@@ -54,6 +54,15 @@ public final class TxcoordAutoConfiguration {
   }
 
   @Configuration(proxyBeanMethods = false)
+  @ConditionalOnClass(name = "org.springframework.web.servlet.DispatcherServlet")
+  static class WithMvc {
+    @Bean
+    HandledExceptions txcoordHandledExceptions() {
+      return new HandledExceptions();
+    }
+  }
+
+  @Configuration(proxyBeanMethods = false)
   @ConditionalOnClass(RestClient.class)
   static class Outgoing {
     @Bean

@@ -32,6 +32,7 @@ import org.springframework.web.bind.annotation.PostMapping;
 import org.springframework.web.bind.annotation.RequestHeader;
 import org.springframework.web.bind.annotation.RestController;
 import org.springframework.web.client.RestClient;
+import org.springframework.web.servlet.ModelAndView;
 
 /**
  * A plain application with two DataSources. It serves its own calls, by running what a test has
@@ -161,6 +162,11 @@ class App {
     @ExceptionHandler
     ResponseEntity<String> declined(Declined error) {
       return ResponseEntity.status(409).body("declined");
+    }
+
+    @ExceptionHandler
+    ModelAndView asView(UnsupportedOperationException error) {
+      return new ModelAndView((model, request, response) -> response.setStatus(422));
     }
 
     @TransactionalEventListener

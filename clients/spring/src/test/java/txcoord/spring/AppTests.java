@@ -200,6 +200,7 @@ abstract class AppTests {
     List<Runnable> callees =
         List.of(
             () -> call(503, () -> insert(1)),
+            () -> call(200, () -> { insert(1); throw new UnsupportedOperationException(); }),
             () -> call(500, () -> methods.required(() -> insert(1))),
             () -> call(500, () -> call(() -> insert(1))),
             () ->
@@ -337,6 +338,41 @@ abstract class AppTests {
     log.clear();
     rollsBack(() -> call(() -> methods.required(this::listen)));
     assertHeard("rolled back");
+  }
+
+  @Test
+  void whatACallbackHasBoundGoesWithIt() {
+    Runnable buffering =
+        () -> {
+          TransactionSynchronizationManager.bindResource("buffer", "event");
+          TransactionSynchronizationManager.registerSynchronization(
+              new TransactionSynchronization() {
+                @Override
+                public void afterCompletion(int status) {
+                  log.add((String) TransactionSynchronizationManager.unbindResource("buffer"));
+                }
+              });
+        };
+    methods.required(() -> call(() -> { methods.required(buffering); methods.required(buffering); }));
+    assertHeard("event", "event");
+  }
+
+  @Test
+  void requiresNewAfterACommitNeedsNoSecondConnectionFromThePool() {
+    TransactionSynchronization writing =
+        new TransactionSynchronization() {
+          @Override
+          public void afterCommit() {
+            methods.requiresNew(() -> assertThat(dataSource.getHikariPoolMXBean().getActiveConnections()).isOne());
+          }
+        };
+    methods.required(() -> TransactionSynchronizationManager.registerSynchronization(writing));
+  }
+
+  @Test
+  void nothingRunsAfterACommitInTheSql() {
+    rollsBack(() -> assertThat(call(200, () -> methods.required(() -> { jdbc.execute("commit"); insert(1); }))).isEqualTo(500));
+    assertItems();
   }
 
   @Test
