@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import base64
-import http.client
 import ipaddress
 import os
+import re
 import socket
 import ssl
 import tempfile
@@ -114,15 +114,17 @@ def _matches(host: str, pattern: str) -> bool:
 
 
 def _tunnel(proxy: SplitResult, host: str, port: int, timeout: float) -> socket.socket:
-    headers = {}
+    """Not with http.client, whose buffer would swallow what the server sends first."""
+    target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    lines = [f"CONNECT {target} HTTP/1.1", f"Host: {target}"]
     if proxy.username:
         login = unquote(f"{proxy.username}:{proxy.password or ''}").encode()
-        headers["Proxy-Authorization"] = f"Basic {base64.b64encode(login).decode()}"
-    tunnel = http.client.HTTPConnection(proxy.hostname or "", proxy.port or 80, timeout)
-    tunnel.set_tunnel(host, port, headers)
-    try:
-        tunnel.connect()
-    except http.client.HTTPException as error:
-        raise OSError(f"the proxy's answer is malformed: {error!r}") from None
-    plain: socket.socket = tunnel.sock
-    return plain
+        lines.append(f"Proxy-Authorization: Basic {base64.b64encode(login).decode()}")
+    with socket.create_connection((proxy.hostname or "", proxy.port or 80), timeout) as plain:
+        plain.sendall("\r\n".join([*lines, "", ""]).encode())
+        head = b""
+        while not head.endswith(b"\r\n\r\n") and len(head) < 16_384 and (byte := plain.recv(1)):
+            head += byte
+        if not re.match(rb"HTTP/1\.. 2", head):
+            raise OSError(f"the proxy answered {head[:40].splitlines()[:1]}")
+        return plain.dup()

@@ -15,7 +15,7 @@ from sqlalchemy.util import greenlet_spawn
 
 from .._runtime import Asyncio, start_thread
 from . import _scopes
-from ._engine import Request, ask, scope_of, spare_connection
+from ._engine import Request, ask, note_shared, scope_of, spare_connection
 
 T = TypeVar("T")
 
@@ -45,8 +45,10 @@ class Anchor:
             request.callbacks.clear()
         with self._connection as connection:
             if request.holds_work and (request.has_failed or not has_succeeded):
-                connection.connection.rollback()
-            connection.commit()
+                note_shared(connection)
+                connection.rollback()
+            else:
+                connection.commit()
 
     def follow_in_thread(self) -> None:
         def follow() -> None:

@@ -51,7 +51,9 @@ final class Callbacks {
             try {
               fire(theirs, known, id);
             } finally {
-              resources.keySet().forEach(TransactionSynchronizationManager::unbindResourceIfPossible);
+              resources
+                  .keySet()
+                  .forEach(TransactionSynchronizationManager::unbindResourceIfPossible);
             }
           });
       return;
@@ -70,7 +72,9 @@ final class Callbacks {
     return CLEAN_UP_PACKAGES.stream().anyMatch(object.getClass().getName()::startsWith);
   }
 
-  /** What the callbacks have bound goes with them, or this thread's next transaction would find it. */
+  /**
+   * What the callbacks have bound goes with them, or this thread's next transaction would find it.
+   */
   private static Map<Object, Object> takeResources(Scope scope) {
     Map<Object, Object> taken = new HashMap<>(TransactionSynchronizationManager.getResourceMap());
     taken.keySet().removeAll(scope.earlierResources);

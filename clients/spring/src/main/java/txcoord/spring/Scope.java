@@ -154,7 +154,8 @@ final class Scope {
   void commit() {
     if (home.hasEndedEarly()) {
       end(Outcome.UNKNOWN);
-      throw failure = new OutcomeUnknownException(opened.transactionId(), ScopedConnection.endedEarly());
+      throw failure =
+          new OutcomeUnknownException(opened.transactionId(), ScopedConnection.endedEarly());
     }
     try {
       releaseGuests();

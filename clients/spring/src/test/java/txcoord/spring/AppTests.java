@@ -200,7 +200,13 @@ abstract class AppTests {
     List<Runnable> callees =
         List.of(
             () -> call(503, () -> insert(1)),
-            () -> call(200, () -> { insert(1); throw new UnsupportedOperationException(); }),
+            () ->
+                call(
+                    200,
+                    () -> {
+                      insert(1);
+                      throw new UnsupportedOperationException();
+                    }),
             () -> call(500, () -> methods.required(() -> insert(1))),
             () -> call(500, () -> call(() -> insert(1))),
             () ->
@@ -353,7 +359,13 @@ abstract class AppTests {
                 }
               });
         };
-    methods.required(() -> call(() -> { methods.required(buffering); methods.required(buffering); }));
+    methods.required(
+        () ->
+            call(
+                () -> {
+                  methods.required(buffering);
+                  methods.required(buffering);
+                }));
     assertHeard("event", "event");
   }
 
@@ -363,7 +375,8 @@ abstract class AppTests {
         new TransactionSynchronization() {
           @Override
           public void afterCommit() {
-            methods.requiresNew(() -> assertThat(dataSource.getHikariPoolMXBean().getActiveConnections()).isOne());
+            methods.requiresNew(
+                () -> assertThat(dataSource.getHikariPoolMXBean().getActiveConnections()).isOne());
           }
         };
     methods.required(() -> TransactionSynchronizationManager.registerSynchronization(writing));
@@ -371,7 +384,18 @@ abstract class AppTests {
 
   @Test
   void nothingRunsAfterACommitInTheSql() {
-    rollsBack(() -> assertThat(call(200, () -> methods.required(() -> { jdbc.execute("commit"); insert(1); }))).isEqualTo(500));
+    rollsBack(
+        () ->
+            assertThat(
+                    call(
+                        200,
+                        () ->
+                            methods.required(
+                                () -> {
+                                  jdbc.execute("commit");
+                                  insert(1);
+                                })))
+                .isEqualTo(500));
     assertItems();
   }
 
