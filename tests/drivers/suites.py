@@ -67,7 +67,9 @@ def pytest(work: Path, name: str, log: Path, arguments: list[str], **variables: 
     for case in ElementTree.parse(report).iter("testcase"):
         tags = {child.tag for child in case}
         outcome = "skipped" if "skipped" in tags else "passed"
-        test = f"{case.attrib['classname'].rpartition('.')[2]}.{case.attrib['name']}"
+        # SQLAlchemy adds the driver and the server's version to a class's name.
+        group = case.attrib["classname"].rpartition(".")[2].partition("_postgresql+")[0]
+        test = f"{group}.{case.attrib['name']}"
         results[test] = "failed" if tags & {"failure", "error"} else outcome
     return results
 
