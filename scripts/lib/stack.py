@@ -63,7 +63,7 @@ def replica(primary: Path, url: str, folder: Path) -> Iterator[str]:
         port = free.getsockname()[1]
 
     def run(program: str, *arguments: str) -> None:
-        command = [programs / program, f"--pgdata={folder}", *arguments]
+        command = [str(programs / program), f"--pgdata={folder}", *arguments]
         subprocess.run(command, user=owner, cwd=folder, env=INHERITED, check=True)
 
     run("pg_basebackup", f"--dbname={url}", "-R", "--checkpoint=fast", "--no-sync")

@@ -28,11 +28,11 @@ def install(work: Path) -> None:
     if stamp.exists() and stamp.read_text() == wanted:
         return
     pins = [f"{name}=={version}" for name, version in SOURCES.items()]
-    pip = [work / "env/bin/python", "-m", "pip", "--quiet"]
+    pip = [str(work / "env/bin/python"), "-m", "pip", "--quiet"]
     subprocess.run([sys.executable, "-m", "venv", "--clear", work / "env"], check=True)
     subprocess.run([*pip, "install", *pins, *TOOLS, "--editable", CLIENT], check=True)
     # Only the source packages have the tests.
-    download = ["download", "--no-deps", "--no-binary", ",".join(SOURCES), "--dest", work]
+    download = ["download", "--no-deps", "--no-binary", ",".join(SOURCES), "--dest", str(work)]
     subprocess.run([*pip, *download, *pins], check=True)
     for name, version in SOURCES.items():
         with tarfile.open(work / f"{name}-{version}.tar.gz") as archive:
@@ -54,7 +54,7 @@ def prepare(url: str, sql: str) -> None:
 
 def pytest(work: Path, name: str, log: Path, arguments: list[str], **variables: str) -> Results:
     report = log.with_suffix(".xml")
-    command = [work / "env/bin/python", "-m", "pytest", "--timeout=60", f"--junitxml={report}"]
+    command = [str(work / "env/bin/python"), "-m", "pytest", "--timeout=60", f"--junitxml={report}"]
     with log.open("w") as output:
         subprocess.run(
             [*command, *arguments],

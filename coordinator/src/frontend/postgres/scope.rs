@@ -11,6 +11,7 @@ use crate::{
     service::{Caller, ScopeRequest, relay::RelayScope, tokens::peek},
 };
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub(super) enum Scope {
     Here(RelayScope, NodeId),
     Elsewhere(Box<RemoteScope>),
