@@ -103,6 +103,8 @@ def pgx(work: Path, direct: str, url: str, log: Path) -> Results:
     prepare(direct, "create domain uint64 as numeric(20, 0)")
     packages = [PGX + package for package in PGX_PACKAGES]
     command = ["go", "test", "-json", "-vet=off", "-count=1", "-p=1", "-parallel=2", *packages]
+    # One test sends 100,000 notifications, which takes a debug build minutes.
+    command.append("-timeout=30m")
     if url != direct:
         # They wait for the end of a session that they have terminated by its login's process id.
         command.append("-skip=^(TestConnCheckConn|TestConnCopyFromConnectionTerminated)$")

@@ -198,3 +198,10 @@ def test_session_state_is_warned_of(db):
     with pytest.warns(txcoord.SessionStateWarning, match="SET LOCAL") as seen:
         result = db.execute("set search_path to north")
     assert (seen[0].filename, result.warnings) == (__file__, (str(seen[0].message),))
+
+
+@pytest.mark.parametrize("odd", ["n", "nullif(n, 1)", "nullif(n, 7)", "array[n]"])
+def test_columns_of_one_kind_keep_their_own_values(db, odd):
+    sql = f"""select n, 'a' || n, {odd}, n * 10, n::numeric / 2, 'b' || n
+        from generate_series($1::int, $2::int) n"""
+    assert list(db.execute(sql, 1, 20)) == [db.execute(sql, n, n).one() for n in range(1, 21)]

@@ -91,6 +91,21 @@ def test_an_executors_job_is_warned_too(db, threads):
         threads.submit(db.execute, INSERT, 1).result()
 
 
+@pytest.mark.filterwarnings("error::txcoord.TxcoordWarning")
+async def test_work_on_another_client_of_the_same_server_is_warned(joining, ajoining):
+    async with ajoining.transaction():
+        headers = await ajoining.headers()
+        with pytest.warns(txcoord.OutsideTransactionWarning, match="one client"):
+            await asyncio.to_thread(joining.execute, INSERT, 1)
+        with joining.transaction(propagation=Propagation.REQUIRES_NEW):
+            joining.execute(INSERT, 2)
+        with joining.accept(headers):
+            joining.execute(INSERT, 3)
+    with ajoining.accept(headers), pytest.warns(txcoord.OutsideTransactionWarning):
+        joining.execute(INSERT, 4)
+    joining.execute(INSERT, 5)
+
+
 async def post(app, **query):
     transport = httpx.ASGITransport(app, raise_app_exceptions=False)
     async with httpx.AsyncClient(transport=transport, base_url="http://app") as client:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import threading
+import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
@@ -80,9 +81,17 @@ def _may_be_undone(scope: ScopeState) -> bool:
     return scope.kind is not ScopeKind.NONE and scope.outcome not in kept
 
 
+# Those of each server's clients. A tuple is replaced and never changed, as any thread may read it.
+_by_address: dict[str, tuple[weakref.ref[Ambient], ...]] = {}
+
+
 class Ambient:
-    def __init__(self, joins_tasks: bool = False) -> None:
+    def __init__(self, joins_tasks: bool = False, address: str = "") -> None:
         self.joins_tasks = joins_tasks
+        self._address = address
+        if address:
+            others = (weak for weak in _by_address.get(address, ()) if weak())
+            _by_address[address] = (*others, weakref.ref(self))
         self._top: ContextVar[Frame | None] = ContextVar("txcoord", default=None)
         self.test_scope: ScopeState | None = None
         pass_to_threads(self._inheritance)
@@ -106,6 +115,15 @@ class Ambient:
         if frame.owner in (me, None):
             return frame.position
         return self._seen_by_another(frame)
+
+    def is_in_another_clients_transaction(self) -> bool:
+        """Only for a client of the same server, since only that one could have been meant."""
+        for weak in _by_address.get(self._address, ()):
+            if (other := weak()) is not None and other is not self:
+                there = other.position()
+                if there.incoming or there.left or (there.scope and _may_be_undone(there.scope)):
+                    return True
+        return False
 
     def _seen_by_another(self, top: Frame) -> Position:
         frame: Frame | None = top

@@ -58,7 +58,7 @@ class BaseClient:
             connect_timeout,
             checked_seconds("outcome_timeout", outcome_timeout),
             checked_seconds("callback_timeout", callback_timeout),
-            Ambient(join_tasks),
+            Ambient(join_tasks, address),
         )
         weakref.finalize(self._core, self._core.transport.close)
 

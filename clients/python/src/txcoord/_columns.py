@@ -17,10 +17,13 @@ from ._values import Loads, decode, decode_all
 # With fewer cells, decoding each is quicker.
 _MANY_CELLS = 40
 
+# Type ids up to 255 may be MySQL's, where a column's kind can depend on its value. These cannot.
+_ONE_KIND = {"bool", "bytea", "int2", "int4", "int8", "json", "text"}
+
 _Field = descriptor_pb2.FieldDescriptorProto
 
 
-def _views() -> tuple[Any, Any]:
+def _views() -> list[Any]:
     file = descriptor_pb2.FileDescriptorProto(name="views.proto", syntax="proto3")
     many = _Field.LABEL_REPEATED
     cells = file.message_type.add(name="Cells")
@@ -40,14 +43,17 @@ def _views() -> tuple[Any, Any]:
     for kind in pb.Value.DESCRIPTOR.fields:
         if kind.message_type is None:
             column.field.add(name=kind.name, number=kind.number, label=many, type=kind.type)
+    for name, inner in [("Row", ".Column"), ("Whole", ".Row")]:
+        number = pb.Row.VALUES_FIELD_NUMBER if name == "Row" else pb.ResultSet.ROWS_FIELD_NUMBER
+        merging = file.message_type.add(name=name)
+        merging.field.add(name="all", number=number, type=_Field.TYPE_MESSAGE, type_name=inner)
     pool = descriptor_pool.DescriptorPool()
     pool.AddSerializedFile(file.SerializeToString())
-    types = (pool.FindMessageTypeByName(name) for name in ("Table", "Column"))
-    table_class, column_class = map(message_factory.GetMessageClass, types)
-    return table_class, column_class
+    types = (pool.FindMessageTypeByName(name) for name in ("Table", "Column", "Whole"))
+    return list(map(message_factory.GetMessageClass, types))
 
 
-_Table, _Column = _views()
+_Table, _Column, _Whole = _views()
 
 
 def tuples_of(
@@ -57,8 +63,29 @@ def tuples_of(
     width = len(rows[0].values) if rows else 0
     if len(rows) < 8 or width * len(rows) < _MANY_CELLS:
         return [tuple([decode(value, loads) for value in row.values]) for row in rows]
-    cells = _Table.FromString(message.SerializeToString()).rows.cells[:]
+    encoded = message.SerializeToString()
+    if columns := _full_columns(message, encoded, loads):
+        return zip(*columns, strict=True)
+    cells = _Table.FromString(encoded).rows.cells[:]
     return zip(*(_column(cells[index::width], loads) for index in range(width)), strict=True)
+
+
+def _full_columns(
+    message: pb.ResultSet | pb.QueryResponse, encoded: bytes, loads: Loads | None
+) -> list[list[Any]] | None:
+    """With no NULL or array, and one kind in each column, a kind's values come in column order."""
+    kinds = [str(value.WhichOneof("kind")) for value in message.rows[0].values]
+    has_one_kind = [c.type_id > 255 or c.type_name in _ONE_KIND for c in message.columns]
+    if not (has_one_kind and all(has_one_kind)) or "None" in kinds:
+        return None
+    found = {field.name: each for field, each in _Whole.FromString(encoded).all.all.ListFields()}
+    if any(len(found.get(kind, ())) != len(message.rows) * kinds.count(kind) for kind in kinds):
+        return None
+    values = {kind: each[:] for kind, each in found.items()}
+    return [
+        decode_all(kind, values[kind][kinds[:index].count(kind) :: kinds.count(kind)], loads)
+        for index, kind in enumerate(kinds)
+    ]
 
 
 def _column(cells: list[bytes], loads: Loads | None) -> list[Any]:

@@ -63,7 +63,8 @@ class Core:
         self, position: Position, definition: pb.Definition | None = None
     ) -> tuple[ScopeState | None, str]:
         """The local scope, if there is one, and the context under which work would begin."""
-        if position.left and (definition is None or definition.propagation not in _INDEPENDENT):
+        would_join = definition is None or definition.propagation not in _INDEPENDENT
+        if position.left and would_join:
             warn(
                 "this task or thread was started inside a transaction, but its work is not part of "
                 "it and commits by itself; give the client join_tasks=True, wrap the function with "
@@ -71,6 +72,14 @@ class Core:
                 OutsideTransactionWarning,
             )
         parent = position.scope or (None if position.incoming else self.ambient.test_scope)
+        is_root = parent is None and not position.incoming
+        if is_root and would_join and self.ambient.is_in_another_clients_transaction():
+            warn(
+                "another client has a transaction or a caller's context here, but this client's "
+                "work is not part of it and commits by itself; use one client for both, or declare "
+                "that the work is separate with Propagation.REQUIRES_NEW",
+                OutsideTransactionWarning,
+            )
         if parent is None:
             return None, position.incoming
         if position.joined and parent.outcome is Outcome.ROLLED_BACK:
