@@ -14,7 +14,7 @@ use crate::{cluster::unused_port, database::Database, wait::eventually};
 
 pub struct PgBouncer {
     addr: SocketAddr,
-    _process: Child,
+    process: Child,
     _home: TempDir,
 }
 
@@ -61,9 +61,13 @@ impl PgBouncer {
         .await;
         Self {
             addr,
-            _process: process,
+            process,
             _home: home,
         }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id().expect("PgBouncer runs")
     }
 
     pub fn addr(&self) -> SocketAddr {

@@ -137,6 +137,10 @@ impl Server {
         format!("postgres://test@{}/{source}", self.postgres_addr())
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn addr(&self) -> SocketAddr {
         self.addr
     }

@@ -89,6 +89,11 @@ pub(crate) trait Connection: Send + 'static {
     /// Rolls back whatever is open, and leaves the session as it was when new, unless a client keeps it.
     async fn reset(&mut self) -> Result<(), Fault>;
 
+    /// After a commit: whether the reset would take a round trip that no caller needs to wait for.
+    fn can_reset_later(&self) -> bool {
+        false
+    }
+
     /// Whether its session holds state that a client still needs.
     fn is_pinned(&self) -> bool {
         false

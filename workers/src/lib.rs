@@ -43,7 +43,8 @@ pub use txcoord_proto::packed::{
     List, QueryResponse as RowChunk, ResultRef, ResultSet, Value, value::Kind as ValueKind,
 };
 pub use work::{
-    Delivery, Isolation, Report, ResultForm, RowSink, Statement, TransactionMode, Work,
+    Delivery, Isolation, KeyProgress, KeyRecord, Report, ResultForm, RowSink, Statement,
+    TransactionMode, Work,
 };
 
 /// Locks plain data, which a panic cannot leave half written.

@@ -10,7 +10,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::{ConnectError, ServerState, ServerStatus};
+use crate::{ConnectError, KeyRecord, ServerState, ServerStatus};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -46,8 +46,16 @@ pub(crate) struct Timeline {
 #[derive(Clone, Debug)]
 pub struct Receipt {
     pub(crate) backend: Arc<Backend>,
-    /// The database's mark on the transaction.
-    pub(crate) mark: i64,
+    pub(crate) evidence: Evidence,
+}
+
+/// What a transaction leaves in the database, if it commits.
+#[derive(Clone, Debug)]
+pub(crate) enum Evidence {
+    /// The database's mark on it.
+    Mark(i64),
+    /// For a commit that was sent before the mark was known.
+    Key(Arc<KeyRecord>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use txcoord_proto::packed::{Column, QueryResponse, ResultSet, Row};
 
-use crate::{Delivery, Fault, Report, ResultForm, Work, WorkerId, trace::Site};
+use crate::{Delivery, Fault, KeyProgress, Report, ResultForm, Work, WorkerId, trace::Site};
 
 /// Large enough to make a message's overhead small, and far below gRPC's 4 MiB default.
 const CHUNK_BYTES: usize = 64 * 1024;
@@ -21,6 +21,7 @@ pub(crate) struct Output<'a> {
     site: &'a Site,
     /// Only a connection can tell MariaDB from MySQL.
     pub system: &'static str,
+    pub key: KeyProgress,
     worker: WorkerId,
     cancel: &'a CancellationToken,
     results: Vec<ResultSet>,
@@ -53,6 +54,7 @@ impl<'a> Output<'a> {
             work,
             site,
             system: site.system,
+            key: KeyProgress::Unsent,
             worker,
             cancel,
             results: Vec::with_capacity(separate),
@@ -130,6 +132,9 @@ impl<'a> Output<'a> {
             let sql = &next.sql;
             let started = self.shared_start.unwrap_or_else(SystemTime::now);
             let mut span = trace.statement(sql, self.system, self.site, self.worker, started);
+            if self.work.key.is_some() && self.position() == 0 {
+                span.set_attribute(KeyValue::new("tx.records_key", true));
+            }
             if self.is_batch() {
                 let size = self.work.statements.len() as i64;
                 span.set_attribute(KeyValue::new("db.operation.batch.size", size));
@@ -246,6 +251,7 @@ impl<'a> Output<'a> {
             rows_affected,
             result_bytes: self.bytes,
             fault,
+            key: self.key,
             unstarted: None,
         }
     }

@@ -83,6 +83,23 @@ impl Statement {
     }
 }
 
+/// An idempotency key's row in the ledger.
+#[derive(Debug)]
+pub struct KeyRecord {
+    pub key: Arc<str>,
+    pub transaction_id: String,
+}
+
+/// How far a transaction has got with its key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum KeyProgress {
+    #[default]
+    Unsent,
+    /// The work's fault is the database's refusal of the key.
+    Refused,
+    Recorded,
+}
+
 /// Where a stream's rows go.
 #[derive(Debug)]
 pub struct RowSink {
@@ -114,7 +131,10 @@ pub struct Work {
     pub savepoints: Vec<u64>,
     /// Any failure undoes all of this work, so statements need not wait for a row count check.
     pub undone_on_failure: bool,
-    /// It ends its transaction: with a commit, or with a rollback if it fails. Only for a relay.
+    /// To be recorded right after `BEGIN`. Only on PostgreSQL, and not for a relay.
+    pub key: Option<Arc<KeyRecord>>,
+    /// It ends its transaction: with a commit, or with a rollback if it fails. Only on PostgreSQL.
+    /// Without a fault it has committed, even if results are missing.
     pub commits: bool,
     pub max_result_bytes: usize,
     pub trace: Option<Trace>,
@@ -129,6 +149,7 @@ pub struct Report {
     pub rows_affected: Vec<u64>,
     pub result_bytes: usize,
     pub fault: Option<Fault>,
+    pub key: KeyProgress,
     /// After `Fault::DatabaseFull`, so that it can wait for another worker.
     pub unstarted: Option<Box<Work>>,
 }

@@ -37,6 +37,7 @@ pub struct Program {
     client: Option<Client>,
     definition: pb::Definition,
     steps: Vec<pb::Step>,
+    commit_early: bool,
 }
 
 impl Program {
@@ -45,6 +46,7 @@ impl Program {
             client,
             definition: definition.0,
             steps: Vec::new(),
+            commit_early: false,
         }
     }
 
@@ -80,6 +82,14 @@ impl Program {
     /// Commits in spite of an error with this type or reason name.
     pub fn no_rollback_for(mut self, error_type: impl Into<String>) -> Self {
         self.definition.no_rollback_for.push(error_type.into());
+        self
+    }
+
+    /// Lets the commit travel with the last statements, which saves a database round trip.
+    ///
+    /// It needs an idempotency key, and may then commit after this call has been dropped. A child ignores it.
+    pub fn commit_early(mut self) -> Self {
+        self.commit_early = true;
         self
     }
 
@@ -126,6 +136,7 @@ impl Program {
         let context = place.parent.ready_context().await?;
         let request = pb::RunRequest {
             parent_context: context.into(),
+            commit_early: self.commit_early,
             program: Some(self.into_wire()),
             retry: retry.filter(|_| context.is_empty()),
         };

@@ -5,15 +5,22 @@ use std::{
     time::{Duration, Instant},
 };
 
+use actix::Addr;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use txcoord_workers::{Doubt, Fate, Fault, Loss, Work, Worker};
+use txcoord_workers::{Delivery, Doubt, Fate, Fault, KeyProgress, Loss, Work, Worker};
 
-use super::{Coordinator, Services, faults, messages::Progress};
+use super::{
+    Coordinator, DropNotice, Notice, Results, Services, faults, keys, messages::Progress,
+    tasks::WorkDone,
+};
 use crate::{
     durability::recovery::KEEP_DECISIONS_FOR,
-    model::{Error, Isolation, Outcome, Reason, ScopeId, SourceId, TaskFailure, TransactionImpact},
+    model::{
+        CallId, Error, Isolation, Outcome, Reason, ScopeId, SourceId, TaskFailure,
+        TransactionImpact,
+    },
 };
 
 /// How long to keep asking the database after the caller has been told that the outcome is unknown.
@@ -38,6 +45,14 @@ pub(super) struct Commit {
     pub cancel: CancellationToken,
 }
 
+/// Tells the coordinator how a commit ended.
+struct Reporter {
+    services: Arc<Services>,
+    address: Arc<Addr<Coordinator>>,
+    queue: ScopeId,
+    started: Instant,
+}
+
 impl Coordinator {
     pub(super) fn commit(&mut self, queue: ScopeId, isolation: Option<Isolation>) {
         let assigned = &*self.worker_pool.start_task(queue);
@@ -57,11 +72,13 @@ impl Coordinator {
                 .across_sources(assigned, isolation, self.tracer.place_in_ending(queue))
                 .boxed_local(),
         };
-        self.conclude(queue, committing);
+        let reporter = self.reporter(queue);
+        self.spawn(async move { reporter.report(committing.await, None).await });
     }
 
     /// For a task that has started, and whose work ends with the commit.
-    pub(super) fn commit_with(&mut self, queue: ScopeId, source: SourceId, work: Work) {
+    pub(super) fn commit_with(&mut self, work: Work, mut done: WorkDone) {
+        let (queue, source) = (done.queue, done.source);
         let Some(assigned) = self.worker_pool.assigned(queue) else {
             return;
         };
@@ -70,44 +87,73 @@ impl Coordinator {
             queue,
             cancel: assigned.cancel.clone(),
         };
+        let (key, count) = (work.key.clone(), work.statements.len());
+        let is_relay = matches!(work.delivery, Delivery::Relay(_));
         let running = assigned.member(source).run(work, commit.cancel.clone());
-        let committing = async move {
-            match running.await.fault {
-                None => Conclusion::Reached(Ok(())),
-                Some(fault @ Fault::Lost(_)) => Box::pin(commit.inquire(source, fault)).await,
-                Some(fault) => {
-                    commit.services.metrics.count_if_deadlock(&fault);
-                    Conclusion::Reached(Err(faults::of_statement(fault, true).error))
-                }
+        let reporter = self.reporter(queue);
+        self.spawn(async move {
+            done.report = running.await;
+            if done.report.unstarted.is_some() {
+                return Progress::WorkDone(Box::new(done));
             }
-        };
-        self.conclude(queue, committing);
+            let (report, services) = (done.report, &reporter.services);
+            let failed = |error| Conclusion::Reached(Err(error));
+            let conclusion = match (report.fault, &key) {
+                (None, _) => Conclusion::Reached(Ok(())),
+                (Some(fault @ Fault::Lost(_)), _) => Box::pin(commit.inquire(source, fault)).await,
+                (Some(fault), Some(record)) if report.key == KeyProgress::Refused => {
+                    let refusal = keys::refusal(&services.ledger, &record.key, fault);
+                    failed(Box::pin(refusal).await.error)
+                }
+                (Some(fault), _) => {
+                    services.metrics.count_if_deadlock(&fault);
+                    failed(match report.results.len() == count && !is_relay {
+                        true => faults::of_commit(fault, &commit.transaction_id()),
+                        false => faults::of_statement(fault, true).error,
+                    })
+                }
+            };
+            // The key's row may still be on its way to the database, where no one can see it.
+            let is_open = |_: &_| matches!(conclusion, Conclusion::Open(..));
+            let _held = key.filter(is_open).map(|record| {
+                let keys = vec![Arc::clone(&record.key)];
+                reporter.address.do_send(Notice::HoldKeys(keys.clone()));
+                DropNotice::new(&reporter.address, Notice::ReleaseKeys(keys))
+            });
+            let results = Results {
+                sets: report.results,
+                bytes: report.result_bytes,
+                has_ended_scope: true,
+                ..Results::default()
+            };
+            reporter
+                .report(conclusion, Some((done.call, results)))
+                .await
+        });
     }
 
-    fn conclude(&self, queue: ScopeId, committing: impl Future<Output = Conclusion> + 'static) {
-        let started = Instant::now();
-        let (services, address) = (Arc::clone(&self.services), Arc::clone(&self.address));
-        let done = move |result: Result<(), Error>| {
-            let impact = TransactionImpact::Fatal;
-            Progress::TaskDone(queue, result.map_err(|error| TaskFailure { error, impact }))
-        };
-        self.spawn(async move {
-            let conclusion = committing.await;
-            let seconds = started.elapsed().as_secs_f64();
-            services.metrics.commit_durations.observe(seconds);
-            match conclusion {
-                Conclusion::Reached(result) => done(result),
-                Conclusion::Open(unknown, later) => {
-                    let id = services.node.transaction_id(queue);
-                    services.recovery.note_unanswered(id);
-                    address.do_send(done(Err(unknown.clone())));
-                    let result = timeout(KEEP_ASKING_FOR, later).await.unwrap_or_else(|_| {
-                        Err(unknown.noting("the database did not say within 24 hours"))
-                    });
-                    Progress::OutcomeLearned(queue, result)
-                }
-            }
-        });
+    fn reporter(&self, queue: ScopeId) -> Reporter {
+        Reporter {
+            services: Arc::clone(&self.services),
+            address: Arc::clone(&self.address),
+            queue,
+            started: Instant::now(),
+        }
+    }
+
+    pub(super) fn finish_commit(
+        &mut self,
+        queue: ScopeId,
+        results: Option<(CallId, Results)>,
+        result: Result<(), Error>,
+    ) {
+        if let Some((call, results)) = results {
+            self.calls
+                .entry(call)
+                .and_modify(|call| call.results = results);
+        }
+        let impact = TransactionImpact::Fatal;
+        self.finish(queue, result.map_err(|error| TaskFailure { error, impact }));
     }
 
     pub(super) fn learn_outcome(&mut self, queue: ScopeId, result: Result<(), Error>) {
@@ -125,6 +171,25 @@ impl Coordinator {
             "a commit in doubt has its final answer"
         );
         self.registry.learn_outcome(queue, result);
+    }
+}
+
+impl Reporter {
+    /// Returns the last message. A commit in doubt sends one before it.
+    async fn report(self, conclusion: Conclusion, results: Option<(CallId, Results)>) -> Progress {
+        let (services, queue) = (&self.services, self.queue);
+        let seconds = self.started.elapsed().as_secs_f64();
+        services.metrics.commit_durations.observe(seconds);
+        let (unknown, later) = match conclusion {
+            Conclusion::Reached(result) => return Progress::CommitDone(queue, results, result),
+            Conclusion::Open(unknown, later) => (unknown, later),
+        };
+        (services.recovery).note_unanswered(services.node.transaction_id(queue));
+        (self.address).do_send(Progress::CommitDone(queue, results, Err(unknown.clone())));
+        let result = timeout(KEEP_ASKING_FOR, later)
+            .await
+            .unwrap_or_else(|_| Err(unknown.noting("the database did not say within 24 hours")));
+        Progress::OutcomeLearned(queue, result)
     }
 }
 

@@ -9,7 +9,7 @@ use actix::Addr;
 use futures_util::FutureExt;
 use opentelemetry::trace::SpanContext;
 use tokio::sync::{oneshot, watch};
-use txcoord_workers::{Delivery, relay::Client};
+use txcoord_workers::relay::Client;
 
 use super::{
     Batch, Coordinator, Notice, Results,
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::model::{
     CallId, Definition, Ending, Error, Opened, Outcome, Reason, Request, ScopeId, SessionId,
-    SourceId,
+    SourceId, WorkMode,
 };
 
 #[derive(Clone)]
@@ -63,13 +63,14 @@ impl CoordinatorHandle {
         &self,
         scope: ScopeId,
         batch: Batch,
+        mode: WorkMode,
         caller_span: Option<SpanContext>,
     ) -> impl Future<Output = (Results, Option<Error>)> + use<> {
+        let source = batch.source;
         let request = Request::Work {
             scope,
-            source: batch.source,
-            streams: matches!(batch.delivery, Delivery::Stream(_)),
-            commits: false,
+            source,
+            mode,
         };
         self.call(request, Some(batch), caller_span, ReplyTo::Work)
             .map(|reply| reply.unwrap_or_else(|error| (Results::default(), Some(error))))
@@ -188,7 +189,11 @@ impl CoordinatorHandle {
             caller_span,
             ..Submit::new(request, reply_to(sender))
         };
-        let mut guard = self.tell_on_drop(Notice::Abandon(message.call));
+        let mut guard = self.tell_on_drop(match message.request {
+            // Its statements may wait for a lock, and hold others, long after their caller has gone.
+            Request::Work { mode, .. } if mode.commits => Notice::Cancel(message.call),
+            _ => Notice::Abandon(message.call),
+        });
         self.address.do_send(message);
         reply.map(move |reply| {
             guard.disarm();

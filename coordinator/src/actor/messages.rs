@@ -47,6 +47,8 @@ pub struct Results {
     /// For `Delivery::Batch`, which has one set for all: each statement's count.
     pub rows_affected: Vec<u64>,
     pub bytes: usize,
+    /// The commit travelled with the batch, so the scope has ended, whatever the reply.
+    pub has_ended_scope: bool,
 }
 
 /// A message that has no reply.
@@ -78,6 +80,8 @@ pub enum Notice {
 pub(super) enum Progress {
     TaskDone(ScopeId, Result<(), TaskFailure>),
     WorkDone(Box<WorkDone>),
+    /// How a commit ended, with the results of any work that travelled with it.
+    CommitDone(ScopeId, Option<(CallId, Results)>, Result<(), Error>),
     /// The task did not start, because the database refused its worker a connection.
     DatabaseFull(ScopeId, SourceId),
     /// The final answer to a commit that was in doubt.
@@ -154,6 +158,9 @@ impl Handler<Progress> for Coordinator {
         self.update(context, |actor, context| match progress {
             Progress::TaskDone(queue, result) => actor.finish(queue, result),
             Progress::WorkDone(done) => actor.finish_work(*done),
+            Progress::CommitDone(queue, results, result) => {
+                actor.finish_commit(queue, results, result)
+            }
             Progress::DatabaseFull(queue, source) => actor.requeue(queue, source),
             Progress::OutcomeLearned(queue, result) => actor.learn_outcome(queue, result),
             Progress::WorkerStopped(source, worker) => actor.worker_stopped(source, worker),

@@ -5,7 +5,7 @@
 //!
 //! - `messages`: what it takes. `inspect`: its queries. `handle`: how other layers send them.
 //! - `worker_pool`: which workers are idle, and which each work queue holds. `growth`: pools on a full database.
-//! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors.
+//! - `tasks`: the registry's tasks as worker jobs. `faults`: their failures as errors. `keys`: idempotency keys.
 //! - `commit`, `two_phase`: commits on one source and on several. `deadlock_detector`: looking for deadlocks.
 //! - `tracer`, `trace_hints`: the registry's events as spans. `measures`: as metrics and logs.
 
@@ -15,6 +15,7 @@ mod faults;
 mod growth;
 mod handle;
 pub mod inspect;
+mod keys;
 mod measures;
 mod messages;
 mod tasks;

@@ -4,29 +4,26 @@ use std::{sync::Arc, time::Instant};
 
 use futures_util::future::join_all;
 use txcoord_workers::{
-    self as workers, Delivery, Family, Fault, Report, Trace, Work, Worker, relay::Visit,
+    self as workers, Delivery, Family, KeyProgress, Report, Trace, Work, Worker, relay::Visit,
 };
 
-use super::{Batch, Coordinator, Results, faults, messages::Progress};
+use super::{Batch, Coordinator, Results, faults, keys, messages::Progress};
 use crate::{
-    durability::{ledger::LedgerError, recovery::branch_name},
-    model::{
-        CallId, Definition, Error, Isolation, Reason, Retry, ScopeId, SourceId, Task, TaskFailure,
-        TransactionImpact,
-    },
+    durability::recovery::branch_name,
+    model::{CallId, Definition, Isolation, ScopeId, SourceId, Task, TaskFailure},
 };
 
 const STATEMENTS_SHOWN: usize = 8;
 
 /// A worker's report on a batch of statements.
 pub(super) struct WorkDone {
-    queue: ScopeId,
-    call: CallId,
-    source: SourceId,
+    pub queue: ScopeId,
+    pub call: CallId,
+    pub source: SourceId,
     is_batch: bool,
     in_transaction: bool,
     started: Instant,
-    report: Report,
+    pub report: Report,
 }
 
 impl Coordinator {
@@ -41,6 +38,7 @@ impl Coordinator {
                 isolation,
                 savepoints,
                 is_wrapped,
+                claims,
                 commits,
             } => {
                 let mode = (isolation.is_some() || is_wrapped)
@@ -48,6 +46,10 @@ impl Coordinator {
                 let mut work = self.work_for(call, source, mode, savepoints);
                 self.tracer.hand_over_wait(queue, &mut work);
                 work.commits = commits;
+                let key = definition.idempotency_key.as_ref();
+                work.key = key
+                    .filter(|_| claims)
+                    .map(|key| self.key_record(queue, key));
                 self.run(queue, call, source, work, is_wrapped);
             }
             Task::Claim {
@@ -101,7 +103,7 @@ impl Coordinator {
     }
 
     /// Every branch asks for the transaction's isolation, since a database's default can differ or change.
-    fn mode_of(
+    pub(super) fn mode_of(
         &mut self,
         queue: ScopeId,
         source: SourceId,
@@ -153,6 +155,7 @@ impl Coordinator {
             delivery: batch.delivery,
             transaction,
             savepoints,
+            key: None,
             commits: false,
             undone_on_failure: batch.undone_on_failure,
             max_result_bytes: batch.max_result_bytes,
@@ -185,10 +188,22 @@ impl Coordinator {
                 .client
                 .get_or_insert_with(|| Arc::clone(&relay.client));
         }
+        let done = WorkDone {
+            queue,
+            call,
+            source,
+            is_batch,
+            in_transaction,
+            started: Instant::now(),
+            report: Report::default(),
+        };
         if work.commits {
-            return self.commit_with(queue, source, work);
+            return self.commit_with(work, done);
         }
-        let started = Instant::now();
+        let key = work
+            .key
+            .clone()
+            .map(|record| (record, Arc::clone(&self.services)));
         let worker = assigned.member(source);
         let running = worker.run(work, assigned.cancel.clone());
         let wrapper = is_wrapped.then(|| (worker.clone(), assigned.cancel.clone()));
@@ -201,15 +216,13 @@ impl Coordinator {
                 Some((worker, _)) => worker.rollback().await,
                 None => {}
             }
-            Progress::WorkDone(Box::new(WorkDone {
-                queue,
-                call,
-                source,
-                is_batch,
-                in_transaction,
-                started,
-                report,
-            }))
+            match (key, report.key, &report.fault) {
+                (Some((record, services)), KeyProgress::Refused, Some(fault)) => {
+                    let refusal = keys::refusal(&services.ledger, &record.key, fault.clone());
+                    Progress::TaskDone(queue, Err(Box::pin(refusal).await))
+                }
+                _ => Progress::WorkDone(Box::new(WorkDone { report, ..done })),
+            }
         });
     }
 
@@ -244,62 +257,12 @@ impl Coordinator {
                 sets: report.results,
                 rows_affected: report.rows_affected,
                 bytes: report.result_bytes,
+                has_ended_scope: false,
             };
+        }
+        if report.key == KeyProgress::Recorded {
+            self.registry.note_claimed(done.queue);
         }
         self.finish(done.queue, result);
     }
-
-    /// A concurrent attempt under the same key waits here, until the first one ends.
-    fn claim(&mut self, queue: ScopeId, definition: &Definition, isolation: Option<Isolation>) {
-        let key = definition.idempotency_key.clone().unwrap_or_default();
-        let transaction_id = self.services.node.transaction_id(queue);
-        let mut work = Work {
-            statements: vec![self.services.ledger.claim(&key, transaction_id)],
-            delivery: Delivery::Separate,
-            transaction: Some(self.mode_of(queue, SourceId::PRIMARY, definition, isolation)),
-            savepoints: Vec::new(),
-            undone_on_failure: true,
-            commits: false,
-            max_result_bytes: usize::MAX,
-            trace: self.tracer.place(queue, None),
-        };
-        self.tracer.hand_over_wait(queue, &mut work);
-        let assigned = self.worker_pool.start_task(queue);
-        let claiming = assigned
-            .member(SourceId::PRIMARY)
-            .run(work, assigned.cancel.clone());
-        let ledger = Arc::clone(&self.services.ledger);
-        self.spawn(async move {
-            let error = match claiming.await.fault {
-                None => return Progress::TaskDone(queue, Ok(())),
-                Some(Fault::DatabaseFull) => {
-                    return Progress::DatabaseFull(queue, SourceId::PRIMARY);
-                }
-                Some(Fault::Sql(refusal)) if refusal.is_duplicate() => {
-                    already_committed(ledger.winner_of(&key).await)
-                }
-                Some(fault) => faults::of_statement(fault, true)
-                    .error
-                    .noting("it was recording the idempotency key"),
-            };
-            let impact = TransactionImpact::Fatal;
-            Progress::TaskDone(queue, Err(TaskFailure { error, impact }))
-        });
-    }
-}
-
-/// The answer to a duplicate key. A database can show a key before it is on disk, or on its
-/// synchronous standby, so it counts only once the ledger has confirmed it.
-fn already_committed(winner: Result<Option<String>, LedgerError>) -> Error {
-    let winner = match winner {
-        Ok(Some(winner)) => winner,
-        Ok(None) | Err(_) => {
-            let message = "the idempotency key was taken, but the ledger could not confirm a commit under it; \
-                           this attempt did nothing, so run it again under the same key";
-            return Error::new(Reason::WorkerLost, message).retry(Retry::Yes);
-        }
-    };
-    let message =
-        "a transaction has already committed under this idempotency key; this attempt did nothing";
-    Error::new(Reason::AlreadyCommitted, message).with("transaction_id", winner)
 }

@@ -8,6 +8,17 @@ use super::{
     ids::{CallId, ClientId, ScopeId, SessionId, SourceId},
 };
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct WorkMode {
+    /// It keeps its turn while its rows are read.
+    pub streams: bool,
+    /// It can record the transaction's idempotency key, if that is still to do.
+    pub may_claim: bool,
+    /// If nothing delays a commit, it travels with the work, and the reply is `Ended`. A failure
+    /// then ends the transaction too.
+    pub commits: bool,
+}
+
 #[derive(Debug)]
 pub enum Request {
     Begin {
@@ -16,14 +27,11 @@ pub enum Request {
         source: SourceId,
         session: Option<SessionId>,
     },
-    /// Runs statements, which the model never sees. A stream keeps its turn while it is read.
+    /// Runs statements, which the model never sees.
     Work {
         scope: ScopeId,
         source: SourceId,
-        streams: bool,
-        /// If nothing delays a commit, it travels with them, and the reply is `Ended`. A failure
-        /// then ends the transaction too.
-        commits: bool,
+        mode: WorkMode,
     },
     End {
         scope: ScopeId,
@@ -190,6 +198,8 @@ pub enum Task {
         savepoints: Vec<u64>,
         /// The work gets a transaction of its own, which ends with it.
         is_wrapped: bool,
+        /// It records the definition's idempotency key first. `note_claimed` says that it has.
+        claims: bool,
         /// It is the transaction's commit too, and ends as `Commit` does.
         commits: bool,
     },

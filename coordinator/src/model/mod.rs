@@ -34,7 +34,7 @@ pub use self::{
     ids::{CallId, ClientId, NodeId, ScopeId, SessionId, SourceId},
     messages::{
         Effect, Ending, Event, Measure, Opened, Outcome, Reply, Request, SavepointAction, Task,
-        TaskFailure, TransactionImpact, Transition,
+        TaskFailure, TransactionImpact, Transition, WorkMode,
     },
     policy::{Policy, SourcePolicy},
     registry::Registry,

@@ -6,6 +6,7 @@ use super::{
     definition::{Definition, Isolation},
     error::Error,
     ids::{CallId, ScopeId, SourceId},
+    messages::WorkMode,
     pools::PoolRequest,
     routes::Routes,
     savepoints::SavepointStack,
@@ -86,7 +87,7 @@ impl WorkQueue {
     pub fn may_wait_for_lock(&self) -> bool {
         matches!(
             self.uninterrupted_task(),
-            Some(RunningTask::Work(_) | RunningTask::Claim | RunningTask::Commit)
+            Some(RunningTask::Work(_) | RunningTask::Claim | RunningTask::Commit(_))
         )
     }
 }
@@ -95,8 +96,7 @@ impl WorkQueue {
 pub(super) enum Op {
     Work {
         source: SourceId,
-        streams: bool,
-        commits: bool,
+        mode: WorkMode,
     },
     Commit,
     /// Begins a NESTED child of the waiting scope.
@@ -127,6 +127,11 @@ impl Waiter {
         matches!(self.op, Op::Work { .. })
     }
 
+    /// Whether its work can record the transaction's key, in place of a task for that.
+    pub fn may_claim(&self) -> bool {
+        matches!(self.op, Op::Work { source: SourceId::PRIMARY, mode } if mode.may_claim)
+    }
+
     pub fn is_commit(&self) -> bool {
         matches!(self.op, Op::Commit)
     }
@@ -138,7 +143,8 @@ pub(super) enum RunningTask {
     Claim,
     Connect(SourceId),
     RollbackTo(u64, AfterRollback),
-    Commit,
+    /// With the work that travels with it, if any.
+    Commit(Option<Work>),
     Rollback,
 }
 
@@ -146,7 +152,7 @@ pub(super) enum RunningTask {
 pub(super) struct Work {
     pub call: CallId,
     pub scope: ScopeId,
-    pub streams: bool,
+    pub mode: WorkMode,
 }
 
 #[derive(Clone, Copy)]

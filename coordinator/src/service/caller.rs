@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use opentelemetry::trace::SpanContext;
+use txcoord_workers::{Delivery, Family};
 
 use super::{
     Principal, Service, limits,
@@ -10,7 +11,7 @@ use super::{
 };
 use crate::{
     actor::{Batch, Results},
-    model::{Definition, Error, Kind, Origin, Request, ScopeId, SessionId, SourceId},
+    model::{Definition, Error, Kind, Origin, Request, ScopeId, SessionId, SourceId, WorkMode},
 };
 
 #[derive(Clone)]
@@ -117,8 +118,24 @@ impl Caller {
         scope: ScopeId,
         batch: Batch,
     ) -> impl Future<Output = (Results, Option<Error>)> + use<> {
-        self.service
-            .coordinator
-            .work(scope, batch, self.span.clone())
+        self.work_and_commit(scope, batch, false)
+    }
+
+    /// The commit is only a wish. `Results::has_ended_scope` says whether it was met.
+    pub(super) fn work_and_commit(
+        &self,
+        scope: ScopeId,
+        batch: Batch,
+        commits: bool,
+    ) -> impl Future<Output = (Results, Option<Error>)> + use<> {
+        // Only PostgreSQL takes several statements with parameters in one round trip.
+        let family = self.service.shared.sources.get(batch.source).family();
+        let is_pipelined = family == Family::Postgres && !batch.statements.is_empty();
+        let mode = WorkMode {
+            streams: matches!(batch.delivery, Delivery::Stream(_)),
+            may_claim: is_pipelined,
+            commits: commits && is_pipelined && batch.source == SourceId::PRIMARY,
+        };
+        (self.service.coordinator).work(scope, batch, mode, self.span.clone())
     }
 }

@@ -6,8 +6,13 @@ use futures_util::{FutureExt, future::BoxFuture};
 use txcoord_workers::Delivery;
 
 use super::{
-    Caller, StepResult, caller::ScopePlan, checker::Checked, limits, scopes::OwnedScope,
-    tokens::ScopeRef, transcript::Transcript,
+    Caller, StepResult,
+    caller::ScopePlan,
+    checker::Checked,
+    limits,
+    scopes::OwnedScope,
+    tokens::ScopeRef,
+    transcript::{Transcript, outcome_after},
 };
 use crate::{
     actor::Batch,
@@ -24,6 +29,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(1);
 pub struct Program {
     pub scope: ScopePlan,
     steps: Vec<Step>,
+    /// Its commit may travel with its last statements.
+    commits_early: bool,
 }
 
 #[derive(Clone)]
@@ -55,7 +62,19 @@ impl Program {
         Self {
             scope,
             steps: Vec::new(),
+            commits_early: false,
         }
+    }
+
+    pub fn allow_early_commit(&mut self) -> Result<(), Error> {
+        let definition = &self.scope.definition;
+        if definition.idempotency_key.is_none() {
+            let problem = "it needs an idempotency_key, since only that shows how such a commit ended if its answer is lost";
+            return Err(Error::invalid("commit_early", problem));
+        }
+        // These rules may want a commit after a failure, which the database has to report first.
+        self.commits_early = definition.no_rollback_for.is_empty();
+        Ok(())
     }
 
     /// Neighbouring statements go to the worker together.
@@ -139,7 +158,14 @@ pub async fn run(
         let opened = OwnedScope::open(caller, parent, program.scope.clone()).await;
         let owned = opened.map_err(|refusal| last_failure.take().unwrap_or(refusal))?;
         let (kind, transaction_id) = (owned.scope.kind, owned.transaction_id());
-        let Ended { outcome, raised } = play(owned, has_key, steps, &mut transcript).await;
+        let Ended { outcome, raised } = play(
+            owned,
+            has_key,
+            program.commits_early,
+            steps,
+            &mut transcript,
+        )
+        .await;
         let Some(Raised { mut error, .. }) = raised else {
             return Ok(Ran {
                 steps: transcript.steps,
@@ -154,7 +180,7 @@ pub async fn run(
         if is_about_childs_key(&error) {
             error = blame_child(&error, outcome);
         }
-        if outcome == Outcome::Committed {
+        if outcome == Outcome::Committed && transcript.outcome.is_none() {
             error = error.noting("the transaction has committed, as its rollback rules say");
         }
         if !transaction_id.is_empty() && !error.metadata().contains_key("transaction_id") {
@@ -178,11 +204,18 @@ pub async fn run(
 fn play<'a>(
     mut owned: OwnedScope<'a>,
     has_key: bool,
+    commits_early: bool,
     steps: Vec<Step>,
     transcript: &'a mut Transcript<'_>,
 ) -> BoxFuture<'a, Ended> {
     async move {
-        let mut raised = take_steps(owned.scope, steps, transcript).await.err();
+        let mut raised = take_steps(owned.scope, commits_early, steps, transcript)
+            .await
+            .err();
+        if let Some(outcome) = transcript.outcome {
+            owned.open.guard.disarm();
+            return Ended { outcome, raised };
+        }
         // If its own key has committed too, that is the error to give.
         if has_key
             && let Some(Raised { error, .. }) = &raised
@@ -197,10 +230,9 @@ fn play<'a>(
         match owned.end(how).await {
             Ok(outcome) => Ended { outcome, raised },
             Err(error) => {
-                let outcome = match error.reason() {
-                    Reason::OutcomeUnknown | Reason::UnknownScope => Outcome::Unknown,
-                    _ if owned.scope.kind == Kind::None => Outcome::NoTransaction,
-                    _ => Outcome::RolledBack,
+                let outcome = match outcome_after(&error) {
+                    Outcome::RolledBack if owned.scope.kind == Kind::None => Outcome::NoTransaction,
+                    outcome => outcome,
                 };
                 Ended {
                     outcome,
@@ -214,14 +246,17 @@ fn play<'a>(
 
 async fn take_steps(
     scope: ScopeRef,
+    commits_early: bool,
     steps: Vec<Step>,
     transcript: &mut Transcript<'_>,
 ) -> Result<(), Raised> {
     // A failed statement marks the transaction, so these scopes roll back whatever their rules.
     let undone_on_failure = matches!(scope.kind, Kind::New | Kind::Savepoint);
-    for step in steps {
+    let mut steps = steps.into_iter();
+    while let Some(step) = steps.next() {
         match step {
             Step::Statements(statements) => {
+                transcript.may_commit = commits_early && steps.len() == 0;
                 transcript.run(scope, statements, undone_on_failure).await?
             }
             Step::Fail(failure) => return Err(failure.into()),
@@ -271,7 +306,7 @@ async fn call_child(
         Ok(owned) => owned,
         Err(error) => return Some(error.into()),
     };
-    let mut raised = play(owned, has_key, program.steps, transcript)
+    let mut raised = play(owned, has_key, false, program.steps, transcript)
         .await
         .raised?;
     if has_key

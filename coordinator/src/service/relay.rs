@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     actor::{Batch, Notice, OpenScope},
-    model::{Ending, Error, Kind, Opened, Outcome, Reason, Request, SavepointAction},
+    model::{Ending, Error, Kind, Opened, Outcome, Reason, Request, SavepointAction, WorkMode},
 };
 
 /// It rolls back if it is dropped.
@@ -66,8 +66,10 @@ impl RelayScope {
         let request = Request::Work {
             scope: id,
             source,
-            streams: false,
-            commits,
+            mode: WorkMode {
+                commits,
+                ..WorkMode::default()
+            },
         };
         let batch = Batch {
             source,

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     actor::{Batch, CoordinatorHandle, Notice},
-    model::{Cause, Error, Kind, Request, Retry, ScopeId},
+    model::{Cause, Error, Kind, Outcome, Reason, Request, Retry, ScopeId},
 };
 
 /// What a caught error takes in a reply beside its text and metadata, at most.
@@ -28,6 +28,10 @@ pub struct StepResult {
 pub(super) struct Transcript<'a> {
     pub caller: &'a Caller,
     pub steps: Vec<StepResult>,
+    /// Whether the next statements are the transaction's last, and its commit may travel with them.
+    pub may_commit: bool,
+    /// Set once that has ended the transaction.
+    pub outcome: Option<Outcome>,
     bytes: usize,
     /// The step of the latest statement by each name.
     named: FxHashMap<String, usize>,
@@ -38,6 +42,8 @@ impl<'a> Transcript<'a> {
         Self {
             caller,
             steps: Vec::new(),
+            may_commit: false,
+            outcome: None,
             bytes: 0,
             named: FxHashMap::default(),
         }
@@ -124,7 +130,19 @@ impl<'a> Transcript<'a> {
                 undone_on_failure,
                 max_result_bytes: most.saturating_sub(self.bytes),
             };
-            let (results, failure) = self.caller.work(scope, batch).await;
+            let commits = self.may_commit && statements.peek().is_none();
+            let (results, failure) = self.caller.work_and_commit(scope, batch, commits).await;
+            if results.has_ended_scope {
+                self.outcome = Some(failure.as_ref().map_or(Outcome::Committed, outcome_after));
+                match failure {
+                    None if results.sets.len() < labels.len() => {
+                        let message = "the program has committed, but its results were lost or too large; do not run it again";
+                        return Err(Error::new(Reason::AlreadyCommitted, message));
+                    }
+                    Some(of_commit) if results.sets.len() == labels.len() => return Err(of_commit),
+                    _ => {}
+                }
+            }
             half_done.armed = failure.is_none() && statements.peek().is_some();
             let failed = labels
                 .get(results.sets.len())
@@ -190,6 +208,14 @@ impl<'a> Transcript<'a> {
             column.ok_or_else(|| bad_reference(reference, "that statement has no such column"))?;
         let cell = result.rows.cell_of_first_row(column);
         cell.ok_or_else(|| bad_reference(reference, "that statement returned no row"))
+    }
+}
+
+/// Of a transaction whose commit has failed.
+pub(super) fn outcome_after(error: &Error) -> Outcome {
+    match error.reason() {
+        Reason::OutcomeUnknown | Reason::UnknownScope => Outcome::Unknown,
+        _ => Outcome::RolledBack,
     }
 }
 

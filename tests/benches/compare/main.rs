@@ -1,23 +1,28 @@
-//! pgbench's TPC-B by every path to one durable PostgreSQL. `scripts/bench` runs it.
+//! pgbench's loads by every path to one durable PostgreSQL. `scripts/bench` runs it.
 //!
 //! The paths take turns in each round, so that a drift in the machine's speed hits all alike.
 
 mod delay;
 mod paths;
+mod processor;
 mod series;
 mod span_sink;
+mod spring;
 
 use std::{env, net::SocketAddr, time::Duration};
 
-use txcoord_tests::{cluster::Cluster, pgbouncer::PgBouncer, prelude::*};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use txcoord_tests::{cluster::Cluster, pgbouncer::PgBouncer, postgres::LISTEN, prelude::*};
 
 use self::{
-    paths::{Path, Pgbench},
+    paths::{Load, Path, Pgbench},
     series::Series,
     span_sink::SpanSink,
+    spring::Application,
 };
 
 const LINK_DELAY: Duration = Duration::from_millis(1);
+const BOUNCER: &str = "PgBouncer";
 const EXPORTED: &str = "every span exported";
 /// The scope, its begin, the wait for a worker, five statements and the commit.
 const SPANS_PER_TRANSACTION: u32 = 9;
@@ -31,6 +36,16 @@ const DURABLE: [&str; 5] = [
     "max_connections = 100",
 ];
 
+const TABLES: [&str; 7] = [
+    "tpcb",
+    "select",
+    "spring",
+    "tpcb-far",
+    "spring-far",
+    "stress",
+    "saturation",
+];
+
 fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| {
         text.parse()
@@ -40,83 +55,162 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
+    let mut tables: Vec<String> = env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
+    if let Some(unknown) = tables
+        .iter()
+        .find(|table| !TABLES.contains(&table.as_str()))
+    {
+        panic!(
+            "there is no table {unknown:?}; the tables are {}",
+            TABLES.join(", ")
+        );
+    }
+    if tables.is_empty() {
+        tables.extend(TABLES.map(str::to_owned));
+    }
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE).expect("read the limit on files");
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).expect("raise it");
+
     let db = Database::fresh_in(Cluster::dedicated(&DURABLE)).await;
     let pgbench = Pgbench::new(db.cluster());
     pgbench.initialize(&db).await;
-    let sink = SpanSink::start();
-    let exporting = Server::start(
-        &db.url(),
-        &[],
-        &[("OTEL_EXPORTER_OTLP_ENDPOINT", &sink.endpoint())],
-    )
-    .await;
-    let loopback = db.cluster().addr();
-    let series = compare("On loopback", &db, &pgbench, loopback, Some(&exporting)).await;
-    let delayed = delay::start(loopback, LINK_DELAY);
-    let title = "With 1 ms added to each database round trip";
-    compare(title, &db, &pgbench, delayed, None).await;
-
-    // A full queue drops spans without a word, which would make export look cheap.
-    let exported = series.iter().filter(|one| one.name.ends_with(EXPORTED));
-    let transactions: f64 = exported.map(|one| one.transactions).sum();
-    println!(
-        "\n{:.2} spans arrived for each transaction, of {SPANS_PER_TRANSACTION}",
-        sink.spans() as f64 / transactions
-    );
+    for table in tables {
+        let (kind, link) = match table.strip_suffix("-far") {
+            Some(kind) => (kind, delay::start(db.cluster().addr(), LINK_DELAY)),
+            None => (table.as_str(), db.cluster().addr()),
+        };
+        let stage = Stage::new(&db, &pgbench, link).await;
+        match kind {
+            "tpcb" => stage.compare(&table, &mut stage.tpcb()).await,
+            "select" => {
+                stage
+                    .compare(&table, &mut stage.by_pgbench(Load::Select))
+                    .await
+            }
+            "spring" => stage.compare(&table, &mut stage.spring().await).await,
+            "saturation" => stage.compare(&table, &mut stage.saturation()).await,
+            _ => stage.stress(&table).await,
+        }
+    }
 }
 
-async fn compare(
-    title: &str,
-    db: &Database,
-    pgbench: &Pgbench,
-    link: SocketAddr,
-    exporting: Option<&Server>,
-) -> Vec<Series> {
-    let url = db.url_through(link);
-    let (server, bouncer) = (
-        Server::start(&url, &[], &[]).await,
-        PgBouncer::start(db, link, &[]).await,
-    );
-    let mut series = vec![
-        Series::new("pgbench, pipelined", pgbench.pipelined(&url)),
-        Series::new(
-            "pgbench, sending what a Run sends",
-            pgbench.like_a_run(&url),
-        ),
-        Series::new(
-            "pgbench through PgBouncer",
-            pgbench.sequential(&db.url_through(bouncer.addr())),
-        ),
-        Series::new("pgbench, direct", pgbench.sequential(&url)),
-    ];
-    let direct = series.len() - 1;
-    for mode in ["run", "interactive"] {
-        let (name, plain) = (format!("txcoord {mode}"), series.len());
-        let path = |server, more| Path::txcoord(server, &format!("--mode {mode} {more}"));
-        series.push(Series::new(&name, path(&server, "")));
-        let Some(exporting) = exporting else { continue };
-        for (change, path) in [
-            (EXPORTED, path(exporting, "")),
-            ("1,000 clients", path(&server, "--clients 1000")),
-            ("nested", path(&server, "--workload nested")),
-        ] {
-            series.push(Series::new(&format!("{name}, {change}"), path).variant_of(plain));
+/// txcoord and PgBouncer, on one link to the database.
+struct Stage<'a> {
+    db: &'a Database,
+    pgbench: &'a Pgbench,
+    url: String,
+    server: Server,
+    bouncer: PgBouncer,
+}
+
+impl<'a> Stage<'a> {
+    async fn new(db: &'a Database, pgbench: &'a Pgbench, link: SocketAddr) -> Self {
+        let url = db.url_through(link);
+        Self {
+            server: Server::start(&url, &LISTEN, &[]).await,
+            bouncer: PgBouncer::start(db, link, &[]).await,
+            db,
+            pgbench,
+            url,
         }
     }
-    let (rounds, seconds) = (setting("BENCH_ROUNDS", 5), setting("BENCH_SECONDS", 5));
-    for round in 1..=rounds {
-        for one in &mut series {
-            for sql in [
-                "truncate pgbench_history",
-                "vacuum pgbench_branches, pgbench_tellers",
-                "checkpoint",
-            ] {
-                db.run(sql).await;
+
+    fn on_port(&self, name: &str, server: &Server, load: Load, clients: u32) -> Series {
+        let path = self
+            .pgbench
+            .path(load, clients, &server.postgres_url("default"));
+        Series::new(name, path).through(server.pid())
+    }
+
+    fn by_pgbench(&self, load: Load) -> Vec<Series> {
+        let bouncer = self.db.url_through(self.bouncer.addr());
+        vec![
+            Series::new("direct", self.pgbench.path(load, 8, &self.url)),
+            Series::new(BOUNCER, self.pgbench.path(load, 8, &bouncer)).through(self.bouncer.pid()),
+            self.on_port("port", &self.server, load, 8).beside(BOUNCER),
+        ]
+    }
+
+    fn tpcb(&self) -> Vec<Series> {
+        let mut series = self.by_pgbench(Load::Tpcb);
+        let pipelined = self.pgbench.path(Load::Pipelined, 8, &self.url);
+        series.push(Series::new("direct, pipelined", pipelined));
+        series.push(self.on_port("port, pipelined", &self.server, Load::Pipelined, 8));
+        let modes = ["run", "keyed", "early", "interactive"];
+        series.extend(modes.map(|mode| on_grpc(mode, &self.server, &format!("--mode {mode}"))));
+        series
+    }
+
+    async fn spring(&self) -> Vec<Series> {
+        let plain = Application::start(&self.url, false).await;
+        let starter = Application::start(&self.server.postgres_url("default"), true).await;
+        vec![
+            Series::new("plain pgjdbc", Path::Spring(plain)),
+            Series::new("the starter", Path::Spring(starter)).through(self.server.pid()),
+        ]
+    }
+
+    fn saturation(&self) -> Vec<Series> {
+        let mut series = self.by_pgbench(Load::Trivial);
+        series.push(self.on_port("port, 64 clients", &self.server, Load::Trivial, 64));
+        series.push(on_grpc(
+            "run, 64 clients",
+            &self.server,
+            "--workload trivial --clients 64",
+        ));
+        series
+    }
+
+    async fn stress(&self, title: &str) {
+        let sink = SpanSink::start();
+        let variables = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*sink.endpoint())];
+        let exporting = Server::start(&self.url, &LISTEN, &variables).await;
+        let mut series = vec![Series::new(
+            "direct",
+            self.pgbench.path(Load::Tpcb, 8, &self.url),
+        )];
+        for plain in ["port", "run", "interactive"] {
+            let one = |name: &str, server, clients| match plain {
+                "port" => self.on_port(name, server, Load::Tpcb, clients),
+                mode => on_grpc(name, server, &format!("--mode {mode} --clients {clients}")),
+            };
+            series.extend([
+                one(plain, &self.server, 8),
+                one(&format!("{plain}, {EXPORTED}"), &exporting, 8).beside(plain),
+                one(&format!("{plain}, 1,000 clients"), &self.server, 1000).beside(plain),
+            ]);
+        }
+        self.compare(title, &mut series).await;
+
+        // A full queue drops spans, which would make export look cheap.
+        let exported = series.iter().filter(|one| one.name.ends_with(EXPORTED));
+        let transactions: f64 = exported.map(|one| one.transactions).sum();
+        let arrived = sink.spans() as f64 / transactions;
+        println!("{arrived:.2} spans arrived for each transaction, of {SPANS_PER_TRANSACTION}");
+    }
+
+    async fn compare(&self, title: &str, series: &mut [Series]) {
+        let (rounds, seconds) = (setting("BENCH_ROUNDS", 7), setting("BENCH_SECONDS", 3));
+        for round in 1..=rounds {
+            for one in &mut *series {
+                for sql in [
+                    "truncate pgbench_history, txcoord_ledger.idempotency_keys",
+                    "vacuum pgbench_branches, pgbench_tellers",
+                    "checkpoint",
+                ] {
+                    self.db.run(sql).await;
+                }
+                let tps = one.measure(seconds).await;
+                eprintln!("round {round} of {rounds}: {}: {tps:.0} tps", one.name);
             }
-            let tps = one.measure(seconds).await;
-            eprintln!("round {round} of {rounds}: {}: {tps:.0} tps", one.name);
         }
+        series::print(title, series);
     }
-    series::print(title, &series, &series[direct]);
-    series
+}
+
+fn on_grpc(name: &str, server: &Server, flags: &str) -> Series {
+    Series::new(name, Path::txcoord(server, flags)).through(server.pid())
 }

@@ -10,10 +10,12 @@ use txcoord_tests::{
     server::{Server, binary},
 };
 
+use crate::spring::Application;
+
 const SCALE: &str = "20";
 
-/// TPC-B's statements, in a pipeline that is still open.
-const STATEMENTS: &str = r"
+/// TPC-B, in one round trip.
+const PIPELINED: &str = r"
 \set aid random(1, 100000 * :scale)
 \set bid random(1, 1 * :scale)
 \set tid random(1, 10 * :scale)
@@ -25,39 +27,30 @@ SELECT abalance FROM pgbench_accounts WHERE aid = :aid;
 UPDATE pgbench_tellers SET tbalance = tbalance + :delta WHERE tid = :tid;
 UPDATE pgbench_branches SET bbalance = bbalance + :delta WHERE bid = :bid;
 INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, CURRENT_TIMESTAMP);
-";
-
-const COMMIT_AT_ONCE: &str = r"END;
-\endpipeline
-";
-
-/// Learns and marks the transaction's id, then commits and resets the session, as a worker does.
-const COMMIT_AS_A_RUN: &str = r"SELECT txid_current_if_assigned(), setval('bench_mark', txid_current_if_assigned());
-\endpipeline
-\startpipeline
 END;
-RESET ALL;
-SET SESSION AUTHORIZATION DEFAULT;
-RESET ROLE;
-CLOSE ALL;
-UNLISTEN *;
-DISCARD TEMP;
-DISCARD SEQUENCES;
-SELECT pg_advisory_unlock_all();
 \endpipeline
 ";
+
+#[derive(Clone, Copy)]
+pub enum Load {
+    Tpcb,
+    Pipelined,
+    /// pgbench's `-S`.
+    Select,
+    /// What costs the database least.
+    Trivial,
+}
 
 #[derive(Clone, Copy)]
 pub struct Figures {
     pub tps: f64,
     pub transactions: f64,
-    /// The median and the 99th percentile.
-    pub latencies_ms: Option<(f64, f64)>,
 }
 
 pub enum Path {
     Pgbench(PathBuf, Vec<OsString>),
     Txcoord(String),
+    Spring(Application),
 }
 
 pub struct Pgbench {
@@ -75,35 +68,22 @@ impl Pgbench {
 
     pub async fn initialize(&self, db: &Database) {
         output_of(Command::new(&self.program).args(["-i", "-q", "-s", SCALE, &db.url()])).await;
-        db.run("create sequence bench_mark").await;
     }
 
-    pub fn sequential(&self, url: &str) -> Path {
-        Path::Pgbench(self.program.clone(), vec![url.into()])
-    }
-
-    pub fn pipelined(&self, url: &str) -> Path {
-        self.scripted("pipelined.sql", COMMIT_AT_ONCE, url)
-    }
-
-    /// The most that a Run could reach if the coordinator cost nothing.
-    pub fn like_a_run(&self, url: &str) -> Path {
-        self.scripted("like_a_run.sql", COMMIT_AS_A_RUN, url)
-    }
-
-    fn scripted(&self, file: &str, ending: &str, url: &str) -> Path {
-        let script = self.scripts.path().join(file);
-        fs::write(&script, [STATEMENTS, ending].concat()).expect("write the script");
-        Path::Pgbench(
-            self.program.clone(),
-            vec![
-                "-s".into(),
-                SCALE.into(),
-                "-f".into(),
-                script.into(),
-                url.into(),
-            ],
-        )
+    pub fn path(&self, load: Load, clients: u32, url: &str) -> Path {
+        let script = |name: &str, text: &str| {
+            let script = self.scripts.path().join(name);
+            fs::write(&script, text).expect("write the script");
+            vec!["-s".into(), SCALE.into(), "-f".into(), script.into()]
+        };
+        let mut args = match load {
+            Load::Tpcb => Vec::new(),
+            Load::Pipelined => script("pipelined.sql", PIPELINED),
+            Load::Select => vec!["-S".into()],
+            Load::Trivial => script("trivial.sql", "SELECT 1;"),
+        };
+        args.extend([format!("--client={clients}").into(), url.into()]);
+        Path::Pgbench(self.program.clone(), args)
     }
 }
 
@@ -115,10 +95,10 @@ impl Path {
         ))
     }
 
-    pub async fn measure(&self, seconds: u64) -> Figures {
+    pub async fn measure(&mut self, seconds: u64) -> Figures {
         match self {
             Self::Pgbench(program, args) => {
-                let flags = format!("-n -M prepared -c 8 -j 2 -T {seconds}");
+                let flags = format!("-n -M prepared -j 2 -T {seconds}");
                 let report =
                     output_of(Command::new(program).args(flags.split(' ')).args(args)).await;
                 let number_after = |label| {
@@ -128,7 +108,6 @@ impl Path {
                 Figures {
                     tps: number_after("tps = ").expect("pgbench gives its tps"),
                     transactions: number_after("processed: ").expect("pgbench gives its count"),
-                    latencies_ms: None,
                 }
             }
             Self::Txcoord(flags) => {
@@ -141,9 +120,9 @@ impl Path {
                 Figures {
                     tps: number("tps"),
                     transactions: number("transactions"),
-                    latencies_ms: Some((number("p50_ms"), number("p99_ms"))),
                 }
             }
+            Self::Spring(application) => application.measure(seconds).await,
         }
     }
 }

@@ -116,6 +116,14 @@ impl Client {
         self.try_begin(definition).await.expect("begin a scope")
     }
 
+    pub fn run_early(&self, program: pb::Program) -> Call<pb::RunResponse> {
+        self.send_run(pb::RunRequest {
+            program: Some(program),
+            commit_early: true,
+            ..Default::default()
+        })
+    }
+
     pub fn run(&self, program: pb::Program) -> Call<pb::RunResponse> {
         self.send_run(pb::RunRequest {
             program: Some(program),

@@ -43,6 +43,7 @@ impl Scope {
             program: Some(program),
             parent_context: self.info.context.clone(),
             retry: None,
+            ..Default::default()
         })
     }
 

@@ -92,7 +92,14 @@ impl<'a> Teller<'a> {
     async fn run(&mut self, program: pb::Program) {
         self.attempt.transfer.commit_requested = true;
         self.attempt.audit_row.commit_requested = true;
-        let answer = self.topology.client().run(program).await;
+        let has_key = program
+            .definition
+            .as_ref()
+            .is_some_and(|root| !root.idempotency_key.is_empty());
+        let answer = match has_key && self.attempt.id % 3 > 0 {
+            true => self.topology.client().run_early(program).await,
+            false => self.topology.client().run(program).await,
+        };
         let Attempt {
             transfer,
             audit_row,
@@ -106,6 +113,12 @@ impl<'a> Teller<'a> {
             }
             Err(error) => error,
         };
+        // An early commit whose results were lost.
+        if error.reason == "ALREADY_COMMITTED" && error.get("outcome") == "COMMITTED" {
+            transfer.hear(Committed, "Run");
+            transfer.id = error.get("transaction_id").to_owned();
+            return audit_row.hear(Committed, "Run");
+        }
         let rolled_back = error.get("outcome") == "ROLLED_BACK";
         if rolled_back {
             transfer.hear(RolledBack, format!("Run: {}", error.message));

@@ -46,6 +46,7 @@ async fn every_operation_works_through_another_node_in_the_order_sent() {
             program: Some(Mandatory.program([insert(4).step()])),
             parent_context: context.clone(),
             retry: None,
+            ..Default::default()
         }),
     ] {
         session.ask(operation).await.unwrap();

@@ -7,7 +7,7 @@ use crate::prelude::*;
 async fn through_proxy(db: MariaDatabase) -> (MariaEnv, Proxy) {
     let proxy = Proxy::to(db.server().addr(), Duration::ZERO).await;
     let url = db.url_through(proxy.addr());
-    (MariaEnv::at(db, &url, &["--pool-size", "1"]).await, proxy)
+    (MariaEnv::at(db, &url, &["--pool-size", "1", "--enable-kill-worker"]).await, proxy)
 }
 
 /// Commits `statement` and cuts the link, before the database has the commit or after it answers.
@@ -146,5 +146,27 @@ async fn after_a_crash_the_mark_still_tells_and_no_namesake_of_the_session_is_ki
         .run("do sleep(0.5)")
         .await;
     env.db.reconnect().await;
+    env.db.assert_items(&[1]).await;
+}
+
+#[tokio::test]
+async fn a_commit_is_answered_before_the_reset_with_its_named_locks_released() {
+    let (env, proxy) = through_proxy(MariaDatabase::fresh().await).await;
+    let scope = env.begin(Required).await;
+    scope.must("select get_lock(database(), 0)").await;
+    scope.must(insert(1)).await;
+    let trap = proxy.trap(Moment::Unsent, &[b"\x01\0\0\0\x1f"]);
+    assert_eq!(scope.commit().await, Ok(Committed));
+    let _reset = trap.sprung().await;
+    assert_eq!(env.db.run("select is_free_lock(database())").await, ["1"]);
+
+    // The next transaction waits behind that reset, and has none of the commit's doubt.
+    let next = env.begin(Required).await;
+    let mut waiting = next.execute(insert(2));
+    waiting.assert_waits().await;
+    env.kill_worker_of(&next.info.transaction_id, pb::KillMode::Stop)
+        .await
+        .unwrap();
+    waiting.await.refused("WORKER_LOST");
     env.db.assert_items(&[1]).await;
 }

@@ -37,6 +37,20 @@ async fn callers_wait_for_the_connections_that_a_role_may_have() {
 }
 
 #[tokio::test]
+async fn work_that_carries_its_commit_waits_for_a_connection_too() {
+    let db = Database::fresh().await;
+    let (_server, client) = serve(&modest_role(&db, "connection limit 20").await, &POOL).await;
+    let role = db.text("select usename from pg_stat_activity where application_name = 'txcoord-monitor' and datname = current_database()").await;
+    db.run(&format!("alter role {role} connection limit 6"))
+        .await;
+    let program = |k: i64| Required.keyed(&k.to_string()).program([add(k).step()]);
+    for reply in join_all((1..=60).map(|k| client.run_early(program(k)))).await {
+        assert_eq!(reply.unwrap().outcome(), Committed);
+    }
+    assert_eq!(db.items().await.len(), 60);
+}
+
+#[tokio::test]
 async fn callers_wait_for_the_connections_that_mariadb_allows() {
     let store = Store::dedicated(Family::Maria, &[]).await;
     store

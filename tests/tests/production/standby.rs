@@ -93,6 +93,27 @@ async fn a_commit_that_was_only_local_is_rolled_back_by_a_failover() {
 }
 
 #[tokio::test]
+async fn an_early_commit_that_was_only_local_is_unknown_until_the_standby_has_it() {
+    let rig = Rig::start(&[]).await;
+    let program = |k: i64| Required.keyed(&k.to_string()).program([insert(k).step()]);
+    rig.env.run_early(program(1)).await.unwrap();
+    rig.standby.stop();
+    let running = rig.env.run_early(program(2));
+    rig.cancel_the_wait().await;
+    let unknown = running.await.refused("OUTCOME_UNKNOWN");
+    let outcome = async || {
+        rig.env
+            .get_outcome(unknown.get("transaction_id"))
+            .await
+            .unwrap()
+            .outcome()
+    };
+    assert_eq!(outcome().await, Outcome::Unknown);
+    rig.standby.start();
+    eventually("it is replicated", async || outcome().await == Committed).await;
+}
+
+#[tokio::test]
 async fn a_key_whose_session_the_monitor_ended_counts_only_once_it_is_replicated() {
     let rig = Rig::start(&[]).await;
     let (env, keyed) = (&rig.env, || Required.keyed("order-1"));

@@ -69,6 +69,28 @@ async fn a_savepoint_neither_undoes_the_key_nor_catches_its_refusal() {
 }
 
 #[tokio::test]
+async fn a_key_is_recorded_though_the_statement_that_it_travelled_with_failed() {
+    let (env, proxy) = behind_a_proxy().await;
+    let failures = [
+        "select 1 / 0".statement(),
+        "selec".statement(),
+        "select $1::int".statement(),
+    ];
+    for (k, statement) in failures.into_iter().enumerate() {
+        let key = k.to_string();
+        let scope = env.begin(Required.keyed(&key)).await;
+        let nested = scope.child(Nested).await;
+        nested.execute(statement).await.unwrap_err();
+        nested.rollback().await.unwrap();
+        let trap = proxy.trap(Moment::Unsent, &[PG_COMMIT]);
+        let committing = scope.commit();
+        trap.sprung().await.until_answered().await;
+        assert_eq!(committing.await, Ok(Committed));
+        assert_eq!(env.outcome_of_key(&key).await, Ok(Committed));
+    }
+}
+
+#[tokio::test]
 async fn concurrent_retries_on_two_servers_commit_once_at_every_isolation() {
     let env = Env::start().await;
     let second = Server::start(&env.db.url(), &[], &[]).await;

@@ -3,6 +3,7 @@
 mod connections;
 mod database_tls;
 mod drain;
+mod early_commit;
 mod grpc_tls;
 mod kill_worker;
 mod ledger;

@@ -94,3 +94,18 @@ async fn a_warm_batch_costs_one() {
         .unwrap();
     assert_eq!(proxy.take_round_trips(), 1);
 }
+
+#[tokio::test]
+async fn a_key_costs_none_and_lets_a_run_commit_in_its_only_one() {
+    let (env, proxy) = warm().await;
+    let program = |k: i64| {
+        Required
+            .keyed(&k.to_string())
+            .program([insert(k).step(), insert(-k).step()])
+    };
+    env.run(program(1)).await.unwrap();
+    assert_eq!(proxy.take_round_trips(), 2);
+    env.run_early(program(2)).await.unwrap();
+    assert_eq!(proxy.take_round_trips(), 1);
+    assert_eq!(env.db.items().await, [-2, -1, 0, 1, 2]);
+}

@@ -37,6 +37,7 @@ fn retrying(
             max_attempts: attempts,
             backoff_ms: 2,
         }),
+        ..Default::default()
     })
 }
 

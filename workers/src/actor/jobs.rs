@@ -92,7 +92,7 @@ impl<D: Database> WorkerState<D> {
             _ if self.has_stopped() => {}
             Job::Run(work, cancel, reply) => _ = reply.send(Ok(self.run(work, &cancel).await)),
             Job::RollbackTo(savepoint, reply) => _ = reply.send(self.rollback_to(savepoint).await),
-            Job::Commit(cancel, reply) => _ = reply.send(self.commit(&cancel).await),
+            Job::Commit(cancel, reply) => self.commit(&cancel, reply).await,
             Job::Rollback(reply) => {
                 self.reset().await;
                 let _ = reply.send(Ok(()));
@@ -200,16 +200,30 @@ impl<D: Database> WorkerState<D> {
         undone.map_err(|fault| self.stop(&fault))
     }
 
-    async fn commit(&mut self, cancel: &CancellationToken) -> Result<(), Fault> {
+    async fn commit(&mut self, cancel: &CancellationToken, reply: Reply) {
         let committing = async |connection: &mut D::Connection, doubt: &DoubtCell| {
             connection.commit(doubt).await
         };
-        let (result, fit) = self.commit_step(cancel, committing).await?;
+        let (result, fit) = match self.commit_step(cancel, committing).await {
+            Ok(ended) => ended,
+            Err(loss) => return drop(reply.send(Err(loss))),
+        };
         if !fit {
             self.held.close();
         }
-        self.reset().await;
-        result
+        if self
+            .held
+            .get()
+            .is_some_and(|(connection, _)| connection.can_reset_later())
+        {
+            let _ = reply.send(result);
+            // The next transaction may be given this worker now, and must not inherit the doubt.
+            self.doubt.set(None);
+            self.reset().await;
+        } else {
+            self.reset().await;
+            let _ = reply.send(result);
+        }
     }
 
     /// Votes or prepares. The second phase still needs the connection, so an unfit one is a loss.

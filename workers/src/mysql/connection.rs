@@ -21,7 +21,7 @@ use super::{
 use crate::{
     Aftermath, ConnectError, Doubt, Fault, Receipt, SqlError, TransactionMode, Vote, Work,
     connection::{Connection, Database, DoubtCell},
-    monitor::Reaper,
+    monitor::{Evidence, Reaper},
     output::Output,
 };
 
@@ -51,6 +51,8 @@ pub(crate) struct MyConnection {
     pub(super) transaction: Option<Transaction>,
     /// A caller has had the session since it was last reset.
     used: bool,
+    /// Its commit has also released its named locks, so nobody else can tell that it awaits a reset.
+    is_unlocked: bool,
     /// `None` if this session cannot write commit marks.
     last_mark: Option<i64>,
 }
@@ -90,6 +92,7 @@ impl MyConnection {
             statements: LruCache::unbounded(),
             transaction: None,
             used: false,
+            is_unlocked: false,
             last_mark: has_marks.then_some(0),
         })
     }
@@ -197,11 +200,19 @@ impl MyConnection {
 
     /// Runs `commands`, of which the last commits or prepares. `Fault::Sql` means that it did not,
     /// and comes with the index of the command that was refused.
-    async fn conclude(&mut self, commands: &[String]) -> Result<(), (usize, Fault)> {
+    async fn conclude(&mut self, commands: &[String], unlocks: bool) -> Result<(), (usize, Fault)> {
         let conn = self.link.conn().await.map_err(|fault| (0, fault))?;
-        let (succeeded, result) = counted_script(conn, &commands.join(";")).await;
+        let sql = commands.join(";")
+            + if unlocks {
+                ";DO RELEASE_ALL_LOCKS()"
+            } else {
+                ""
+            };
+        let (succeeded, result) = counted_script(conn, &sql).await;
+        self.is_unlocked = unlocks && result.is_ok();
         let fault = match result.map_err(Fault::from) {
             Ok(_) => return Ok(()),
+            Err(_) if succeeded == commands.len() => return Ok(()),
             Err(Fault::Sql(mut error))
                 if succeeded + 1 < commands.len()
                     || says_rolled_back(&error)
@@ -230,8 +241,9 @@ impl MyConnection {
                 self.last_mark = Some(mark);
                 let backend = Arc::clone(&self.remote.backend);
                 let marking = [self.database.marks.writing(&backend, mark)];
-                doubt.set(Some(Doubt::Traceable(Receipt { backend, mark })));
-                match self.conclude(&[&marking[..], &ending].concat()).await {
+                let evidence = Evidence::Mark(mark);
+                doubt.set(Some(Doubt::Traceable(Receipt { backend, evidence })));
+                match self.conclude(&[&marking[..], &ending].concat(), true).await {
                     // Only the mark was refused, unless that has ended the transaction.
                     Err((0, Fault::Sql(error)))
                         if !says_rolled_back(&error) && !error.is_read_only() =>
@@ -246,7 +258,9 @@ impl MyConnection {
             }
             doubt.set(Some(Doubt::Untraceable));
         }
-        self.conclude(&ending).await.map_err(|(_, fault)| fault)
+        self.conclude(&ending, true)
+            .await
+            .map_err(|(_, fault)| fault)
     }
 }
 
@@ -335,7 +349,9 @@ impl Connection for MyConnection {
             format!("XA END {xid}"),
             format!("XA PREPARE {xid}"),
         ];
-        self.conclude(&commands).await.map_err(|(_, fault)| fault)
+        self.conclude(&commands, false)
+            .await
+            .map_err(|(_, fault)| fault)
     }
 
     async fn finish_prepared(&mut self, branch: &str, commit: bool) -> Result<(), Fault> {
@@ -343,7 +359,7 @@ impl Connection for MyConnection {
     }
 
     async fn reset(&mut self) -> Result<(), Fault> {
-        self.transaction = None;
+        (self.transaction, self.is_unlocked) = (None, false);
         if self.used {
             // Only a full reset is enough: a trigger or a function can leave variables and locks behind.
             if !self.link.conn().await?.reset().await? {
@@ -353,6 +369,10 @@ impl Connection for MyConnection {
             self.used = false;
         }
         Ok(())
+    }
+
+    fn can_reset_later(&self) -> bool {
+        self.is_unlocked
     }
 
     async fn ping(&mut self) -> Result<(), Fault> {

@@ -9,7 +9,7 @@ use std::{
 use mysql_async::{Conn, Error};
 
 use super::{link::script, literal, session::unique_name};
-use crate::{Backend, Receipt, source::mysql_ledger_schema, trace::Site};
+use crate::{Backend, source::mysql_ledger_schema, trace::Site};
 
 const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -96,8 +96,8 @@ impl Marks {
 
     /// A write that is safe once the session has ended. The log is flushed and shipped in order, so
     /// when this has committed, the marked commit is on disk and on any semi-synchronous replica.
-    pub fn touching(&self, receipt: &Receipt) -> String {
-        let (table, session) = (&self.table, literal(unique_name(&receipt.backend)));
+    pub fn touching(&self, backend: &Backend) -> String {
+        let (table, session) = (&self.table, literal(unique_name(backend)));
         format!("UPDATE {table} SET mark = mark + 1 WHERE session = {session}")
     }
 
@@ -120,8 +120,7 @@ impl Marks {
     }
 
     /// Gives 1 if the mark is there. It locks, so as to wait for a commit that is under way.
-    pub fn finding(&self, receipt: &Receipt) -> String {
-        let Receipt { backend, mark } = receipt;
+    pub fn finding(&self, backend: &Backend, mark: i64) -> String {
         let (table, session) = (&self.table, literal(unique_name(backend)));
         format!("SELECT mark >= {mark} FROM {table} WHERE session = {session} LOCK IN SHARE MODE")
     }

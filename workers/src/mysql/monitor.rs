@@ -19,7 +19,8 @@ use super::{
 };
 use crate::{
     Backend, ConnectError, Fate, InterruptedCommits, Isolation, LockWait, LogPosition, Monitor,
-    Receipt, ServerStatus, monitor::in_time,
+    Receipt, ServerStatus,
+    monitor::{Evidence, in_time},
 };
 
 /// A closing MariaDB session gives up its branch a moment before InnoDB does. An XA COMMIT in
@@ -80,22 +81,25 @@ impl Side {
     }
 
     async fn fate(&mut self, receipt: &Receipt, marks: &Marks) -> Result<Fate, Error> {
+        let (backend, &Evidence::Mark(mark)) = (&receipt.backend, &receipt.evidence) else {
+            return Ok(Fate::Unknowable("the transaction left no mark"));
+        };
         // While the session lives, the commit may still be on its way to it.
-        if self.kill("CONNECTION", &receipt.backend).await? {
+        if self.kill("CONNECTION", backend).await? {
             return Ok(Fate::Undecided);
         }
-        let found = match script(&mut self.conn, &marks.finding(receipt)).await {
+        let found = match script(&mut self.conn, &marks.finding(backend, mark)).await {
             Err(Error::Server(refusal)) if refusal.code == LOCK_WAIT_TIMEOUT => {
                 return Ok(Fate::Undecided);
             }
             found => found?,
         };
         Ok(if found == [["1"]] {
-            script(&mut self.conn, &marks.touching(receipt)).await?;
+            script(&mut self.conn, &marks.touching(backend)).await?;
             Fate::Committed
-        } else if server_id(&receipt.backend) != server_id(&self.facts.backend) {
+        } else if server_id(backend) != server_id(&self.facts.backend) {
             Fate::Unknowable("the database has failed over, and may lack the latest commits")
-        } else if may_be_pruned(receipt.mark) {
+        } else if may_be_pruned(mark) {
             Fate::Unknowable("the database no longer remembers the transaction")
         } else {
             Fate::RolledBack

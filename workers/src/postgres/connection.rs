@@ -16,7 +16,7 @@ use super::{
     cache::StatementCache,
     connect::first_query_failed,
     id_mark,
-    pipeline::{self, Pipeline},
+    pipeline::{self, EarlyCommit, Pipeline},
     relay::{Exchange, Residency, Session, StatementNames},
     reset::{Reset, Residue, Unread},
     session::{self, Canceller, PgRemote},
@@ -26,6 +26,7 @@ use super::{
 use crate::{
     ConnectError, Delivery, Doubt, Fault, Receipt, SqlError, Statement, Vote, Work,
     connection::{Connection, DoubtCell},
+    monitor::Evidence,
     output::Output,
 };
 
@@ -75,12 +76,34 @@ impl PgConnection {
 
     /// A transaction that wrote nothing needs no recovery if the reply is lost.
     pub(super) fn doubt_of_commit(&self) -> Option<Doubt> {
-        let receipt = |mark| {
-            let backend = Arc::clone(&self.remote.backend);
-            Doubt::Traceable(Receipt { backend, mark })
-        };
-        let elsewhere = self.transaction.changed_rows.then_some(Doubt::Untraceable);
-        self.transaction.xid.map(receipt).or(elsewhere)
+        let Transaction {
+            xid,
+            key,
+            changed_rows,
+            ..
+        } = &self.transaction;
+        let evidence = xid
+            .map(Evidence::Mark)
+            .or_else(|| key.clone().map(Evidence::Key));
+        let elsewhere = changed_rows.then_some(Doubt::Untraceable);
+        evidence
+            .map(|evidence| self.doubt_with(evidence))
+            .or(elsewhere)
+    }
+
+    fn doubt_with(&self, evidence: Evidence) -> Doubt {
+        let backend = Arc::clone(&self.remote.backend);
+        Doubt::Traceable(Receipt { backend, evidence })
+    }
+
+    /// Only a key can show how a commit ended that was sent before the transaction's id was known.
+    fn early_commit(&self, work: &Work) -> Option<EarlyCommit> {
+        let key = work.key.as_ref().or(self.transaction.key.as_ref());
+        let key = key.filter(|_| work.commits && !self.residency.is_used())?;
+        Some(EarlyCommit {
+            doubt: self.doubt_with(Evidence::Key(Arc::clone(key))),
+            preamble: self.warnings_on(),
+        })
     }
 
     pub(super) fn note_effects(&mut self, statements: &[Statement]) -> Result<(), Fault> {
@@ -129,6 +152,7 @@ impl PgConnection {
             Box::pin(self.take_from_client()).await?;
         }
         let mut pipeline = Pipeline {
+            commit: self.early_commit(work),
             wire: &mut self.wire,
             transaction: &mut self.transaction,
             cache: &mut self.cache,
@@ -136,6 +160,7 @@ impl PgConnection {
             work,
         };
         let result = pipeline.run(output, doubt).await;
+        output.key = self.transaction.key_progress;
         self.wire.unnamed = None;
         self.forget_names_before_reset();
         if result.is_ok() && !matches!(work.delivery, Delivery::Batch) {

@@ -2,13 +2,18 @@
 
 use std::time::Duration;
 
+use postgres_protocol::escape::escape_literal;
 use tokio::time::timeout;
 
 use super::{
-    Postgres, id_mark,
-    monitor::{HAS_STANDBY, Rows, SERVER_LIFE},
+    LEDGER_SCHEMA, Postgres, id_mark,
+    monitor::{AS_LOGIN, HAS_STANDBY, Rows, SERVER_LIFE, session},
 };
-use crate::{ConnectError, Fate, Monitor, Receipt, monitor::Timeline, pool::within_timeout};
+use crate::{
+    Backend, ConnectError, Fate, Monitor, Receipt,
+    monitor::{Evidence, Timeline},
+    pool::within_timeout,
+};
 
 /// Fails on a standby.
 pub(super) const TIMELINE: &str = "SELECT system_identifier, \
@@ -33,16 +38,37 @@ pub(super) fn parse_timeline(rows: &Rows) -> Option<Timeline> {
     })
 }
 
+/// Its last row says what `txid_status` would.
+fn status_query(evidence: &Evidence, backend: &Backend) -> String {
+    let record = match evidence {
+        Evidence::Mark(id) => return format!("SELECT txid_status({id})"),
+        Evidence::Key(record) => record,
+    };
+    // The claim is left out, since a caller's own statement can release it.
+    let session = session(&Backend {
+        claim: None,
+        ..backend.clone()
+    });
+    // The key is read last, in a new snapshot: a session that was gone by then can commit no more.
+    format!(
+        "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {AS_LOGIN} SELECT 'aborted'; SELECT 'in progress' {session}; \
+         RESET ROLE; SELECT 'committed' FROM {LEDGER_SCHEMA}.idempotency_keys \
+         WHERE idempotency_key = {} AND transaction_id = {}",
+        escape_literal(&record.key),
+        escape_literal(&record.transaction_id),
+    )
+}
+
 impl Postgres {
     pub(super) async fn find_fate(&self, receipt: &Receipt) -> Result<Fate, ConnectError> {
-        let Receipt { backend, mark: id } = receipt;
+        let Receipt { backend, evidence } = receipt;
         // In this order: a standby that is promoted in between must not pass for a primary.
         let [server, timeline, marks, status] = self
             .ask_each([
                 &format!("SELECT {SERVER_LIFE}, pg_is_in_recovery(), {HAS_STANDBY}"),
                 TIMELINE,
                 &id_mark::read(),
-                &format!("SELECT txid_status({id})"),
+                &status_query(evidence, backend),
             ])
             .await?;
         let server = server.unwrap_or_default().concat();
@@ -72,11 +98,16 @@ impl Postgres {
         }
         self.seen_marks.note(&marks.unwrap_or_default());
         let status = match status {
-            Ok(rows) => rows.concat().concat(),
+            Ok(rows) => rows.concat().pop().unwrap_or_default(),
             Err(refusal) if refusal.sqlstate == ID_IN_THE_FUTURE => return Ok(Fate::RolledBack),
             Err(refusal) => return Err(ConnectError::new(refusal.message)),
         };
-        let is_own_id = is_same_life || self.seen_marks.vouch_for(*id, &backend.server_life, life);
+        let is_own_id = match evidence {
+            Evidence::Mark(id) if !is_same_life => {
+                self.seen_marks.vouch_for(*id, &backend.server_life, life)
+            }
+            _ => true,
+        };
         Ok(match status.as_str() {
             "aborted" => Fate::RolledBack,
             "in progress" => self.terminate(backend).await.map(|()| Fate::Undecided)?,

@@ -4,8 +4,8 @@ use std::io;
 
 use postgres_protocol::message::frontend;
 
-use super::{transaction::portal_for, wire::Wire};
-use crate::{Statement, Work, sql::Effect};
+use super::{LEDGER_SCHEMA, transaction::portal_for, wire::Wire};
+use crate::{KeyRecord, Statement, Work, sql::Effect};
 
 /// A name and a text. The name can be fixed, because it means the same on every connection.
 type Internal = (&'static str, &'static str);
@@ -22,6 +22,13 @@ const PROBE: Internal = (
     "SELECT pg_catalog.txid_current_if_assigned()",
 );
 const ASSIGNING_PROBE: &str = "SELECT pg_catalog.txid_current()";
+
+/// Fails unless the session's encoding is UTF-8. The database reports a change only at the next Sync,
+/// which is too late for a commit that goes before it.
+pub(super) const ENCODING_CHECK: Internal = (
+    "txcoord_encoding",
+    "SELECT 1 OPERATOR(pg_catalog./) (pg_catalog.pg_client_encoding() OPERATOR(pg_catalog.=) 'UTF8')::pg_catalog.int4",
+);
 
 /// `DISCARD ALL`, less the parts that would drop our prepared statements and their plans.
 /// `RESET ALL` comes first, so that a caller's settings do not govern the rest.
@@ -49,6 +56,9 @@ pub(super) const RESET: [(&str, &str, &str); 8] = [
 
 pub(super) struct InternalStatements {
     are_prepared: bool,
+    /// Prepared apart from the rest, since a database may have no ledger.
+    is_key_prepared: bool,
+    key_name: String,
     /// The probe that also writes the id mark. Its text, and so its name, differs between connections.
     marking_name: String,
     marking_text: String,
@@ -61,6 +71,8 @@ impl InternalStatements {
     pub fn new(prefix: &str, id_marking: Option<String>, standby: bool) -> Self {
         Self {
             are_prepared: false,
+            is_key_prepared: false,
+            key_name: format!("{prefix}_key"),
             marking_name: format!("{prefix}_mark"),
             marking_text: match id_marking {
                 Some(marking) => format!("{}, {marking}", PROBE.1),
@@ -72,7 +84,7 @@ impl InternalStatements {
 
     /// Makes them count as not prepared. It must follow any failure in a round trip.
     pub fn forget(&mut self) {
-        self.are_prepared = false;
+        (self.are_prepared, self.is_key_prepared) = (false, false);
     }
 
     pub fn queue(&self, portal: &str, (name, text): Internal, wire: &mut Wire) -> io::Result<()> {
@@ -90,7 +102,7 @@ impl InternalStatements {
         if std::mem::replace(&mut self.are_prepared, true) {
             return Ok(());
         }
-        let fixed = [GUARD, RELEASE_GUARD, PROBE]
+        let fixed = [GUARD, RELEASE_GUARD, PROBE, ENCODING_CHECK]
             .into_iter()
             .chain(RESET.map(|(name, text, _)| (name, text)));
         for (name, text) in fixed.chain([(&*self.marking_name, &*self.marking_text)]) {
@@ -98,6 +110,19 @@ impl InternalStatements {
             frontend::parse(name, text, [], &mut wire.outbox)?;
         }
         Ok(())
+    }
+
+    /// A duplicate fails, so the database skips the rest of the round trip.
+    pub fn queue_key(&mut self, record: &KeyRecord, wire: &mut Wire) -> io::Result<()> {
+        if !std::mem::replace(&mut self.is_key_prepared, true) {
+            let insert = format!(
+                "INSERT INTO {LEDGER_SCHEMA}.idempotency_keys (idempotency_key, transaction_id) VALUES ($1, $2)"
+            );
+            wire.queue_close(&self.key_name)?;
+            frontend::parse(&self.key_name, &insert, [], &mut wire.outbox)?;
+        }
+        let values = [Some(&*record.key), Some(&record.transaction_id)];
+        wire.queue_bound("", &self.key_name, &values)
     }
 
     /// Asks for the transaction's id behind the `queued` statements, and says whether it did.

@@ -87,7 +87,7 @@ fn connection_failed() -> ConnectError {
     ConnectError::new("the monitor's connection failed")
 }
 
-fn session(backend: &Backend) -> String {
+pub(super) fn session(backend: &Backend) -> String {
     format!(
         "FROM pg_stat_activity WHERE pid = {} AND extract(epoch FROM backend_start)::text = {}{}",
         backend.id,

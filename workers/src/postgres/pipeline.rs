@@ -14,14 +14,14 @@ use postgres_protocol::message::frontend;
 use super::{
     cache::{Hit, StatementCache},
     catalog::PgType,
-    internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
+    internal_statements::{ENCODING_CHECK, GUARD, RELEASE_GUARD, UNDO_GUARD},
     prepare::prepare,
     replies::{Queued, Replies, Trip},
     reset::{Reset, Residue},
     schema_check,
     transaction::{Control, Transaction},
     values,
-    wire::Wire,
+    wire::{TransactionStatus, Wire},
 };
 use crate::{
     Delivery, Doubt, Fault, SqlError, Statement, Work, connection::DoubtCell, output::Output,
@@ -34,6 +34,8 @@ const MAX_TRIP_BYTES: usize = 256 * 1024;
 const QUICK_TRIP: Duration = Duration::from_millis(10);
 const LOOK_AHEAD: usize = 32;
 
+const DIVISION_BY_ZERO: &str = "22012";
+
 /// Keeps the guard's release from replacing the caller's bound statement.
 const GUARD_PORTAL: &str = "txcoord_guard";
 
@@ -44,6 +46,14 @@ pub(super) struct Pipeline<'a> {
     pub cache: &'a mut StatementCache,
     pub reset: &'a mut Reset,
     pub work: &'a Work,
+    /// Set if the commit may travel with the last statement.
+    pub commit: Option<EarlyCommit>,
+}
+
+pub(super) struct EarlyCommit {
+    pub doubt: Doubt,
+    /// A statement that must come right before it.
+    pub preamble: Option<&'static str>,
 }
 
 impl Pipeline<'_> {
@@ -65,6 +75,9 @@ impl Pipeline<'_> {
             if work.transaction.is_none() {
                 doubt.set(Some(Doubt::Untraceable));
             }
+            if let Some(commit) = self.commit.as_ref().filter(|_| trip.commits) {
+                doubt.set(Some(commit.doubt.clone()));
+            }
             let started = has_spans(work).then(Instant::now);
             output
                 .share_timing(started.is_some() && !trip.timed_apart && trip.statements.len() > 1);
@@ -74,9 +87,22 @@ impl Pipeline<'_> {
                     hit.prepared.was_quick.store(was_quick, Ordering::Relaxed);
                 }
             }
+            if trip.commits && self.wire.has_committed {
+                // No later fault may hide the commit. Results that it has cost are left out.
+                self.transaction.forget(self.cache);
+                if completed.is_err() {
+                    self.reset.note(Residue::SessionState);
+                    output.rewind(output.position().min(work.statements.len() - 1));
+                }
+                return Ok(());
+            }
+            if trip.commits && !matches!(completed, Err(Fault::Lost(_))) {
+                doubt.set(None);
+            }
             // The server sends a lone statement's completion before it commits. It ended the session
             // without sending one, so nothing was committed.
             if matches!(&completed, Err(Fault::Lost(loss)) if loss.announced)
+                && !trip.commits
                 && output.position() == 0
                 && statement.sql.effect == Effect::Rows
                 && statement.expect_rows.is_none()
@@ -88,7 +114,7 @@ impl Pipeline<'_> {
             output.share_timing(false);
             if self.wire.has_foreign_encoding() {
                 output.rewind(output.position().saturating_sub(1));
-                return Err(Fault::Forbidden("client_encoding must stay UTF8".into()));
+                return Err(foreign_encoding());
             }
         }
         Ok(())
@@ -131,7 +157,9 @@ impl Pipeline<'_> {
                 break;
             }
             if trip.statements.is_empty() {
-                trip.controls = self.transaction.queue_controls(work, self.wire)?;
+                trip.controls =
+                    self.transaction
+                        .queue_controls(work, self.wire, &mut self.cache.internal)?;
             }
             // A round trip that opens the transaction needs no guard: it can be redone whole.
             let guarded = self.transaction.begun && !hit.verified;
@@ -148,6 +176,27 @@ impl Pipeline<'_> {
             return Ok(None);
         }
         let queued = &work.statements[start..start + trip.statements.len()];
+        // A wrong row count must be seen before the commit, and a schema change needs more after it.
+        let is_plain = |statement: &Statement| {
+            statement.expect_rows.is_none()
+                && matches!(statement.sql.effect, Effect::Rows | Effect::Setting)
+        };
+        let is_last = start + queued.len() == work.statements.len();
+        if let Some(commit) = &self.commit
+            && is_last
+            && queued.iter().all(is_plain)
+            && !self.reset.deallocates()
+        {
+            trip.commits = true;
+            self.wire.has_committed = false;
+            self.cache.internal.prepare(self.wire)?;
+            self.cache.internal.queue("", ENCODING_CHECK, self.wire)?;
+            if let Some(sql) = commit.preamble {
+                self.wire.queue_command("", sql)?;
+            }
+            self.reset.queue("COMMIT", self.wire, self.cache)?;
+            return Ok(Some(trip));
+        }
         trip.probed = work.transaction.is_some()
             && self.transaction.xid.is_none()
             && self.cache.internal.queue_probe(work, queued, self.wire)?;
@@ -203,7 +252,10 @@ impl Pipeline<'_> {
             output.give_up(Fault::ResultTooLarge);
         }
         let all_ran = reading.is_ok();
-        let result = self.wire.finish(reading).await;
+        let result = match all_ran && trip.commits {
+            true => self.read_commit().await,
+            false => self.wire.finish(reading).await,
+        };
         if matches!(result, Err(Fault::Lost(_))) {
             return result;
         }
@@ -213,7 +265,8 @@ impl Pipeline<'_> {
         }
         let queued = &work.statements[trip.start..trip.start + trip.statements.len()];
         note_effects(queued, self.transaction, self.cache, self.reset, self.wire)?;
-        if work.transaction.is_none() {
+        let has_ended = trip.commits && self.wire.status == TransactionStatus::Idle;
+        if work.transaction.is_none() || has_ended {
             self.transaction.forget(self.cache);
         }
         let Err(fault) = result else {
@@ -224,7 +277,7 @@ impl Pipeline<'_> {
             return Box::pin(mending).await;
         };
 
-        if all_ran || output.position() == trip.start + queued.len() {
+        if !has_ended && (all_ran || output.position() == trip.start + queued.len()) {
             // The failure came with the last statement's own commit, or from the probe behind it.
             output.rewind(trip.start + queued.len() - 1);
         }
@@ -244,6 +297,23 @@ impl Pipeline<'_> {
             }
             _ => Err(fault),
         }
+    }
+
+    /// Reads the rest of a round trip that commits.
+    async fn read_commit(&mut self) -> Result<(), Fault> {
+        let mut reading = self.wire.completion().await.map_err(|fault| match fault {
+            Fault::Sql(error) if error.sqlstate == DIVISION_BY_ZERO => foreign_encoding(),
+            other => other,
+        });
+        while reading.is_ok() && !self.wire.has_committed {
+            reading = self.wire.completion().await;
+        }
+        if reading.is_err() {
+            return self.wire.finish(reading.map(drop)).await;
+        }
+        // The commit stands. A session that is not clean is reset or closed.
+        let _ = self.reset.read(self.wire, self.cache).await;
+        Ok(())
     }
 
     async fn undo_stale(
@@ -287,6 +357,10 @@ pub(super) fn note_effects(
         }
     }
     Ok(())
+}
+
+fn foreign_encoding() -> Fault {
+    Fault::Forbidden("client_encoding must stay UTF8".into())
 }
 
 /// Conflicts, cancels, lock timeouts and exhausted resources would only happen again.

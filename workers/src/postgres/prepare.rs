@@ -9,7 +9,7 @@ use txcoord_proto::packed::Value;
 
 use super::{
     cache::{Form, Prepared, Shape, StatementCache},
-    internal_statements::{GUARD, RELEASE_GUARD, UNDO_GUARD},
+    internal_statements::{GUARD, InternalStatements, RELEASE_GUARD, UNDO_GUARD},
     numbers::{self, Size},
     schema_check,
     transaction::Transaction,
@@ -83,6 +83,7 @@ pub(super) async fn prepare(
     let mut parser = Parser {
         wire,
         transaction,
+        internal: &mut cache.internal,
         work,
         sql,
         name: &name,
@@ -101,6 +102,7 @@ pub(super) async fn prepare(
         Ok::<_, Fault>((form, description, plain))
     };
     let (form, description, plain) = settling.await.or_else(|fault| {
+        cache.internal.forget();
         wire.queue_close(&name)?;
         Err(fault)
     })?;
@@ -136,6 +138,7 @@ pub(super) async fn prepare(
 pub(super) struct Parser<'a> {
     wire: &'a mut Wire,
     transaction: &'a mut Transaction,
+    internal: &'a mut InternalStatements,
     work: &'a Work,
     pub sql: &'a Sql,
     name: &'a str,
@@ -152,7 +155,9 @@ impl Parser<'_> {
         let (name, sql) = (self.name, self.sql);
         let guarded = self.work.transaction.is_some() && !form.declared.is_empty();
         self.wire.queue_close(name)?;
-        let controls = self.transaction.queue_controls(self.work, self.wire)?;
+        let controls = self
+            .transaction
+            .queue_controls(self.work, self.wire, self.internal)?;
         if guarded {
             self.wire.queue_command("", GUARD.1)?;
         }

@@ -24,6 +24,8 @@ pub(super) struct Trip {
     pub statements: Vec<Queued>,
     pub probed: bool,
     pub resets: bool,
+    /// The transaction's commit and the reset follow its statements.
+    pub commits: bool,
     /// Each statement's reply is sent as soon as it is ready, so that its span has its own time.
     pub timed_apart: bool,
 }

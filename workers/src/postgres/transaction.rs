@@ -1,12 +1,13 @@
 //! A connection's transaction and its savepoints, as far as the server has confirmed them.
 
-use std::fmt::Write;
+use std::{fmt::Write, sync::Arc};
 
 use super::{
     cache::StatementCache,
+    internal_statements::InternalStatements,
     wire::{OWN_PORTAL, Wire},
 };
-use crate::{Delivery, Fault, Isolation, SqlError, Vote, Work};
+use crate::{Delivery, Fault, Isolation, KeyProgress, KeyRecord, SqlError, Vote, Work};
 
 /// The locks that writes take.
 const HAS_WRITTEN: &str = "SELECT 1 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
@@ -32,6 +33,8 @@ pub(super) struct Transaction {
     pub changed_schema: bool,
     /// A statement, or the vote, showed that it changed rows. With no id, they are in a foreign table.
     pub changed_rows: bool,
+    pub key_progress: KeyProgress,
+    pub key: Option<Arc<KeyRecord>>,
 }
 
 /// A command that brings the transaction in line with a `Work`.
@@ -39,6 +42,7 @@ pub(super) enum Control {
     Begin {
         read_only: bool,
     },
+    Key(Arc<KeyRecord>),
     /// Releases every savepoint but this many.
     Keep(usize),
     Savepoint(u64),
@@ -46,7 +50,12 @@ pub(super) enum Control {
 
 impl Transaction {
     /// Queues whatever must come before the work's next statement.
-    pub fn queue_controls(&self, work: &Work, wire: &mut Wire) -> Result<Vec<Control>, Fault> {
+    pub fn queue_controls(
+        &self,
+        work: &Work,
+        wire: &mut Wire,
+        internal: &mut InternalStatements,
+    ) -> Result<Vec<Control>, Fault> {
         let Some(mode) = &work.transaction else {
             return Ok(Vec::new());
         };
@@ -55,6 +64,11 @@ impl Transaction {
             wire.queue_command("", &begin(mode.isolation, mode.read_only, work))?;
             let read_only = mode.read_only;
             controls.push(Control::Begin { read_only });
+            // Before any savepoint, so that no rollback to one can undo it.
+            if let Some(record) = &work.key {
+                internal.queue_key(record, wire)?;
+                controls.push(Control::Key(Arc::clone(record)));
+            }
         }
         let shared = self.savepoints_kept(work);
         if let Some(ended) = self.savepoints.get(shared) {
@@ -75,6 +89,9 @@ impl Transaction {
         wire: &mut Wire,
     ) -> Result<(), Fault> {
         for control in controls {
+            if matches!(control, Control::Key(_)) {
+                self.key_progress = KeyProgress::Refused;
+            }
             wire.completion().await?;
             self.confirm(control);
         }
@@ -86,6 +103,10 @@ impl Transaction {
             Control::Begin { read_only } => {
                 self.begun = true;
                 self.read_only = read_only;
+            }
+            Control::Key(ref record) => {
+                self.key = Some(Arc::clone(record));
+                (self.key_progress, self.changed_rows) = (KeyProgress::Recorded, true);
             }
             Control::Keep(count) => self.savepoints.truncate(count),
             Control::Savepoint(savepoint) => self.savepoints.push(savepoint),

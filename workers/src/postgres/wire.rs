@@ -80,6 +80,8 @@ pub(super) struct Wire {
     pub shares_remarks: bool,
     /// The server has stopped waiting for its synchronous standby, so a commit is only local.
     pub gave_up_on_standby: bool,
+    /// A `COMMIT` has been confirmed since this was cleared, even if its reader had given up.
+    pub has_committed: bool,
     /// Counts reads and writes.
     pub traffic: Arc<AtomicU64>,
 }
@@ -101,6 +103,7 @@ impl Wire {
             listener: None,
             shares_remarks: false,
             gave_up_on_standby: false,
+            has_committed: false,
             traffic: Arc::default(),
         }
     }
@@ -330,6 +333,7 @@ impl Wire {
                     || String::from_utf8_lossy(fields.next().unwrap_or_default()).into_owned();
                 Arc::make_mut(&mut self.reported).insert(text(), text());
             }
+            b'C' => self.has_committed |= &frame[5..] == b"COMMIT\0",
             b'N' => {
                 let is_standby_wait =
                     |field: &[u8]| field.strip_prefix(b"R") == Some(STANDBY_WAIT.as_bytes());

@@ -54,14 +54,21 @@ class SetRollbackOnly:
 
 
 class Program:
-    """A scope and its steps. It commits after the last."""
+    """A scope and its steps. It commits after the last.
+
+    `commit_early` lets the commit travel with the last statements, which saves a database round
+    trip. It needs a key, and the program may then commit after its caller has gone. A child
+    ignores it.
+    """
 
     def __init__(
         self,
         *steps: Statement | Program | Call | Fail | SetRollbackOnly,
         idempotency_key: str | None = None,
+        commit_early: bool = False,
         **options: Unpack[Options],
     ) -> None:
+        self._commit_early = commit_early
         self._message = pb.Program(
             definition=define(options, idempotency_key), steps=[_step(step) for step in steps]
         )
@@ -117,6 +124,10 @@ async def run(core: Core, program: Program, retry: Retry | None) -> RunResult:
     request = pb.RunRequest(program=program._message, parent_context=context)
     definition, _ = core.plan_for_test(program._message.definition, parent)
     request.program.definition.CopyFrom(definition)
+    # Inside a test's transaction the key is left out.
+    request.commit_early = program._commit_early and (
+        bool(definition.idempotency_key) or not program._message.definition.idempotency_key
+    )
     if retry is not None and not context:
         request.retry.max_attempts = retry.attempts
         request.retry.backoff_ms = math.ceil(retry.backoff * 1000)

@@ -3,7 +3,7 @@
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
 use serde::Serialize;
-use txcoord_client::{Client, Propagation, Result, Statement};
+use txcoord_client::{Client, Definition, Propagation, Result, Statement};
 
 const ACCOUNTS_PER_BRANCH: i64 = 100_000;
 const TELLERS_PER_BRANCH: i64 = 10;
@@ -13,6 +13,10 @@ const TELLERS_PER_BRANCH: i64 = 10;
 pub enum Mode {
     /// One Run for each transaction
     Run,
+    /// The same, with an idempotency key
+    Keyed,
+    /// The same, with the commit in its only round trip
+    Early,
     /// Waits for each statement's reply before it sends the next
     Interactive,
 }
@@ -22,7 +26,9 @@ pub enum Mode {
 pub enum Workload {
     /// pgbench's five statements in one scope
     Tpcb,
-    /// The same, with a joined, a REQUIRES_NEW and a NESTED scope for the last three
+    /// `SELECT 1` in a transaction, which costs the database least
+    Trivial,
+    /// pgbench's five, with a joined, a REQUIRES_NEW and a NESTED scope for the last three
     Nested,
 }
 
@@ -78,6 +84,7 @@ impl<'a> Transfer<'a> {
         } = self;
         let (own, children) = match workload {
             Workload::Tpcb => (vec![update, select, teller, branch, history], Vec::new()),
+            Workload::Trivial => (vec![client.sql("SELECT 1")], Vec::new()),
             Workload::Nested => (
                 vec![update, select],
                 vec![
@@ -88,8 +95,16 @@ impl<'a> Transfer<'a> {
             ),
         };
         match mode {
-            Mode::Run => {
-                let mut program = client.program("bench");
+            Mode::Run | Mode::Keyed | Mode::Early => {
+                let keyed = || {
+                    Definition::from("bench")
+                        .idempotency_key(format!("bench-{:032x}", rand::random::<u128>()))
+                };
+                let mut program = match mode {
+                    Mode::Keyed => client.program(keyed()),
+                    Mode::Early => client.program(keyed()).commit_early(),
+                    _ => client.program("bench"),
+                };
                 for statement in own {
                     program = program.statement(statement);
                 }

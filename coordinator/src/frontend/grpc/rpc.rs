@@ -162,7 +162,10 @@ pub fn query(
 
 pub async fn run(call: &Call, request: packed::RunRequest) -> Reply<packed::RunResponse> {
     let (parent, inherited) = call.caller.parent_of(&request.parent_context)?;
-    let program = read_program(request.program, inherited, &mut Checker::new(&call.caller))?;
+    let mut program = read_program(request.program, inherited, &mut Checker::new(&call.caller))?;
+    if request.commit_early {
+        program.allow_early_commit()?;
+    }
     let retry = request.retry.unwrap_or_default();
     let retry = RetryPolicy {
         max_attempts: retry.max_attempts,

@@ -11,7 +11,7 @@ use crate::model::{
     messages::{Ending, Event, Measure, Outcome, Reply, Transition},
     scope::{Closing, Scope},
     timers::Timer,
-    work_queue::{AfterRollback, Op, RunningTask, Waiter},
+    work_queue::{AfterRollback, Op, RunningTask, Waiter, Work},
 };
 
 impl Ending {
@@ -105,7 +105,7 @@ impl Registry {
             match kind {
                 Kind::New => {
                     self.emit_transition(id, Some(call), Transition::Commit, None);
-                    self.launch(queue, RunningTask::Commit);
+                    self.launch(queue, RunningTask::Commit(None));
                 }
                 Kind::Savepoint => {
                     self.emit_transition(id, Some(call), Transition::ReleaseNested, None);
@@ -132,11 +132,12 @@ impl Registry {
         scope.kind == Kind::New && is_alone && may_commit && queue.branches.len() == 1
     }
 
-    pub(super) fn commit_with_work(&mut self, call: CallId, id: ScopeId, source: SourceId) {
+    pub(super) fn commit_with_work(&mut self, source: SourceId, work: Work) {
+        let (call, id) = (work.call, work.scope);
         self.scope_mut(id).unfinished_work -= 1;
         self.seal(Some(call), id, Verdict::Ended(Outcome::Pending), None);
         self.emit_transition(id, Some(call), Transition::Commit, None);
-        self.dispatch_work(id, source, call, RunningTask::Commit);
+        self.dispatch_work(id, source, call, RunningTask::Commit(Some(work)));
     }
 
     /// Rolls a scope back although its owner has not asked, unless it is already ending.

@@ -195,19 +195,10 @@ impl Registry {
             Request::Work {
                 scope,
                 source,
-                streams,
-                commits,
+                mode,
             } => {
                 self.choose_route(self.scopes[&scope].queue, source);
-                return self.enqueue(
-                    call,
-                    scope,
-                    Op::Work {
-                        source,
-                        streams,
-                        commits,
-                    },
-                );
+                return self.enqueue(call, scope, Op::Work { source, mode });
             }
             Request::Savepoint {
                 scope,

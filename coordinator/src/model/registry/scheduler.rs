@@ -70,7 +70,7 @@ impl Registry {
                     turn_taken = true;
                     false
                 }
-                Some(_) if queue.unclaimed => {
+                Some(_) if queue.unclaimed && !waiter.may_claim() => {
                     self.launch(id, RunningTask::Claim);
                     turn_taken = true;
                     false
@@ -152,7 +152,7 @@ impl Registry {
             (!self.is_within(waiter.scope, owner)).then_some((Blocker::Savepoint, owner))
         };
         let stream = || match queue.uninterrupted_task()? {
-            RunningTask::Work(work) if work.streams => (work.scope == waiter.scope
+            RunningTask::Work(work) if work.mode.streams => (work.scope == waiter.scope
                 || self.needs_turn(waiter))
             .then_some((Blocker::Stream, work.scope)),
             _ => None,
@@ -181,22 +181,11 @@ impl Registry {
     fn start(&mut self, queue: ScopeId, waiter: Waiter) {
         let (call, scope) = (waiter.call, waiter.scope);
         let started = match waiter.op {
-            Op::Work {
-                source,
-                commits: true,
-                ..
-            } if self.can_commit_with_work(scope) => {
-                return self.commit_with_work(call, scope, source);
+            Op::Work { source, mode } if mode.commits && self.can_commit_with_work(scope) => {
+                return self.commit_with_work(source, Work { call, scope, mode });
             }
-            Op::Work {
-                source, streams, ..
-            } => {
-                let work = Work {
-                    call,
-                    scope,
-                    streams,
-                };
-                return self.start_work(queue, source, work);
+            Op::Work { source, mode } => {
+                return self.start_work(queue, source, Work { call, scope, mode });
             }
             Op::Commit => return self.commit(call, scope),
             Op::Nest(opening) => self.check_can_set_savepoint(scope).map(|()| {

@@ -25,6 +25,11 @@ impl Registry {
         self.settle();
     }
 
+    /// The running work has recorded its transaction's key.
+    pub fn note_claimed(&mut self, queue: ScopeId) {
+        self.queue_mut(queue).unclaimed = false;
+    }
+
     /// The caller has stopped waiting. The call is still answered, and nothing commits for it
     /// unless the commit has already been sent.
     pub fn abandon(&mut self, call: CallId) {
@@ -94,7 +99,8 @@ impl Registry {
             savepoints: savepoints.map(|savepoint| savepoint.id).collect(),
             // Only a transaction can be read-only, so a read-only caller's statements need one.
             is_wrapped: !queue.is_transaction() && queue.definition.caller_is_read_only,
-            commits: matches!(running, RunningTask::Commit),
+            claims: queue.unclaimed,
+            commits: matches!(running, RunningTask::Commit(_)),
         };
         self.dispatch(id, running, task);
     }
@@ -119,7 +125,7 @@ impl Registry {
             },
             RunningTask::Connect(replica) => Task::Connect(replica),
             RunningTask::RollbackTo(savepoint, _) => Task::RollbackTo(savepoint),
-            RunningTask::Commit => Task::Commit { isolation },
+            RunningTask::Commit(_) => Task::Commit { isolation },
             RunningTask::Rollback => Task::Rollback,
             RunningTask::Work(_) => unreachable!("start_work starts work"),
         };
@@ -179,7 +185,7 @@ impl Registry {
                     self.abort(queue, error);
                 }
             }
-            RunningTask::Commit => {
+            RunningTask::Commit(_) => {
                 self.scope_mut(queue).correct_verdict(match result {
                     Ok(()) => Verdict::Ended(Outcome::Committed),
                     Err(failure) => Verdict::Failed(error_to_report(failure.error, interrupted)),
@@ -215,6 +221,9 @@ impl Registry {
                     let verdict = Verdict::Forced(error.clone());
                     self.scope_mut(queue).correct_verdict(verdict);
                     self.abort(queue, error.clone());
+                }
+                TransactionImpact::Fatal if self.queues[&queue].unclaimed => {
+                    self.abort(queue, error_to_report(error.clone(), interrupted.clone()))
                 }
                 TransactionImpact::Fatal => self.abort(queue, error.clone()),
                 TransactionImpact::Undone => {

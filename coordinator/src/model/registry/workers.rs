@@ -6,7 +6,7 @@ use super::Registry;
 use crate::model::{
     error::{Error, Reason, Retry},
     ids::{CallId, ClientId, ScopeId, SourceId},
-    messages::{Effect, Event, Measure, TaskFailure, TransactionImpact},
+    messages::{Effect, Event, Measure, TaskFailure, TransactionImpact, WorkMode},
     pools::PoolRequest,
     timers::Timer,
     work_queue::{Op, RunningTask, Waiter, Work},
@@ -50,19 +50,16 @@ impl Registry {
     /// pool shrinks to the `connections` that it has, and the queue gets back its place in line.
     pub fn requeue(&mut self, id: ScopeId, source: SourceId, connections: usize) {
         self.pools.set_limit(source, connections);
+        self.reopen_unsent_commit(id);
         let queue = self.queue_mut(id);
         queue.pinned = None;
         match queue.uninterrupted_task() {
-            Some(RunningTask::Work(Work {
-                call,
-                scope,
-                streams,
-            })) => {
-                let op = Op::Work {
-                    source,
-                    streams,
+            Some(RunningTask::Work(Work { call, scope, mode })) => {
+                let mode = WorkMode {
                     commits: false,
+                    ..mode
                 };
+                let op = Op::Work { source, mode };
                 queue.waiters.push_front(Waiter::new(call, scope, op));
             }
             Some(RunningTask::Claim) => {}
@@ -86,6 +83,17 @@ impl Registry {
         // Time out before the next grant, or a database that stays full would be tried for ever.
         self.fire_timers();
         self.settle();
+    }
+
+    /// Work that was to commit becomes plain work again, unless someone else waits for that commit.
+    fn reopen_unsent_commit(&mut self, id: ScopeId) {
+        if let Some(RunningTask::Commit(Some(work))) = self.queues[&id].uninterrupted_task() {
+            let scope = self.scope_mut(id);
+            if (scope.closing.take_if(|closing| closing.callers.len() == 1)).is_some() {
+                scope.unfinished_work += 1;
+                self.queue_mut(id).running = Some(RunningTask::Work(work));
+            }
+        }
     }
 
     /// Picks the least busy replica that is fresh enough, at the queue's first use of `asked`.

@@ -97,6 +97,9 @@ impl Audit {
                 );
             }
             (Asked::Write(scope), reply) => {
+                if let Ok(Reply::Ended(_)) = reply {
+                    self.ended(scope, true);
+                }
                 self.writes.push(Write {
                     call,
                     scope,

@@ -96,6 +96,15 @@ impl Database {
             Task::Work {
                 call,
                 source,
+                commits: true,
+                ..
+            } => {
+                held.get_mut(&source).unwrap().writes.push(call);
+                return self.perform(queue, Task::Commit { isolation: None }, fails);
+            }
+            Task::Work {
+                call,
+                source,
                 savepoints,
                 ..
             } => {

@@ -91,12 +91,15 @@ impl Simulation {
             (0..2, _) | (_, None) => self.begin(None),
             (2..16, parent) => self.begin(parent),
             (16..38, Some(scope)) => {
-                let streams = self.random.random_ratio(1, 10);
+                let mode = WorkMode {
+                    streams: self.random.random_ratio(1, 10),
+                    may_claim: self.random.random(),
+                    commits: self.random.random_ratio(1, 10),
+                };
                 self.submit(Request::Work {
                     scope,
                     source,
-                    streams,
-                    commits: false,
+                    mode,
                 });
             }
             (38..52, Some(scope)) => self.submit(Request::End {
@@ -226,6 +229,9 @@ impl Simulation {
         {
             let others = self.database.connections_to(source) - 1;
             return self.registry.requeue(queue, source, others);
+        }
+        if let Task::Work { claims: true, .. } = task {
+            self.registry.note_claimed(queue);
         }
         let result = self
             .database

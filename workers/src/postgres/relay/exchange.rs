@@ -183,9 +183,12 @@ impl<'a, 'b> Exchange<'a, 'b> {
             return Ok(());
         }
         let PgConnection {
-            transaction, wire, ..
+            transaction,
+            wire,
+            cache,
+            ..
         } = &mut *self.connection;
-        for control in transaction.queue_controls(self.work, wire)? {
+        for control in transaction.queue_controls(self.work, wire, &mut cache.internal)? {
             self.await_own(Own::Control(control));
         }
         match has_begun {

@@ -361,14 +361,16 @@ class Retry(_message.Message):
     def __init__(self, max_attempts: _Optional[int] = ..., backoff_ms: _Optional[int] = ...) -> None: ...
 
 class RunRequest(_message.Message):
-    __slots__ = ("program", "parent_context", "retry")
+    __slots__ = ("program", "parent_context", "retry", "commit_early")
     PROGRAM_FIELD_NUMBER: _ClassVar[int]
     PARENT_CONTEXT_FIELD_NUMBER: _ClassVar[int]
     RETRY_FIELD_NUMBER: _ClassVar[int]
+    COMMIT_EARLY_FIELD_NUMBER: _ClassVar[int]
     program: Program
     parent_context: str
     retry: Retry
-    def __init__(self, program: _Optional[_Union[Program, _Mapping]] = ..., parent_context: _Optional[str] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ...) -> None: ...
+    commit_early: bool
+    def __init__(self, program: _Optional[_Union[Program, _Mapping]] = ..., parent_context: _Optional[str] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., commit_early: bool = ...) -> None: ...
 
 class StepResult(_message.Message):
     __slots__ = ("name", "result_set", "error")
