@@ -121,7 +121,7 @@ impl<'a> Stage<'a> {
     fn on_port(&self, name: &str, server: &Server, load: Load, clients: u32) -> Series {
         let path = self
             .pgbench
-            .path(load, clients, &server.postgres_url("default"));
+            .path(load, clients, &server.postgres_url("primary"));
         Series::new(name, path).through(server.pid())
     }
 
@@ -146,7 +146,7 @@ impl<'a> Stage<'a> {
 
     async fn spring(&self) -> Vec<Series> {
         let plain = Application::start(&self.url, false).await;
-        let starter = Application::start(&self.server.postgres_url("default"), true).await;
+        let starter = Application::start(&self.server.postgres_url("primary"), true).await;
         vec![
             Series::new("plain pgjdbc", Path::Spring(plain)),
             Series::new("the starter", Path::Spring(starter)).through(self.server.pid()),

@@ -7,7 +7,10 @@ use crate::prelude::*;
 async fn through_proxy(db: MariaDatabase) -> (MariaEnv, Proxy) {
     let proxy = Proxy::to(db.server().addr(), Duration::ZERO).await;
     let url = db.url_through(proxy.addr());
-    (MariaEnv::at(db, &url, &["--pool-size", "1", "--enable-kill-worker"]).await, proxy)
+    (
+        MariaEnv::at(db, &url, &["--pool-size", "1", "--enable-kill-worker"]).await,
+        proxy,
+    )
 }
 
 /// Commits `statement` and cuts the link, before the database has the commit or after it answers.

@@ -91,8 +91,10 @@ impl<D: Database> WorkerState<D> {
         match job {
             _ if self.has_stopped() => {}
             Job::Run(work, cancel, reply) => _ = reply.send(Ok(self.run(work, &cancel).await)),
-            Job::RollbackTo(savepoint, reply) => _ = reply.send(self.rollback_to(savepoint).await),
-            Job::Commit(cancel, reply) => self.commit(&cancel, reply).await,
+            Job::Commit(cancel, reply) => Box::pin(self.commit(&cancel, reply)).await,
+            Job::RollbackTo(savepoint, reply) => {
+                _ = reply.send(Box::pin(self.rollback_to(savepoint)).await)
+            }
             Job::Rollback(reply) => {
                 self.reset().await;
                 let _ = reply.send(Ok(()));
@@ -103,20 +105,20 @@ impl<D: Database> WorkerState<D> {
                 let voting = async |connection: &mut D::Connection| {
                     connection.vote().await.map(|vote| cast = vote)
                 };
-                let result = self.first_phase(&cancel, voting).await;
+                let result = Box::pin(self.first_phase(&cancel, voting)).await;
                 let _ = reply.send(result.map(|()| cast));
             }
             Job::Prepare(branch, cancel, reply) => {
                 let preparing =
                     async |connection: &mut D::Connection| connection.prepare_commit(&branch).await;
-                let result = self.first_phase(&cancel, preparing).await;
+                let result = Box::pin(self.first_phase(&cancel, preparing)).await;
                 if result.is_err() {
                     self.reset().await;
                 }
                 let _ = reply.send(result);
             }
             Job::FinishPrepared(branch, commit, reply) => {
-                let _ = reply.send(self.finish_prepared(&branch, commit).await);
+                let _ = reply.send(Box::pin(self.finish_prepared(&branch, commit)).await);
             }
         }
         if !self.has_stopped() {

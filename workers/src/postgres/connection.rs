@@ -243,7 +243,7 @@ impl Connection for PgConnection {
             Delivery::Relay(relay) => {
                 Box::pin(Exchange::new(self, work, relay, output, doubt).run()).await
             }
-            _ => self.run_statements(work, output, doubt).await,
+            _ => Box::pin(self.run_statements(work, output, doubt)).await,
         };
         let was_cancelled = &self.remote.canceller.was_used;
         // A statement that commits by itself runs under the caller's settings, perhaps with no warnings.

@@ -28,6 +28,10 @@ impl Body {
 
     /// A copy, so that keeping it does not keep the buffer that it came in.
     pub fn name(&mut self) -> Result<Bytes, Halt> {
+        if self.0.first() == Some(&0) {
+            self.0.advance(1);
+            return Ok(Bytes::new());
+        }
         let name = self.string()?;
         Ok(Bytes::copy_from_slice(
             &name[..name.len().min(MAX_NAME_BYTES)],

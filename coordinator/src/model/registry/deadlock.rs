@@ -126,6 +126,9 @@ impl Registry {
 
     /// Fails one waiter if no worker that it could get will ever come back.
     pub(super) fn break_pool_deadlock(&mut self, locks: &[LockWait]) -> bool {
+        if !self.pools.has_inner_waiters() {
+            return false;
+        }
         let held_up_by = |waiting: &[ScopeId]| self.wait_graph(locks, waiting).held_up_by(waiting);
         let Some(victim) = self.pools.deadlock_victim(held_up_by) else {
             return false;

@@ -3,7 +3,7 @@
 use std::{
     fmt,
     net::SocketAddr,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
 };
 
 use bytes::{Bytes, BytesMut};
@@ -26,6 +26,7 @@ pub struct Client {
     pub caller: Arc<str>,
     pub address: Option<SocketAddr>,
     mail: Mutex<Mail>,
+    closed_because: OnceLock<String>,
     for_front_end: Notify,
     pub(super) for_worker: Notify,
     cancels: Notify,
@@ -42,7 +43,6 @@ struct Mail {
     progress: Progress,
     last_worker: Option<WorkerId>,
     pin: Option<(WorkerId, Pins)>,
-    closed_because: Option<String>,
     is_cancelled: bool,
     has_left: bool,
 }
@@ -109,6 +109,7 @@ impl Client {
             caller,
             address,
             mail: Mutex::default(),
+            closed_because: OnceLock::new(),
             for_front_end: Notify::new(),
             for_worker: Notify::new(),
             cancels: Notify::new(),
@@ -197,19 +198,18 @@ impl Client {
     }
 
     pub fn pin(&self) -> Option<(WorkerId, Pins)> {
-        let mail = lock(&self.mail);
-        mail.pin.filter(|_| !mail.is_gone())
+        let pin = lock(&self.mail).pin;
+        pin.filter(|_| !self.is_gone())
     }
 
     /// Has the front end close the client, whose session has lost something.
     pub fn close(&self, why: &str) {
-        let mut mail = lock(&self.mail);
-        mail.closed_because.get_or_insert_with(|| why.into());
+        self.closed_because.get_or_init(|| why.into());
         self.for_front_end.notify_one();
     }
 
-    pub fn closed_because(&self) -> Option<String> {
-        lock(&self.mail).closed_because.clone()
+    pub fn closed_because(&self) -> Option<&String> {
+        self.closed_because.get()
     }
 
     pub fn leave(&self) {
@@ -221,7 +221,7 @@ impl Client {
     }
 
     pub fn is_gone(&self) -> bool {
-        lock(&self.mail).is_gone()
+        self.closed_because().is_some() || lock(&self.mail).has_left
     }
 }
 
@@ -287,12 +287,6 @@ impl Client {
     }
 }
 
-impl Mail {
-    fn is_gone(&self) -> bool {
-        self.has_left || self.closed_because.is_some()
-    }
-}
-
 pub fn put_message(buffer: &mut BytesMut, tag: u8, body: &[u8]) {
     put_parts(buffer, tag, &[body]);
 }
@@ -300,7 +294,7 @@ pub fn put_message(buffer: &mut BytesMut, tag: u8, body: &[u8]) {
 pub(super) fn put_parts(buffer: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
     let length = 4 + parts.iter().map(|part| part.len()).sum::<usize>();
     buffer.reserve(length + 1);
-    buffer.extend_from_slice(&[tag]);
-    buffer.extend_from_slice(&(length as u32).to_be_bytes());
+    let [a, b, c, d] = (length as u32).to_be_bytes();
+    buffer.extend_from_slice(&[tag, a, b, c, d]);
     parts.iter().for_each(|part| buffer.extend_from_slice(part));
 }

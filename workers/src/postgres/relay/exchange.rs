@@ -90,7 +90,7 @@ impl<'a, 'b> Exchange<'a, 'b> {
             connection.residency.unseen = Default::default();
             // The session is not yet as the job needs it, so it must not pass for the client's.
             if needs_reset {
-                self.connection.reset_now().await?;
+                Box::pin(self.connection.reset_now()).await?;
             }
             return Err(refusal);
         }
@@ -453,7 +453,9 @@ impl<'a, 'b> Exchange<'a, 'b> {
                 residency.note_commit();
                 return Ok(());
             }
-            Some(fault) => residency.note_failure(&mut session).await.and(Err(fault)),
+            Some(fault) => Box::pin(residency.note_failure(&mut session))
+                .await
+                .and(Err(fault)),
             None => (residency.observe(&mut session, relay.visit, has_query, savepoints)).await,
         };
         connection.forget_deallocated()?;

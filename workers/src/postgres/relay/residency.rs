@@ -346,7 +346,11 @@ impl Residency {
         has_query: bool,
         savepoints: usize,
     ) -> Result<(), Fault> {
-        let followed = self.follow_calls(session).await;
+        // With no lookup, `expect` knew every name.
+        let followed = match self.lookup {
+            Some(_) => Box::pin(self.follow_calls(session)).await,
+            None => Ok(()),
+        };
         self.note_flags(visit);
         let unseen = std::mem::take(&mut self.unseen);
         followed?;
@@ -361,8 +365,7 @@ impl Residency {
             self.hidden
                 .extend(self.settings.locals().filter(may_be_set).cloned());
         }
-        self.read_settings(session, &reading, has_query, unseen.resets())
-            .await?;
+        Box::pin(self.read_settings(session, &reading, has_query, unseen.resets())).await?;
         if let Some(resident) = self.resident.as_mut().filter(|_| visit != Visit::Guest) {
             resident.settings = Arc::clone(self.settings.values());
         }
@@ -421,7 +424,9 @@ impl Residency {
         session: &mut Session<'_>,
         claim: Option<Claim>,
     ) -> Result<bool, Fault> {
-        self.read_lookup(session).await?;
+        if self.lookup.is_some() {
+            Box::pin(self.read_lookup(session)).await?;
+        }
         let stays = self.may_stay();
         let is_open = session.wire.status != TransactionStatus::Idle;
         if is_open && stays {
@@ -430,7 +435,9 @@ impl Residency {
             return Ok(false);
         }
         self.settings.note_transaction_end();
-        self.follow_calls(session).await?;
+        if !self.unseen.calls.is_empty() {
+            Box::pin(self.follow_calls(session)).await?;
+        }
         let visit = match self.resident {
             Some(_) => Visit::Own,
             None => Visit::Guest,
@@ -464,8 +471,7 @@ impl Residency {
             self.visitor = Some((Arc::clone(&owner.client), Settings::default()));
         }
         if !reading.is_empty() || unseen.resets() {
-            self.read_settings(session, &reading, true, unseen.resets())
-                .await?;
+            Box::pin(self.read_settings(session, &reading, true, unseen.resets())).await?;
         }
         self.settings.note_committed();
         (self.has_committed_unseen, self.visitor) = (false, None);

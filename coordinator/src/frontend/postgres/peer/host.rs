@@ -173,7 +173,7 @@ impl Host {
             settings: progress.settings.map(values),
             reported: progress.reported.map(values),
             suspended: progress.is_suspended,
-            closed_because: self.client.closed_because().unwrap_or_default(),
+            closed_because: self.client.closed_because().cloned().unwrap_or_default(),
             ..done.unwrap_or_else(failed)
         };
         let answer = wire::Answer {

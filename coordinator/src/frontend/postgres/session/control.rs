@@ -35,8 +35,8 @@ impl Session {
     /// Runs any command but a function call, and writes its tag.
     pub(super) async fn run_command(&mut self, local: &Local) -> Result<(), Halt> {
         let command = &local.command;
-        if !matches!(command, Command::Commit { .. }) {
-            self.run_job(Boundary::Within).await?;
+        if !matches!(command, Command::Commit { .. }) && !self.job.is_empty() {
+            Box::pin(self.run_job(Boundary::Within)).await?;
         }
         if !command.runs_after_failure() {
             self.check_not_failed()?;
@@ -137,14 +137,14 @@ impl Session {
         let modes = match self.explicit_block() {
             Some(block) if chains && block.has_parent => {
                 let message = "AND CHAIN is refused in a scope that has a parent, since the next block would not have it; the scope has rolled back";
-                self.run_job(Boundary::Within).await?;
+                Box::pin(self.run_job(Boundary::Within)).await?;
                 Box::pin(self.roll_back()).await?;
                 return Err(Error::new(Reason::IllegalTransactionState, message).into());
             }
             Some(block) => block.modes,
             None if chains => return Err(needs_block(&format!("{verb} AND CHAIN"))),
             None => {
-                self.run_job(Boundary::Within).await?;
+                Box::pin(self.run_job(Boundary::Within)).await?;
                 self.warn("25P01", "there is no transaction in progress");
                 self.catalog.close_portals();
                 Modes::default()
@@ -174,8 +174,15 @@ impl Session {
         } else {
             Boundary::Within
         };
-        let has_committed = self.run_job(boundary).await?;
-        let replayed = Box::pin(self.replay_prelude()).await;
+        let has_committed = !self.job.is_empty() && Box::pin(self.run_job(boundary)).await?;
+        let replayed = match self
+            .block
+            .as_ref()
+            .is_some_and(|block| !block.prelude.is_empty())
+        {
+            true => Box::pin(self.replay_prelude()).await,
+            false => Ok(()),
+        };
         let Some(mut block) = self.block.take() else {
             return Ok("COMMIT");
         };

@@ -431,7 +431,7 @@ impl Session {
                 }
                 Command::Call(_) => self.reply(message::message(b'C', b"SELECT 0\0")),
                 command if was_open || *command == Command::Empty => {
-                    self.run_command(&local).await?
+                    Box::pin(self.run_command(&local)).await?
                 }
                 _ => {
                     return Err(refusal(

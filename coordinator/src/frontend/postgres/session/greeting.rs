@@ -52,7 +52,8 @@ impl Session {
         if Arc::ptr_eq(&self.told, &self.reported) {
             return;
         }
-        for (name, value) in self.reported.iter() {
+        let has_changed = self.told != self.reported;
+        for (name, value) in self.reported.iter().filter(|_| has_changed) {
             if self.told.get(name) != Some(value) && name != NEVER_RETOLD {
                 put_strings(&mut self.link.outbox, b'S', &[name, value]);
             }

@@ -212,9 +212,11 @@ impl Session {
             b'Q' | b'F' => {
                 // An error in what came before makes PostgreSQL skip this too.
                 self.is_skipping = true;
-                self.run_job(Boundary::Within).await?;
+                if !self.job.is_empty() {
+                    Box::pin(self.run_job(Boundary::Within)).await?;
+                }
                 self.is_skipping = false;
-                self.simple(tag, body).await?;
+                Box::pin(self.simple(tag, body)).await?;
                 self.end_request().await
             }
             _ => self.extended(tag, body).await,

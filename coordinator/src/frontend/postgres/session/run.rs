@@ -45,7 +45,7 @@ impl Session {
     pub(super) async fn end_request(&mut self) -> Result<(), Halt> {
         match &self.block {
             None => self.run_job(Boundary::Sync).await.map(drop),
-            Some(block) if block.is_implicit => self.commit().await.map(drop),
+            Some(block) if block.is_implicit => Box::pin(self.commit()).await.map(drop),
             Some(_) => {
                 self.run_job(Boundary::Within).await?;
                 match self.catalog.has_open_portal() {
@@ -349,10 +349,8 @@ impl Session {
         if progress.is_cut {
             return Err(Halt::Gone);
         }
-        if let Some(reported) = progress
-            .reported
-            .filter(|reported| *reported != self.reported)
-        {
+        // Taken even if it is equal, so that the next comparison is of pointers.
+        if let Some(reported) = progress.reported {
             self.reported = reported;
         }
         match (result, progress.error) {
