@@ -200,6 +200,15 @@ impl Coordinator {
         if work.commits {
             return self.commit_with(work, done);
         }
+        if !is_wrapped && work.key.is_none() {
+            let coordinator = Arc::downgrade(&self.address);
+            let then = move |report| {
+                if let Some(coordinator) = coordinator.upgrade() {
+                    coordinator.do_send(Progress::WorkDone(Box::new(WorkDone { report, ..done })));
+                }
+            };
+            return (assigned.member(source)).run_then(work, assigned.cancel.clone(), then);
+        }
         let key = work
             .key
             .clone()

@@ -116,12 +116,23 @@ impl Worker {
         work: Work,
         cancel: CancellationToken,
     ) -> impl Future<Output = Report> + use<> {
-        let failed = |fault| Report {
-            fault: Some(fault),
-            ..Report::default()
+        let (sender, receiver) = oneshot::channel();
+        self.run_then(work, cancel, |report| drop(sender.send(report)));
+        receiver.map(|report| report.expect("a reporter reports even when it is dropped"))
+    }
+
+    /// Calls `then` exactly once, also if the worker stops. That saves its caller a task.
+    pub fn run_then(
+        &self,
+        work: Work,
+        cancel: CancellationToken,
+        then: impl FnOnce(Report) + Send + 'static,
+    ) {
+        let reporter = Reporter {
+            worker: self.clone(),
+            then: Some(Box::new(then)),
         };
-        self.submit(|reply| Job::Run(Box::new(work), cancel, reply))
-            .map(move |report| report.unwrap_or_else(failed))
+        (self.0.jobs).do_send(Job::Run(Box::new(work), cancel, reporter));
     }
 
     pub fn rollback_to(&self, savepoint: u64) -> impl Future<Output = Result<(), Fault>> + use<> {
@@ -184,10 +195,35 @@ impl Worker {
         // The mailbox needs no bound: the coordinator sends one statement job at a time.
         self.0.jobs.do_send(job(reply));
         let worker = self.clone();
-        let loss = move || {
-            let known = worker.loss();
-            known.unwrap_or_else(|| worker.lost("it was stopped"))
-        };
-        receiver.map(move |reply| reply.unwrap_or_else(|_| Err(Fault::Lost(loss()))))
+        receiver.map(move |reply| reply.unwrap_or_else(|_| Err(worker.dropped_job())))
+    }
+
+    fn dropped_job(&self) -> Fault {
+        Fault::Lost(self.loss().unwrap_or_else(|| self.lost("it was stopped")))
+    }
+}
+
+/// Passes on a work's report or, if it is dropped first, the loss of the worker.
+pub(super) struct Reporter {
+    worker: Worker,
+    then: Option<Box<dyn FnOnce(Report) + Send>>,
+}
+
+impl Reporter {
+    pub fn deliver(mut self, report: Report) {
+        if let Some(then) = self.then.take() {
+            then(report);
+        }
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        if let Some(then) = self.then.take() {
+            then(Report {
+                fault: Some(self.worker.dropped_job()),
+                ..Report::default()
+            });
+        }
     }
 }

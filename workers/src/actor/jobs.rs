@@ -11,7 +11,7 @@ use actix::Message;
 use tokio::{sync::oneshot, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use super::{WorkerId, held::HeldConnection, interrupt::interruptible};
+use super::{WorkerId, handle::Reporter, held::HeldConnection, interrupt::interruptible};
 use crate::{
     Delivery, Fault, Loss, Report, Vote, Work,
     connection::{Connection, Database, DoubtCell},
@@ -23,7 +23,7 @@ pub(super) type Reply<T = ()> = oneshot::Sender<Result<T, Fault>>;
 
 /// Each carries its own reply channel: actix's `send` skips a message whose sender has stopped waiting.
 pub(super) enum Job {
-    Run(Box<Work>, CancellationToken, Reply<Report>),
+    Run(Box<Work>, CancellationToken, Reporter),
     RollbackTo(u64, Reply),
     Commit(CancellationToken, Reply),
     Rollback(Reply),
@@ -90,7 +90,7 @@ impl<D: Database> WorkerState<D> {
         .await;
         match job {
             _ if self.has_stopped() => {}
-            Job::Run(work, cancel, reply) => _ = reply.send(Ok(self.run(work, &cancel).await)),
+            Job::Run(work, cancel, reply) => reply.deliver(self.run(work, &cancel).await),
             Job::Commit(cancel, reply) => Box::pin(self.commit(&cancel, reply)).await,
             Job::RollbackTo(savepoint, reply) => {
                 _ = reply.send(Box::pin(self.rollback_to(savepoint)).await)
