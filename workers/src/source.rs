@@ -1,8 +1,14 @@
 //! A database of any kind, as the coordinator sees it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    num::NonZeroUsize,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use tokio_util::sync::DropGuard;
+
+use lru::LruCache;
 
 use crate::{
     ConnectError, Findings, Health, Isolation, Monitor, Needs, Refusal, ServerState, Sql, Worker,
@@ -10,11 +16,15 @@ use crate::{
     connect::url::Url,
     connection::Database,
     fault::reject,
+    lock,
     mysql::Mysql,
     pool::{AnyPool, Pool, within_timeout},
     postgres::{self, Postgres},
     trace::Site,
 };
+
+const REMEMBERED_STATEMENTS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const MAX_REMEMBERED_BYTES: usize = 2048;
 
 #[derive(Clone, Copy, Debug)]
 pub struct SourceSettings {
@@ -61,6 +71,8 @@ pub struct DataSource {
     pool: Arc<dyn AnyPool>,
     start_worker: Box<StartWorker>,
     family: Family,
+    /// Recent statements, by their text. Callers send the same few over and over.
+    inspected: Mutex<LruCache<String, Arc<Sql>>>,
 }
 
 impl DataSource {
@@ -81,6 +93,7 @@ impl DataSource {
             pool: pool.clone(),
             start_worker: Box::new(move |id, on_stop| Worker::start(id, pool.clone(), on_stop)),
             family,
+            inspected: Mutex::new(LruCache::new(REMEMBERED_STATEMENTS)),
         }
     }
 
@@ -163,8 +176,15 @@ impl DataSource {
     }
 
     /// Checks that `text` is one statement, and one that leaves the transaction to the coordinator.
-    pub fn inspect(&self, text: String) -> Result<Sql, Refusal> {
-        self.database.inspect(text)
+    pub fn inspect(&self, text: String) -> Result<Arc<Sql>, Refusal> {
+        if let Some(known) = lock(&self.inspected).get(&text) {
+            return Ok(Arc::clone(known));
+        }
+        let sql = Arc::new(self.database.inspect(text)?);
+        if sql.text.len() <= MAX_REMEMBERED_BYTES && !sql.sensitive {
+            lock(&self.inspected).put(sql.text.clone(), Arc::clone(&sql));
+        }
+        Ok(sql)
     }
 
     /// Gives the statements in `text`, for `inspect` to check one by one.

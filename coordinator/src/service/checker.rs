@@ -168,7 +168,7 @@ impl<'a> Checker<'a> {
             return Err(Error::invalid("native_results", problem));
         }
         match database.inspect(sql) {
-            Ok(sql) => Ok(Arc::new(sql)),
+            Ok(sql) => Ok(sql),
             Err(Refusal::Forbidden(why)) => Err(Error::new(Reason::ForbiddenStatement, why)),
             Err(Refusal::Invalid(why)) => Err(Error::invalid("sql", why)),
         }

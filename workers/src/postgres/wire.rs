@@ -237,6 +237,16 @@ impl Wire {
     /// The next message that carries a result. Dropping this future loses nothing.
     pub async fn next(&mut self) -> Result<Message, Fault> {
         loop {
+            // ParseComplete, CloseComplete and BindComplete are half of all replies, and need no parsing.
+            if let [tag @ (b'1' | b'2' | b'3'), 0, 0, 0, 4, ..] = self.inbox[..]
+                && self.skipping == 0
+            {
+                self.inbox.advance(5);
+                match tag {
+                    b'2' => return Ok(Message::BindComplete),
+                    _ => continue,
+                }
+            }
             let Some(mut frame) = self.take_frame()? else {
                 self.receive().await?;
                 continue;

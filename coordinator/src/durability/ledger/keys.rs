@@ -1,9 +1,6 @@
 //! Idempotency keys. The primary key on them is what lets only one attempt commit.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use diesel::{
     prelude::{ExpressionMethods, OptionalExtension, QueryDsl},
@@ -45,7 +42,7 @@ impl Ledger {
             kind: Some(ValueKind::TextValue(text)),
         });
         Statement {
-            sql: Arc::new(sql),
+            sql,
             params: params.into_iter().collect(),
             expect_rows: None,
             result_form: Default::default(),
