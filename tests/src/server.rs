@@ -44,6 +44,7 @@ pub fn binary() -> PathBuf {
 pub fn command() -> Command {
     let mut command = Command::new(binary());
     command.env_clear().stdin(Stdio::null());
+    command.envs(env::var_os("TXCOORD_TEST_THREADS").map(|count| ("TXCOORD_THREADS", count)));
     command
 }
 

@@ -1,6 +1,7 @@
 //! Puts the data sources, the coordinator and the services together, and stops them in order.
 //!
 //! - `settings`, `values`: the options. `startup`: making the parts. `checkup`: warnings about the databases.
+//! - `threads`: where the front ends run.
 //! - `readiness`, `replicas`, `lease`, `reload`: what it keeps doing while it serves.
 
 pub mod checkup;
@@ -10,9 +11,10 @@ mod reload;
 mod replicas;
 mod settings;
 mod startup;
+mod threads;
 pub mod values;
 
-use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
 use opentelemetry_sdk::trace::SdkTracer;
@@ -24,7 +26,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use txcoord_workers::StatementTracer;
 
-use self::{lease::Lease, readiness::Readiness, reload::Reloader};
+use self::{lease::Lease, readiness::Readiness, reload::Reloader, threads::FrontEndThreads};
 pub use self::{
     settings::{ServeFlags, ServerFlags},
     startup::source_settings,
@@ -65,7 +67,6 @@ pub struct Listeners {
     pub postgres: Option<TcpListener>,
 }
 
-/// Runs on one thread, so a request changes threads nowhere on its way to the database.
 pub struct Server {
     coordinator: CoordinatorHandle,
     service: Arc<Service>,
@@ -165,14 +166,18 @@ impl Server {
         }: Listeners,
         stopping: CancellationToken,
     ) -> anyhow::Result<()> {
+        let threads =
+            FrontEndThreads::start(self.flags.threads).context("cannot start --threads")?;
         if let Some(listener) = postgres {
-            actix::spawn(Arc::clone(&self.postgres).serve(listener));
+            threads.spawn(listener, |listener| {
+                Arc::clone(&self.postgres).serve(listener)
+            })?;
         }
         let Some(lease) = self.lease.take() else {
-            return self.serve_until_drained(listener, stopping).await;
+            return self.serve_until_drained(&threads, listener, stopping).await;
         };
         let served = tokio::select! {
-            served = self.serve_until_drained(listener, stopping) => served,
+            served = self.serve_until_drained(&threads, listener, stopping) => served,
             () = lease.keep() => Ok(()),
         };
         lease.give_up().await;
@@ -181,15 +186,17 @@ impl Server {
 
     async fn serve_until_drained(
         self,
+        threads: &FrontEndThreads,
         listener: TcpListener,
         stopping: CancellationToken,
     ) -> anyhow::Result<()> {
         let (coordinator, service, flags) = (&self.coordinator, &self.service, &self.flags);
         let stop_listening = CancellationToken::new();
-        let incoming = self.handshakes.complete(accept::connections(listener));
-        let stopped = stop_listening.cancelled();
-        let serving = port::transport().serve_with_incoming_shutdown(self.gate, incoming, stopped);
-        let mut serving = pin!(serving);
+        let stopped = stop_listening.clone().cancelled_owned();
+        let serving = threads.spawn(listener, |listener| {
+            let incoming = self.handshakes.complete(accept::connections(listener));
+            port::transport().serve_with_incoming_shutdown(self.gate, incoming, stopped)
+        })?;
 
         // Callers need the port to finish what is open, so it is served all through the drain.
         let draining = async {
@@ -209,7 +216,7 @@ impl Server {
             let _ = timeout_at(deadline, service.busy.wait()).await;
         };
         tokio::select! {
-            result = &mut serving => result.context("the gRPC server failed")?,
+            result = serving => result?.context("the gRPC server failed")?,
             () = coordinator.stopped() => bail!("the coordinator actor stopped"),
             () = draining => {}
         }

@@ -48,6 +48,10 @@ pub struct ServerFlags {
     #[arg(long, value_name = "N", default_value = "1", value_parser = values::count(0..=10_000))]
     pub pool_headroom: usize,
 
+    /// How many threads to work on. The first has the coordinator, and any others serve the clients
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count(1..=64))]
+    pub threads: usize,
+
     /// How long a transaction waits for a connection before POOL_TIMEOUT
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = values::duration)]
     pub pool_timeout: Duration,

@@ -91,7 +91,7 @@ async fn main() {
                     .await
             }
             "spring" => stage.compare(&table, &mut stage.spring().await).await,
-            "saturation" => stage.compare(&table, &mut stage.saturation()).await,
+            "saturation" => stage.saturation(&table).await,
             _ => stage.stress(&table).await,
         }
     }
@@ -153,15 +153,17 @@ impl<'a> Stage<'a> {
         ]
     }
 
-    fn saturation(&self) -> Vec<Series> {
+    async fn saturation(&self, title: &str) {
+        let flags = [&LISTEN[..], &["--threads", "2"]].concat();
+        let threaded = Server::start(&self.url, &flags, &[]).await;
         let mut series = self.by_pgbench(Load::Trivial);
-        series.push(self.on_port("port, 64 clients", &self.server, Load::Trivial, 64));
-        series.push(on_grpc(
-            "run, 64 clients",
-            &self.server,
-            "--workload trivial --clients 64",
-        ));
-        series
+        series.extend([
+            self.on_port("port, 2 threads", &threaded, Load::Trivial, 8)
+                .beside("port"),
+            on_grpc("run", &self.server, "--workload trivial"),
+            on_grpc("run, 2 threads", &threaded, "--workload trivial").beside("run"),
+        ]);
+        self.compare(title, &mut series).await;
     }
 
     async fn stress(&self, title: &str) {

@@ -36,9 +36,9 @@ const SLOWEST_RATE: usize = 100 * 1024;
 
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {}
+pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin> Transport for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Transport for T {}
 
 pub(super) struct Link {
     socket: Box<dyn Transport>,

@@ -105,7 +105,7 @@ impl PostgresPort {
                 continue;
             };
             let port = Arc::clone(&self);
-            actix::spawn(async move {
+            tokio::spawn(async move {
                 // Boxed, so that an idle client does not keep the room that its login took.
                 if let Some(session) = Box::pin(startup::admit(port, socket)).await {
                     session.serve().await;
