@@ -29,8 +29,10 @@ def test_the_service_plays_the_demo_and_exports_spans(new_database, start):
 
     with socket.create_server((ip, collector.port)) as jaeger:
         server = start(arguments, env)
-        assert "COMMITTED" in run(TXCOORD, "demo", f"--endpoint=http://{ip}:{grpc}")
-        with psycopg.connect(f"postgres://anyone@{ip}:{postgres}/primary") as connection:
+        port = f"postgres://demo@{ip}:{postgres}/primary"
+        demo = [f"--endpoint=http://{ip}:{grpc}", f"--postgres-url={port}"]
+        assert "COMMITTED" in run(TXCOORD, "demo", *demo)
+        with psycopg.connect(port) as connection:
             assert connection.execute("SELECT txcoord.kind()").fetchone() == ("new",)
         assert get(ip, metrics, "/readyz")[0] == 200
         with jaeger.accept()[0] as export:

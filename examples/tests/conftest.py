@@ -1,5 +1,7 @@
 import os
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import grpc
@@ -36,6 +38,13 @@ class Receiver(trace_service_pb2_grpc.TraceServiceServicer):
                 ids = span.trace_id, span.span_id, span.parent_span_id
                 self.spans.append(Span(service, span.name, *ids, texts(span.attributes)))
         return trace_service_pb2.ExportTraceServiceResponse()
+
+
+@pytest.fixture
+def reachable_folder():
+    """Under root, PostgreSQL runs as another user, who cannot enter pytest's own folders."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
 
 
 @pytest.fixture

@@ -38,7 +38,7 @@ default. In the file, --pool-size 20 is `pool_size = 20`. Durations look like 20
 Logs go to stderr, filtered by RUST_LOG. Set OTEL_EXPORTER_OTLP_ENDPOINT to export traces; the
 other standard OTEL_* variables apply.";
 
-/// Spring's transaction semantics over gRPC, for services in any language
+/// Transactions that span services and databases, through PostgreSQL drivers or gRPC
 #[derive(Parser)]
 #[command(name = "txcoord", version, max_term_width = 100)]
 #[command(after_help = "To see it work: txcoord dev --demo")]
@@ -74,7 +74,7 @@ pub enum Command {
     Demo(DemoFlags),
     /// The demo's second process
     #[command(name = crate::cli::demo::INVENTORY_COMMAND, hide = true)]
-    DemoInventory(DemoFlags),
+    DemoInventory,
 }
 
 #[derive(Args)]
@@ -117,4 +117,8 @@ pub struct DemoFlags {
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:50051")]
     #[arg(value_parser = values::plain_endpoint)]
     pub endpoint: String,
+
+    /// The coordinator's PostgreSQL port, for the second service, which otherwise uses gRPC
+    #[arg(long, value_name = "URL")]
+    pub postgres_url: Option<String>,
 }

@@ -4,6 +4,7 @@ mod environment;
 mod exporter;
 pub mod json;
 pub mod metrics;
+mod recorder;
 
 use std::{
     env,
@@ -25,6 +26,7 @@ use tracing_subscriber::{
     registry::LookupSpan,
 };
 
+pub use self::recorder::Recorder;
 use self::{
     environment::{Collector, variable},
     exporter::Queue,
@@ -45,18 +47,19 @@ pub struct Telemetry {
 
 impl Telemetry {
     /// Call once, outside any async runtime.
-    pub fn start(log_format: LogFormat) -> anyhow::Result<Self> {
+    pub fn start(log_format: LogFormat, recorder: Option<Recorder>) -> anyhow::Result<Self> {
         if matches!(log_format, LogFormat::Json) {
             json::log_panics();
         }
         // The log can be set up only once it is known whether spans are exported.
         let mut warnings = Vec::new();
-        let provider = Collector::from_environment(&mut warnings)
-            .and_then(|collector| collector.map(provider).transpose())
+        let queue = Collector::from_environment(&mut warnings)
+            .and_then(|collector| collector.as_ref().map(Queue::new).transpose())
             .unwrap_or_else(|error| {
                 warnings.push(format!("{error:#}; no traces are exported"));
                 None
             });
+        let provider = (queue.is_some() || recorder.is_some()).then(|| provider(queue, recorder));
         let log = tracing_subscriber::registry().with(log_layer(log_format));
         match &provider {
             Some(provider) => set_global_default(log.with(span_layer(provider)))?,
@@ -135,11 +138,15 @@ fn log_layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
 }
 
 /// The SDK reads the sampler, the span limits and the batch settings from the environment itself.
-fn provider(collector: Collector) -> anyhow::Result<SdkTracerProvider> {
-    Ok(SdkTracerProvider::builder()
-        .with_span_processor(Queue::new(&collector)?)
-        .with_resource(resource())
-        .build())
+fn provider(queue: Option<Queue>, recorder: Option<Recorder>) -> SdkTracerProvider {
+    let mut builder = SdkTracerProvider::builder().with_resource(resource());
+    if let Some(queue) = queue {
+        builder = builder.with_span_processor(queue);
+    }
+    if let Some(recorder) = recorder {
+        builder = builder.with_span_processor(recorder);
+    }
+    builder.build()
 }
 
 fn resource() -> Resource {

@@ -1,5 +1,6 @@
 use txcoord_tests::{
     collector::{Collector, Protocol},
+    postgres::LISTEN,
     prelude::*,
 };
 
@@ -8,7 +9,14 @@ use crate::process::{Process, assert_says, refusal, txcoord};
 /// Returns the demo's output and its process id.
 async fn play(env: &Env) -> (String, u32) {
     let endpoint = env.server.endpoint();
-    let mut demo = Process::spawn(&mut txcoord(&["demo", "--endpoint", &endpoint]));
+    let args = [
+        "demo",
+        "--endpoint",
+        &endpoint,
+        "--postgres-url",
+        &env.port_url(),
+    ];
+    let mut demo = Process::spawn(&mut txcoord(&args));
     assert!(demo.exit().await.success());
     (demo.stdout(), demo.id())
 }
@@ -23,7 +31,7 @@ fn scopes(output: &str) -> Vec<Vec<&str>> {
 
 #[tokio::test]
 async fn every_play_prints_the_same_outcomes_and_leaves_the_same_rows() {
-    let env = Env::start().await;
+    let env = Env::with_port(&[]).await;
     for _ in 0..2 {
         let (output, _) = play(&env).await;
         let summary = |row: &Vec<&str>| [row[0], row[1], row[2], row[6]].join(" ");
@@ -59,7 +67,7 @@ async fn every_play_prints_the_same_outcomes_and_leaves_the_same_rows() {
 
 #[tokio::test]
 async fn inventory_is_another_process_in_the_orders_own_postgres_transaction() {
-    let env = Env::start().await;
+    let env = Env::with_port(&[]).await;
     let (output, pid) = play(&env).await;
     let scopes = scopes(&output);
     let [shop, _, order, audit, inventory, ..] = &scopes[..] else {
@@ -68,6 +76,7 @@ async fn inventory_is_another_process_in_the_orders_own_postgres_transaction() {
     assert_eq!(shop[7..], ["process", &pid.to_string()]);
     assert_eq!(inventory[7], "process");
     assert_ne!(inventory[8], shop[8]);
+    assert_eq!(inventory[9..].join(" "), "on a PostgreSQL driver");
     assert_eq!(inventory[3], order[3]);
     assert_ne!(audit[3], order[3]);
     let writer = env.db.text("select xmin from txcoord_demo.stock").await;
@@ -78,7 +87,7 @@ async fn inventory_is_another_process_in_the_orders_own_postgres_transaction() {
 async fn the_whole_demo_is_the_one_trace_that_it_names() {
     let collector = Collector::start(Protocol::Http);
     let endpoint = collector.endpoint();
-    let mut env = Env::with_variables(&[], &[("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint)]).await;
+    let mut env = Env::with_variables(&LISTEN, &[("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint)]).await;
     let (output, _) = play(&env).await;
     env.server.stop(nix::sys::signal::SIGTERM).await;
 

@@ -92,7 +92,23 @@ async fn it_plays_the_demo_keeps_serving_stops_on_ctrl_c_and_keeps_the_data() {
     let data = Data::at("my shop's \"data\"");
     let mut dev = Process::spawn(data.dev().arg("--demo"));
     dev.line_after("Still serving").await;
-    assert_says(&dev.stdout(), "inventory.reserve");
+    let output = dev.stdout();
+    assert_says(&output, "on a PostgreSQL driver");
+    let (_, spans) = output.split_once("The spans of ada's order").unwrap();
+    let (adas, bobs) = spans.split_once("The spans of bob's order").unwrap();
+    for (waterfall, span) in [
+        (adas, "  tx.scope orders.place "),
+        (adas, "    tx.scope inventory.reserve (MANDATORY) "),
+        (adas, "      UPDATE stock "),
+        (adas, "    tx.commit "),
+        (bobs, "    tx.rollback "),
+    ] {
+        let is_drawn = |line: &str| line.starts_with(span) && line.contains('█');
+        assert!(
+            waterfall.lines().any(is_drawn),
+            "no {span:?} in {waterfall}"
+        );
+    }
     write_item(&mut dev).await;
     let port = Pg::connect(&dev.line_after("try: psql ").await).await;
     assert_eq!(port.run("table item").await, ["7"]);

@@ -42,6 +42,8 @@ pub enum AdminCommand {
     /// Roll a transaction back
     #[command(after_help = KILL)]
     Kill(KillFlags),
+    /// Kill a transaction's workers, to try out a failure. The server needs --enable-kill-worker
+    KillWorker(KillWorkerFlags),
     /// Tell how a transaction ended
     #[command(after_help = OUTCOME)]
     Outcome(OutcomeFlags),
@@ -95,6 +97,15 @@ pub struct PsFlags {
 #[derive(Args)]
 pub struct KillFlags {
     /// The transaction, or any scope in it, as `txcoord ps` shows it
+    pub id: String,
+
+    #[command(flatten)]
+    pub question: QuestionFlags,
+}
+
+#[derive(Args)]
+pub struct KillWorkerFlags {
+    /// The transaction's id
     pub id: String,
 
     #[command(flatten)]

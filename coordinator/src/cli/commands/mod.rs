@@ -2,7 +2,7 @@
 //!
 //! - `flags`: their options. `reply`: a call's answer, or why there is none.
 //! - `ps`, `trees`: open scopes. `listings`: workers, nodes and doubts.
-//! - `outcome`: `outcome` and `kill`. `run`, `program`: `run` and its file. `json`: proto3 JSON.
+//! - `outcome`: `outcome`, `kill` and `kill-worker`. `run`, `program`: `run` and its file. `json`: proto3 JSON.
 
 mod flags;
 mod json;
@@ -49,6 +49,7 @@ pub async fn run(command: AdminCommand) -> anyhow::Result<ExitCode> {
         }
         AdminCommand::Ps(flags) => ps::once(&flags).await,
         AdminCommand::Kill(flags) => outcome::kill(flags).await,
+        AdminCommand::KillWorker(flags) => outcome::kill_worker(flags).await,
         AdminCommand::Outcome(flags) => outcome::tell(flags).await,
         AdminCommand::Workers(flags) => listings::workers(&flags).await,
         AdminCommand::InDoubt(flags) => listings::in_doubt(&flags).await,

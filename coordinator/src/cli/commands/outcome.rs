@@ -1,10 +1,11 @@
-//! `txcoord outcome` and `txcoord kill`.
+//! `txcoord outcome`, `kill` and `kill-worker`.
 
-use txcoord_proto::v1::{self, Outcome, get_outcome_request::Subject};
+use anyhow::ensure;
+use txcoord_proto::v1::{self, Outcome, get_outcome_request::Subject, kill_worker_request::Target};
 
 use super::{
     Exit, Report,
-    flags::{KillFlags, OutcomeFlags},
+    flags::{KillFlags, KillWorkerFlags, OutcomeFlags},
     json, outcome_name,
     reply::{CommandError, within},
 };
@@ -56,6 +57,27 @@ pub(super) async fn kill(KillFlags { id, question }: KillFlags) -> anyhow::Resul
         false => sentence(answer.outcome(), remark),
     }];
     Ok(Report { lines, notes, exit })
+}
+
+pub(super) async fn kill_worker(
+    KillWorkerFlags { id, question }: KillWorkerFlags,
+) -> anyhow::Result<Report> {
+    let mut admin = question.connection.connect(question.timeout).await?.admin();
+    let request = v1::KillWorkerRequest {
+        target: Some(Target::TransactionId(id)),
+        mode: v1::KillMode::Stop.into(),
+        node: String::new(),
+    };
+    let answer = within(question.timeout, admin.kill_worker(request)).await?;
+    ensure!(
+        !answer.worker_ids.is_empty(),
+        "no worker serves a transaction with that id; `txcoord workers` lists those that do"
+    );
+    let line = match question.json {
+        true => json::line(&answer)?,
+        false => one_line(&format!("killed {}", answer.worker_ids.join(", "))),
+    };
+    Ok(Report::new(vec![line], Exit::Done))
 }
 
 fn sentence(outcome: Outcome, remark: &str) -> String {

@@ -1,21 +1,25 @@
-//! The shop demo. It is an ordinary client: it uses nothing but the public gRPC API.
+//! The shop demo. It is an ordinary client, of the gRPC API and of the PostgreSQL port.
 //!
-//! `shop` and `inventory` are the two services, `client` is their `@Transactional`, and `report`
-//! prints what happened. `dialect` has the SQL that differs between databases.
+//! `shop` and `inventory` are the two services, and `client` is their `@Transactional`. `report` and
+//! `waterfall` print what happened. `dialect` has the SQL that differs between databases.
 
 mod client;
 mod dialect;
 mod inventory;
 mod report;
 mod shop;
-
-use crate::cli::console;
+mod waterfall;
 
 pub use self::inventory::{COMMAND as INVENTORY_COMMAND, serve as serve_inventory};
+use crate::{
+    cli::{DemoFlags, console},
+    observability::Recorder,
+};
 
-/// Plays the demo against the coordinator at `endpoint`. `database_url` is only shown.
-pub async fn play(endpoint: &str, database_url: Option<&str>) -> anyhow::Result<()> {
-    let day = shop::trade(endpoint).await?;
-    console::print(&report::render(&day, endpoint, database_url));
+/// `recorder` has the coordinator's spans, if that runs in this process.
+pub async fn play(addresses: &DemoFlags, recorder: Option<&Recorder>) -> anyhow::Result<()> {
+    let day = shop::trade(addresses).await?;
+    let spans = recorder.map(Recorder::finish).unwrap_or_default();
+    console::print(&report::render(&day, addresses, &spans));
     Ok(())
 }

@@ -2,10 +2,12 @@
 
 use std::env;
 
+use opentelemetry_sdk::trace::SpanData;
 use txcoord_proto::v1::ResultSet;
 
-use super::{client::Record, shop::Day};
+use super::{client::Record, shop::Day, waterfall};
 use crate::cli::{
+    DemoFlags,
     console::{one_line, shell_word},
     table::{align, text_of},
 };
@@ -23,7 +25,7 @@ other process's reservation were undone together. His audit row had its own tran
 const RUN_REQUEST: &str =
     r#"{"program": {"steps": [{"statement": {"sql": "select * from txcoord_demo.audit"}}]}}"#;
 
-pub fn render(day: &Day, endpoint: &str, database_url: Option<&str>) -> String {
+pub fn render(day: &Day, addresses: &DemoFlags, spans: &[SpanData]) -> String {
     let (number, _) = day.dialect.transaction_number();
     let header = [
         "scope",
@@ -44,10 +46,21 @@ pub fn render(day: &Day, endpoint: &str, database_url: Option<&str>) -> String {
         lines.extend(indented(&table(name, result)));
         lines.push(String::new());
     }
+    let is_order = |span: &&SpanData| {
+        span.name == "tx.scope orders.place"
+            && span.span_context.trace_id().to_string() == day.trace_id
+    };
+    for (order, whose) in spans.iter().filter(is_order).zip(["ada", "bob"]) {
+        lines.push(format!(
+            "The spans of {whose}'s order, with their times in milliseconds:\n"
+        ));
+        lines.extend(indented(&waterfall::rows(order, spans)));
+        lines.push(String::new());
+    }
     if !day.trace_id.is_empty() {
         lines.push(format!("trace: {}\n", one_line(&day.trace_id)));
     }
-    lines.extend(suggestions(day, endpoint, database_url));
+    lines.extend(suggestions(addresses));
     lines.join("\n")
 }
 
@@ -92,42 +105,32 @@ fn indented(rows: &[Vec<String>]) -> impl Iterator<Item = String> + use<> {
     align(rows).into_iter().map(|line| format!("  {line}"))
 }
 
-fn suggestions(day: &Day, endpoint: &str, database_url: Option<&str>) -> Vec<String> {
+fn suggestions(
+    DemoFlags {
+        endpoint,
+        postgres_url,
+    }: &DemoFlags,
+) -> Vec<String> {
     let program = env::current_exe().unwrap_or_else(|_| "txcoord".into());
     let program = shell_word(&program.to_string_lossy());
     let address = shell_word(endpoint.trim_start_matches("http://"));
     let endpoint = shell_word(endpoint);
-    let mut lines = vec![
-        "Try next".to_owned(),
+    let mut again = format!("    {program} demo --endpoint {endpoint}");
+    let mut lines = vec!["Try next, or follow docs/tutorial.md".to_owned()];
+    if let Some(url) = postgres_url.as_deref().map(shell_word) {
+        lines.push("  Connect as to any PostgreSQL:".to_owned());
+        lines.push(format!("    psql {url} -c 'table txcoord_demo.orders'"));
+        again += &format!(" --postgres-url {url}");
+    }
+    lines.extend([
         "  Watch open transactions, and who blocks whom:".to_owned(),
         format!("    {program} ps --watch --endpoint {endpoint}"),
-        "  Call the API, with no .proto files:".to_owned(),
-        format!("    grpcurl -plaintext {address} describe txcoord.v1.TransactionService"),
+        "  Call the gRPC API, with no .proto files:".to_owned(),
         format!("    grpcurl -plaintext -d '{RUN_REQUEST}' \\"),
         format!("      {address} txcoord.v1.TransactionService/Run"),
-    ];
-    if let Some(url) = database_url {
-        lines.push("  Look at the database:".to_owned());
-        let url = shell_word(url);
-        lines.push(format!("    psql {url} -c 'table txcoord_demo.orders'"));
-    }
-    lines.push("  Play this again:".to_owned());
-    lines.push(format!("    {program} demo --endpoint {endpoint}"));
-    if day.trace_id.is_empty() {
-        lines.extend([
-            "  See the trace: start Jaeger (scripts/jaeger in a checkout), then restart with"
-                .into(),
-            "    export OTEL_EXPORTER_OTLP_ENDPOINT=http://127.0.0.1:4317".into(),
-        ]);
-    } else {
-        let trace_id = one_line(&day.trace_id);
-        lines.extend([
-            "  Read the trace, if it went to a Jaeger on this machine:".to_owned(),
-            format!("    curl http://127.0.0.1:16686/api/traces/{trace_id}"),
-            "  or in the web UI, which Jaeger's releases have and a build from source lacks:"
-                .into(),
-            format!("    http://127.0.0.1:16686/trace/{trace_id}"),
-        ]);
-    }
+        "  Play this again:".to_owned(),
+        again,
+        "  See traces in Jaeger: docs/tracing.md".to_owned(),
+    ]);
     lines
 }

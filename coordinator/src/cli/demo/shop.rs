@@ -9,6 +9,7 @@ use super::{
     dialect::Dialect,
     inventory,
 };
+use crate::cli::DemoFlags;
 
 const TABLES: [&str; 4] = ["orders", "stock", "wallets", "audit"];
 
@@ -51,8 +52,8 @@ pub struct Day {
     pub trace_id: String,
 }
 
-pub async fn trade(endpoint: &str) -> anyhow::Result<Day> {
-    let client = Client::connect(endpoint).await?;
+pub async fn trade(addresses: &DemoFlags) -> anyhow::Result<Day> {
+    let client = Client::connect(&addresses.endpoint).await?;
     let mut day = Day::default();
     // The root has no transaction. It is there to hold the whole day in one trace.
     let trading = client.transactional("", "shop", Propagation::Supports, async |shop| {
@@ -66,7 +67,7 @@ pub async fn trade(endpoint: &str) -> anyhow::Result<Day> {
         }
         shop.call("shop.open", Propagation::Required, open).await?;
         for order in &ORDERS {
-            let placing = async |scope: &mut Scope| place(scope, order, endpoint).await;
+            let placing = async |scope: &mut Scope| place(scope, order, addresses).await;
             let placed = shop.call("orders.place", Propagation::Required, placing);
             catch_refusal(placed.await)?;
         }
@@ -99,7 +100,7 @@ async fn make_tables(scope: &mut Scope) -> Result<(), Error> {
     Ok(())
 }
 
-async fn place(scope: &mut Scope, order: &Order, endpoint: &str) -> Result<(), Error> {
+async fn place(scope: &mut Scope, order: &Order, addresses: &DemoFlags) -> Result<(), Error> {
     let Order {
         customer,
         item,
@@ -121,7 +122,7 @@ async fn place(scope: &mut Scope, order: &Order, endpoint: &str) -> Result<(), E
         .call("audit.record", Propagation::RequiresNew, auditing)
         .await?;
 
-    let reserving = inventory::reserve(endpoint, scope, item, quantity);
+    let reserving = inventory::reserve(addresses, scope, item, quantity);
     scope.adopt(reserving.await?)?;
 
     if let Some(coupon) = coupon {

@@ -14,9 +14,10 @@ use tokio::net::TcpListener;
 use self::{data_dir::DevDatabase, postmaster::Postmaster};
 use crate::{
     cli::{
-        DatabaseUrl, DevFlags, console, demo, serve,
+        DatabaseUrl, DemoFlags, DevFlags, console, demo, serve,
         signals::{OnHangUp, Signals},
     },
+    observability::Recorder,
     server::{Listeners, Settings},
 };
 
@@ -25,7 +26,11 @@ const SPARE_CONNECTIONS: usize = 100;
 
 const POSTGRES_PORT: u16 = 6543;
 
-pub async fn run(mut flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Result<()> {
+pub async fn run(
+    mut flags: DevFlags,
+    tracer: Option<SdkTracer>,
+    recorder: Option<Recorder>,
+) -> anyhow::Result<()> {
     let signals = Signals::listen(OnHangUp::StopInTerminal)?;
     let mut listeners = serve::bind(&flags.server).await?;
     if listeners.postgres.is_none() {
@@ -54,7 +59,7 @@ pub async fn run(mut flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Resu
 
     let url = cluster.url(postmaster.port());
     let served = tokio::select! {
-        served = coordinate(&flags, tracer, &cluster, &url, listeners, &signals) => served,
+        served = coordinate(&flags, tracer, recorder, &cluster, &url, listeners, &signals) => served,
         failure = postmaster.exited() => Err(failure),
     };
     let stopped = postmaster.stop().await;
@@ -65,6 +70,7 @@ pub async fn run(mut flags: DevFlags, tracer: Option<SdkTracer>) -> anyhow::Resu
 async fn coordinate(
     flags: &DevFlags,
     tracer: Option<SdkTracer>,
+    recorder: Option<Recorder>,
     cluster: &DevDatabase,
     url: &str,
     listeners: Listeners,
@@ -86,13 +92,15 @@ async fn coordinate(
     };
     console::print(&format!("database: {url}"));
     console::print(&format!("data: {}", cluster.data_dir().display()));
+    let mut postgres_url = None;
     if let Some(listener) = &listeners.postgres {
         let address = dialable(listener.local_addr()?);
         let user = match flags.server.tokens_file {
             Some(_) => "SERVICE:TOKEN",
             None => "dev",
         };
-        console::print(&format!("try: psql postgres://{user}@{address}/primary"));
+        let url = postgres_url.insert(format!("postgres://{user}@{address}/primary"));
+        console::print(&format!("try: psql {url}"));
     }
 
     let endpoint = format!("http://{}", dialable(listeners.grpc.local_addr()?));
@@ -101,10 +109,14 @@ async fn coordinate(
         serve::serve(server, listeners, signals).await
     };
     let playing = async {
-        if !flags.demo {
+        let Some(recorder) = &recorder else {
             return Ok(());
-        }
-        let demo = demo::play(&endpoint, Some(url));
+        };
+        let addresses = DemoFlags {
+            endpoint,
+            postgres_url,
+        };
+        let demo = demo::play(&addresses, Some(recorder));
         match signals.stop.run_until_cancelled(demo).await {
             Some(Ok(())) => {
                 console::print("\nStill serving. Ctrl-C stops it, and the data is kept.")
