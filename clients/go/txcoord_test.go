@@ -28,7 +28,7 @@ type fixture struct {
 
 func open(t *testing.T, address string) *sql.DB {
 	if address == "" {
-		t.Fatal("run the tests with scripts/test-clients")
+		t.Fatal("run the tests with scripts/test clients")
 	}
 	db, err := txcoord.Open("postgres://test@" + address + "/primary")
 	if err != nil {

@@ -1,4 +1,4 @@
-"""Writes the message classes to the folder given. Run it through scripts/python-stubs."""
+"""Writes the message classes to the folder given. Run it through clients/python/stubs."""
 
 import subprocess
 import sys

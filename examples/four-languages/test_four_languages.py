@@ -1,4 +1,4 @@
-"""scripts/test-clients builds the services, and runs this beside a txcoord."""
+"""scripts/test clients builds the services, and runs this beside a txcoord."""
 
 import contextlib
 import json

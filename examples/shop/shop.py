@@ -1,4 +1,4 @@
-"""Runs the shop and places three orders. Start it with scripts/shop."""
+"""Runs the shop and places three orders. Start it with examples/shop/run."""
 
 import contextlib
 import http.client

@@ -1,8 +1,8 @@
 # shellcheck shell=bash
 # Sourced after prerequisites.sh. Installs the other languages' tools, and builds the server.
 
-# shellcheck source=scripts/python-env.sh
-source scripts/python-env.sh
+# shellcheck source=scripts/lib/python-env.sh
+source scripts/lib/python-env.sh
 
 need_java() {
     javac -version >/dev/null 2>&1 || apt_install "a JDK" default-jdk-headless
@@ -28,11 +28,8 @@ maven() { mvn --batch-mode --no-transfer-progress --file "$1/pom.xml" "${@:2}"; 
 
 # Runs a command beside a private txcoord. TXCOORD_BIN names a server that is already built.
 with_txcoord() {
-    if [[ -z ${TXCOORD_BIN:-} ]]; then
-        cargo build --workspace --locked --bin txcoord
-        TXCOORD_BIN=$(target_dir)/debug/txcoord
-    fi
-    TXCOORD_BIN=$TXCOORD_BIN python scripts/lib/stack.py bash -c '"$@"' bash "$@"
+    need_server
+    python scripts/lib/stack.py bash -c '"$@"' bash "$@"
 }
 
 export -f maven

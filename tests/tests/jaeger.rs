@@ -1,4 +1,4 @@
-//! The demo's trace, read back from a real Jaeger. `scripts/check-jaeger` runs it.
+//! The demo's trace, read back from a real Jaeger. `scripts/test-long jaeger` runs it.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,7 +24,7 @@ struct Jaeger {
 
 impl Jaeger {
     async fn start() -> Self {
-        env::var_os("JAEGER_BIN").expect("JAEGER_BIN is not set: run scripts/check-jaeger");
+        env::var_os("JAEGER_BIN").expect("JAEGER_BIN is not set: run scripts/test-long jaeger");
         let [query_port, grpc_port, http_port] = [(); 3].map(|()| unused_port());
         let process = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/jaeger"))
             .env("JAEGER_QUERY_PORT", query_port.to_string())
@@ -111,7 +111,7 @@ fn paths(spans: &[Json]) -> BTreeSet<String> {
 }
 
 #[tokio::test]
-#[ignore = "needs Jaeger: run scripts/check-jaeger"]
+#[ignore = "needs Jaeger: run scripts/test-long jaeger"]
 async fn jaeger_shows_the_demo_as_one_connected_tree() {
     let jaeger = Jaeger::start().await;
     let ports = [

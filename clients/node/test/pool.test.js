@@ -8,7 +8,7 @@ import express from "express";
 import * as txcoord from "../dist/index.js";
 
 const address = process.env.TXCOORD_TEST_PORT;
-assert.ok(address, "run the tests with scripts/test-clients");
+assert.ok(address, "run the tests with scripts/test clients");
 const connect = (source, at = address) =>
   new txcoord.Pool({ connectionString: `postgres://test@${at}/${source}`, max: 1 });
 const [pool, second, audit] = [connect("primary"), connect("second"), connect("primary")];

@@ -19,7 +19,7 @@ def test_the_stubs_match_the_proto(tmp_path):
     python(PACKAGE / "generate_stubs.py", tmp_path)
     for name in ("transaction_pb2.py", "transaction_pb2.pyi"):
         kept = (PACKAGE / "src/txcoord/_proto" / name).read_text()
-        assert kept == (tmp_path / name).read_text(), "run scripts/python-stubs"
+        assert kept == (tmp_path / name).read_text(), "run clients/python/stubs"
 
 
 def test_an_applications_own_stubs_load_beside_ours(tmp_path):

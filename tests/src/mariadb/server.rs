@@ -228,7 +228,7 @@ fn mariadb_program(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("the tests need {name}: install MariaDB's server"))
 }
 
-/// Where `scripts/test-servers.sh` installs it.
+/// Where `scripts/lib/servers.sh` installs it.
 fn mysql_folder() -> PathBuf {
     let user = Uid::effective();
     let servers = env::var_os("TXCOORD_TEST_SERVERS")

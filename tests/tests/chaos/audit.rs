@@ -13,7 +13,7 @@ use crate::{
     transfer::{ACCOUNTS, AUDIT_ROW, COMMITTED_PARTS, OPENING_BALANCE},
 };
 
-/// `scripts/check-audit` looks for these words.
+/// `scripts/test-long audit` looks for these words.
 macro_rules! require {
     ($holds:expr, $($finding:tt)*) => {
         assert!($holds, "the audit failed: {}", format_args!($($finding)*))

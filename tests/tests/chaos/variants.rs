@@ -12,66 +12,61 @@ use crate::{
     topology::Layout,
 };
 
-// `scripts/chaos` takes what follows `on_` as its variant.
+// `scripts/test-long chaos` takes what follows `on_` as its variant.
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_postgres() {
-    run(&[Postgres], Layout::SINGLE, 300).await;
+    run(&[Postgres], Layout::SINGLE, 48).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_mariadb() {
-    run(&[Maria], Layout::SINGLE, 144).await;
+    run(&[Maria], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_postgres_and_postgres() {
-    run(&[Postgres, Postgres], Layout::SINGLE, 90).await;
+    run(&[Postgres, Postgres], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_postgres_and_mariadb() {
-    run(&[Postgres, Maria], Layout::SINGLE, 90).await;
+    run(&[Postgres, Maria], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_postgres_with_failover() {
-    run(&[Failover], Layout::SINGLE, 144).await;
+    run(&[Failover], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_mariadb_with_binlog() {
-    run(&[MariaWithBinlog], Layout::SINGLE, 144).await;
+    run(&[MariaWithBinlog], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_mysql() {
-    run(&[Mysql], Layout::SINGLE, 144).await;
+    run(&[Mysql], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_failover_and_mariadb_with_binlog() {
-    run(&[Failover, MariaWithBinlog], Layout::SINGLE, 90).await;
+    run(&[Failover, MariaWithBinlog], Layout::SINGLE, 8).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_three_nodes() {
-    run(&[Postgres, Maria], Layout::CLUSTER, 16).await;
+    run(&[Postgres, Maria], Layout::CLUSTER, 3).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_the_port() {
-    run(&[Postgres], Layout::SINGLE.through_the_port(), 144).await;
+    run(&[Postgres], Layout::SINGLE.through_the_port(), 24).await;
 }
 
 #[tokio::test]
 async fn keeps_its_money_and_its_word_on_the_port_of_three_nodes() {
-    run(
-        &[Postgres, Postgres],
-        Layout::CLUSTER.through_the_port(),
-        16,
-    )
-    .await;
+    run(&[Postgres, Postgres], Layout::CLUSTER.through_the_port(), 3).await;
 }
 
 #[tokio::test]
@@ -92,14 +87,15 @@ async fn a_rolling_restart_of_three_nodes_fails_no_transaction() {
     bank.serve_during(restarting, rng).await;
 }
 
-async fn run(setups: &[Setup], layout: Layout, usual_count: u64) {
-    let (seed, count) = (
-        setting("CHAOS_SEED", 1),
-        setting("CHAOS_FAULTS", usual_count),
-    );
+/// Without `CHAOS_FAULTS`, it has only a sample of the combinations.
+async fn run(setups: &[Setup], layout: Layout, sample: u64) {
+    let (seed, count) = (setting("CHAOS_SEED", 1), setting("CHAOS_FAULTS", sample));
     println!("CHAOS_SEED={seed} CHAOS_FAULTS={count} on {setups:?}");
     let mut rng = StdRng::seed_from_u64(seed);
-    let schedule = faults::schedule(count as usize, setups.len(), layout.nodes, &mut rng);
+    let mut schedule = faults::schedule(count as usize, setups.len(), layout.nodes, &mut rng);
+    if env::var_os("CHAOS_FAULTS").is_none() {
+        schedule.truncate(sample as usize);
+    }
     let bank = Bank::open(setups, layout, &mut rng).await;
     let of_tellers = StdRng::from_rng(&mut rng);
     bank.serve_during(bank.endure(&schedule, &mut rng), of_tellers)

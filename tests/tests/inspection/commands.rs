@@ -48,6 +48,23 @@ async fn kill_takes_any_scope_of_a_transaction_and_stops_its_statement() {
 }
 
 #[tokio::test]
+async fn kill_worker_needs_its_flag_and_a_transaction_that_has_a_worker() {
+    let closed = Env::start().await;
+    let refused = Cli::of(&closed.server)
+        .ask(&["kill-worker", "00000000000000ff-1"])
+        .await;
+    refused.exits(1).says("--enable-kill-worker");
+
+    let env = Env::with(&["--enable-kill-worker"]).await;
+    let (cli, scope) = (Cli::of(&env.server), env.begin(Required).await);
+    let killing = ["kill-worker", &scope.info.transaction_id];
+    cli.ask(&killing).await.exits(1).says("no worker");
+    scope.insert(1).await;
+    cli.ask(&killing).await.exits(0).shows("killed worker-");
+    scope.commit().await.refused("WORKER_LOST");
+}
+
+#[tokio::test]
 async fn kill_never_claims_to_have_undone_what_has_committed() {
     let env = Env::start().await;
     let cli = Cli::of(&env.server);

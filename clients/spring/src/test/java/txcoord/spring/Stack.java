@@ -13,12 +13,12 @@ import java.util.stream.Stream;
 import org.springframework.jdbc.core.JdbcTemplate;
 import org.springframework.jdbc.datasource.DriverManagerDataSource;
 
-/** The txcoord that scripts/test-clients starts. */
+/** The txcoord that scripts/test clients starts. */
 final class Stack {
   private Stack() {}
 
   static String variable(String name) {
-    return Objects.requireNonNull(System.getenv(name), "run the tests with scripts/test-clients");
+    return Objects.requireNonNull(System.getenv(name), "run the tests with scripts/test clients");
   }
 
   static String url(String source) {

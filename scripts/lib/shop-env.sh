@@ -1,8 +1,8 @@
 # shellcheck shell=bash
 # Sourced after prerequisites.sh. Builds and installs what the example shop needs.
 
-# shellcheck source=scripts/python-env.sh
-source scripts/python-env.sh
+# shellcheck source=scripts/lib/python-env.sh
+source scripts/lib/python-env.sh
 
 cargo build --workspace --locked --bin txcoord --bin orders
 built=$(target_dir)/debug

@@ -2,7 +2,7 @@
 # Sourced by the other scripts. Moves to the checkout's root and installs what this machine lacks:
 # a C compiler, the PostgreSQL server, and a recent enough Rust.
 
-cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
+cd "$(dirname "${BASH_SOURCE[0]}")/../.." || exit
 
 has() { command -v "$1" >/dev/null; }
 
@@ -14,6 +14,16 @@ fail() {
 # Cargo's configuration can move it.
 target_dir() {
     cargo metadata --no-deps --format-version 1 | sed 's/.*"target_directory":"\([^"]*\)".*/\1/'
+}
+
+# Sets TXCOORD_BIN, unless it names a server already. The whole workspace, so that features resolve as
+# for the tests and the two share one build.
+need_server() {
+    if [[ -z ${TXCOORD_BIN:-} ]]; then
+        cargo build --workspace --locked --bin txcoord
+        TXCOORD_BIN=$(target_dir)/debug/txcoord
+    fi
+    export TXCOORD_BIN
 }
 
 # apt_install WHAT PACKAGE...
