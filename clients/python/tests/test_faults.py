@@ -151,6 +151,14 @@ def test_a_program_is_resent_only_under_a_key(connect, proxy, audit, threads, ke
     assert audit.items() == [0]
 
 
+def test_a_program_commits_early_only_under_a_key(db, audit):
+    insert, key = txcoord.Statement(INSERT, 1), str(uuid.uuid4())
+    with pytest.raises(txcoord.InvalidRequest, match="idempotency_key"):
+        db.run(txcoord.Program(insert, commit_early=True))
+    db.run(txcoord.Program(insert, commit_early=True, idempotency_key=key))
+    assert audit.items() == [1]
+
+
 def test_a_childs_key_is_not_taken_for_that_of_a_resent_program(connect, proxy, audit, threads):
     db = connect(proxy.address)
     child = txcoord.Program(

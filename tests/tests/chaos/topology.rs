@@ -32,6 +32,11 @@ impl Layout {
         uses_port: false,
     };
 
+    pub const THREADED: Self = Self {
+        flags: "--enable-kill-worker --stall-timeout 400ms --outcome-timeout 200ms --idle-timeout 1s --threads 3",
+        ..Self::SINGLE
+    };
+
     /// Only the lease may end what is open on a paused node, so the other timeouts are longer.
     pub const CLUSTER: Self = Self {
         nodes: 3,

@@ -62,12 +62,16 @@ impl Transfer {
             false => raise(unchecked(&["FeeWaived"])),
         });
         let mut steps = post("debit", from, -self.amount);
+        // The root ends with a statement, so that a commit can travel with it.
+        let mut credit = post(CREDIT, to, self.amount);
+        let last = credit.split_off(1);
         steps.extend([
             call(RequiresNew.program([enter(AUDIT_ROW, from, 0)])),
             catch(Nested.program(fee)),
             call(Nested.program([enter("receipt", from, 0)])),
-            call(Required.program(post(CREDIT, to, self.amount))),
+            call(Required.program(credit)),
         ]);
+        steps.extend(last);
         steps.extend(self.declined.then(|| raise(unchecked(&["Declined"]))));
         let key = self.key.as_deref().unwrap_or_default();
         Required.named("transfer").keyed(key).program(steps)

@@ -65,6 +65,16 @@ async fn keeps_its_money_and_its_word_on_the_port() {
 }
 
 #[tokio::test]
+async fn keeps_its_money_and_its_word_on_three_threads() {
+    run(&[Postgres], Layout::THREADED, 12).await;
+}
+
+#[tokio::test]
+async fn keeps_its_money_and_its_word_on_the_port_of_three_threads() {
+    run(&[Postgres], Layout::THREADED.through_the_port(), 12).await;
+}
+
+#[tokio::test]
 async fn keeps_its_money_and_its_word_on_the_port_of_three_nodes() {
     run(&[Postgres, Postgres], Layout::CLUSTER.through_the_port(), 3).await;
 }

@@ -14,7 +14,7 @@ async fn each_mode_and_workload_commits_exactly_what_it_reports() {
         .await;
     assert!(made.unwrap().status.success());
     let mut committed = 0;
-    for mode in ["run", "interactive"] {
+    for mode in ["run", "keyed", "early", "interactive"] {
         for workload in ["tpcb", "nested"] {
             let flags = format!(
                 "bench --json --clients 3 --duration 200ms --mode {mode} --workload {workload}"
