@@ -72,6 +72,13 @@ impl WorkQueue {
         undone
     }
 
+    /// Whether the waiter's work can record the key, in place of a task for that. Under a savepoint it
+    /// cannot, since cancelling that work must not end the transaction.
+    pub fn lets_claim(&self, waiter: &Waiter) -> bool {
+        matches!(waiter.op, Op::Work { source: SourceId::PRIMARY, mode } if mode.may_claim)
+            && self.savepoints.entries().is_empty()
+    }
+
     pub fn uninterrupted_task(&self) -> Option<RunningTask> {
         self.running.filter(|_| self.interrupted.is_none())
     }
@@ -125,11 +132,6 @@ impl Waiter {
 
     pub fn is_work(&self) -> bool {
         matches!(self.op, Op::Work { .. })
-    }
-
-    /// Whether its work can record the transaction's key, in place of a task for that.
-    pub fn may_claim(&self) -> bool {
-        matches!(self.op, Op::Work { source: SourceId::PRIMARY, mode } if mode.may_claim)
     }
 
     pub fn is_commit(&self) -> bool {

@@ -55,6 +55,8 @@ struct Entry {
 /// The reply to each scope's latest numbered request.
 pub(super) struct KeptReplies {
     kept: Mutex<(LruCache<ScopeId, Entry>, usize)>,
+    /// A request and its resend may arrive on two threads, and only one may start.
+    starting: Mutex<()>,
     room: usize,
     coordinator: CoordinatorHandle,
 }
@@ -63,6 +65,7 @@ impl KeptReplies {
     pub fn new(coordinator: CoordinatorHandle, max_result_bytes: usize) -> Self {
         Self {
             kept: Mutex::new((LruCache::unbounded(), 0)),
+            starting: Mutex::default(),
             room: (max_result_bytes / 4).max(MIN_ROOM_BYTES),
             coordinator,
         }
@@ -110,12 +113,15 @@ impl KeptReplies {
         let Some(ticket) = ticket else {
             return running.await;
         };
-        let mut reply = match self.find(scope, ticket)? {
-            Some(reply) => {
-                drop(running);
-                reply
+        let mut reply = {
+            let _turn = lock(&self.starting);
+            match self.find(scope, ticket)? {
+                Some(reply) => {
+                    drop(running);
+                    reply
+                }
+                None => Arc::clone(self).detach(scope, ticket, running),
             }
-            None => Arc::clone(self).detach(scope, ticket, running),
         };
         let ready = reply.wait_for(Option::is_some).await.ok();
         let message = "the server stopped before it could answer";

@@ -3,8 +3,10 @@
 use txcoord_tests::{
     cluster::Cluster,
     database::WAIT_AT_GATE,
+    pgbouncer::PgBouncer,
     prelude::*,
     proxy::{Moment, PG_COMMIT, Proxy},
+    server::Signal,
 };
 
 fn keyed(key: &str, statements: impl IntoIterator<Item = pb::Statement>) -> pb::Program {
@@ -219,5 +221,33 @@ async fn a_timeout_or_a_hang_up_stops_a_program_that_waits() {
     drop(running);
     env.db.until_no_transaction().await;
     env.db.open_gate().await;
+    env.db.assert_items(&[0]).await;
+}
+
+#[tokio::test]
+async fn the_end_of_a_drain_stops_a_program_that_waits() {
+    let mut env = Env::with(&["--pool-size", "1", "--drain-timeout", "200ms"]).await;
+    let program = |k: i64| keyed(&k.to_string(), [insert(k), WAIT_AT_GATE.statement()]);
+    env.run_early(program(0)).await.unwrap();
+    env.db.close_gate().await;
+    let running = env.run_early(program(1));
+    env.db.until_blocked(1).await;
+    let (reply, _) = tokio::join!(running, env.server.stop(Signal::SIGTERM));
+    reply.refused("WORKER_LOST").has("outcome", "ROLLED_BACK");
+    env.db.assert_items(&[0]).await;
+}
+
+#[tokio::test]
+async fn a_request_that_never_reached_a_pooler_is_known_to_have_rolled_back() {
+    let db = Database::fresh().await;
+    let bouncer = PgBouncer::start(&db, db.cluster().addr(), &[]).await;
+    let proxy = Proxy::to(bouncer.addr(), Duration::ZERO).await;
+    let server = Server::start(&db.url_through(proxy.addr()), &["--pool-size", "1"], &[]).await;
+    let env = Env::of(db, server).await;
+    env.run_early(keyed("warm", [insert(0)])).await.unwrap();
+    let trap = proxy.trap(Moment::Unsent, &[PG_COMMIT]);
+    let running = env.run_early(keyed("k", [insert(1)]));
+    trap.sprung().await.cut();
+    running.await.refused("WORKER_LOST");
     env.db.assert_items(&[0]).await;
 }

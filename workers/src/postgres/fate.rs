@@ -44,14 +44,21 @@ fn status_query(evidence: &Evidence, backend: &Backend) -> String {
         Evidence::Mark(id) => return format!("SELECT txid_status({id})"),
         Evidence::Key(record) => record,
     };
-    // The claim is left out, since a caller's own statement can release it.
-    let session = session(&Backend {
+    // Behind a pooler the session outlives our use of it. A caller's own statement can release the
+    // claim, so a session without one has ended its part only if it is in no transaction.
+    let unclaimed = Backend {
         claim: None,
         ..backend.clone()
-    });
+    };
+    let (ours, busy) = (
+        session(backend),
+        session(&unclaimed) + " AND state IS DISTINCT FROM 'idle'",
+    );
     // The key is read last, in a new snapshot: a session that was gone by then can commit no more.
     format!(
-        "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {AS_LOGIN} SELECT 'aborted'; SELECT 'in progress' {session}; \
+        "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {AS_LOGIN} SELECT 'aborted'; \
+         SELECT 'in progress' {ours}; SELECT FROM pg_catalog.pg_stat_clear_snapshot(); \
+         SELECT 'in progress' {busy}; \
          RESET ROLE; SELECT 'committed' FROM {LEDGER_SCHEMA}.idempotency_keys \
          WHERE idempotency_key = {} AND transaction_id = {}",
         escape_literal(&record.key),

@@ -56,7 +56,7 @@ pub(super) const RESET: [(&str, &str, &str); 8] = [
 
 pub(super) struct InternalStatements {
     are_prepared: bool,
-    /// Prepared apart from the rest, since a database may have no ledger.
+    /// Prepared only when needed, since a database may have no ledger.
     is_key_prepared: bool,
     key_name: String,
     /// The probe that also writes the id mark. Its text, and so its name, differs between connections.
@@ -114,6 +114,8 @@ impl InternalStatements {
 
     /// A duplicate fails, so the database skips the rest of the round trip.
     pub fn queue_key(&mut self, record: &KeyRecord, wire: &mut Wire) -> io::Result<()> {
+        // The reset then fails if a function has deallocated them all, and they are prepared again.
+        self.prepare(wire)?;
         if !std::mem::replace(&mut self.is_key_prepared, true) {
             let insert = format!(
                 "INSERT INTO {LEDGER_SCHEMA}.idempotency_keys (idempotency_key, transaction_id) VALUES ($1, $2)"

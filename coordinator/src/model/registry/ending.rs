@@ -34,6 +34,11 @@ impl Registry {
         queues.sort_unstable();
         for queue in queues {
             self.abort(queue, error.clone());
+            // Statements that carry their commit may still be waiting for a lock.
+            let running = self.queues.get(&queue).and_then(|queue| queue.running);
+            if matches!(running, Some(RunningTask::Commit(Some(_)))) {
+                self.interrupt(queue, error.clone());
+            }
         }
         self.settle();
     }

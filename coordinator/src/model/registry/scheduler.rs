@@ -70,7 +70,7 @@ impl Registry {
                     turn_taken = true;
                     false
                 }
-                Some(_) if queue.unclaimed && !waiter.may_claim() => {
+                Some(_) if queue.unclaimed && !queue.lets_claim(waiter) => {
                     self.launch(id, RunningTask::Claim);
                     turn_taken = true;
                     false

@@ -156,7 +156,7 @@ impl Client {
         lock(&self.mail).is_copying
     }
 
-    /// True once for each `COPY` that has begun, even if it has ended since.
+    /// True once for a `COPY` that has begun and has had no data, even if it has failed since.
     pub fn take_copy_start(&self) -> bool {
         std::mem::take(&mut lock(&self.mail).has_begun_copy)
     }
@@ -170,7 +170,7 @@ impl Client {
         let mut mail = lock(&self.mail);
         if mail.is_copying {
             put_message(&mut mail.copy_input, tag, body);
-            mail.is_copying = tag == b'd';
+            (mail.is_copying, mail.has_begun_copy) = (tag == b'd', false);
             self.for_worker.notify_one();
         }
     }

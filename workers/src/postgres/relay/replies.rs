@@ -200,7 +200,8 @@ impl Exchange<'_, '_> {
                 (false, true)
             }
             (b'G', Awaited::Rows { .. } | Awaited::QueryEnd) => {
-                self.is_copying = true;
+                // A front end on another thread may look before this message is there.
+                (self.is_copying, self.must_flush) = (true, true);
                 self.relay.client.set_copying(self.failure.is_none());
                 (true, false)
             }
