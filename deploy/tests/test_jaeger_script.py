@@ -10,7 +10,9 @@ from programs import ROOT, run
 )
 def test_an_installed_jaeger_or_an_engine_comes_before_a_build(tmp_path, working, chosen):
     for name in {"docker", "podman", "go", *working.split()}:
-        (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@"\nexit {int(name not in working)}\n')
+        (tmp_path / name).write_text(
+            f'#!/bin/sh\necho {name} "$@"\nexit {int(name not in working)}\n'
+        )
         (tmp_path / name).chmod(0o755)
     variables = {"PATH": f"{tmp_path}:/usr/bin:/bin", "JAEGER_BIN": ""}
     called = run(ROOT / "scripts/jaeger", env=variables).splitlines()[-1]

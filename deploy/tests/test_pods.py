@@ -68,7 +68,9 @@ def test_pods_form_a_cluster_over_mutual_tls(secrets_exist, new_database, start,
         psycopg.connect(hostaddr=first.ip, dbname="orders", **login) as owner,
         psycopg.connect(hostaddr=second.ip, dbname="stock", **login) as callee,
     ):
-        callee.execute("SELECT txcoord.join(%s)", owner.execute("SELECT txcoord.context()").fetchone())
+        callee.execute(
+            "SELECT txcoord.join(%s)", owner.execute("SELECT txcoord.context()").fetchone()
+        )
         assert callee.execute("SELECT 7").fetchone() == (7,)
     metrics = get(first.ip, first.ports["metrics"], "/metrics")[1]
     assert re.search(r'^txcoord_pool_size\{data_source="stock".*\} 3$', metrics, re.M)

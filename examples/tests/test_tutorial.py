@@ -15,7 +15,7 @@ from pathlib import Path
 import psycopg
 
 ROOT = Path(__file__).parents[2]
-PATIENCE = 180
+PATIENCE = 150
 PLACEHOLDERS = ["CONTEXT", "ID"]
 
 # A reader takes a moment between two steps. The test waits for what happens in that moment.

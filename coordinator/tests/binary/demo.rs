@@ -92,7 +92,9 @@ async fn the_whole_demo_is_the_one_trace_that_it_names() {
     env.server.stop(nix::sys::signal::SIGTERM).await;
 
     let spans = collector.spans();
-    for span in &spans {
+    // A driver's login borrows a connection, in a trace of its own.
+    let is_login = |name: &str| ["tx.scope (SUPPORTS)", "pool.acquire"].contains(&name);
+    for span in spans.iter().filter(|span| !is_login(&span.name)) {
         assert_says(&output, &format!("\ntrace: {}\n", span.trace_id));
     }
     for name in ["begin", "suspend", "resume", "commit", "rollback"] {
