@@ -9,6 +9,7 @@ use txcoord_tests::{
     prelude::*,
     proxy::{Held, Moment, PG_COMMIT, Proxy},
     store::Family,
+    wait::LEEWAY,
 };
 
 use crate::{
@@ -215,7 +216,7 @@ async fn a_lost_commit_that_wrote_only_to_a_foreign_table_is_not_called_a_rollba
 
 #[tokio::test]
 async fn the_stall_timeout_covers_a_rollback_to_a_savepoint() {
-    let rig = Rig::start(Cluster::shared(), &["--stall-timeout", "500ms"]).await;
+    let rig = Rig::start(Cluster::shared(), &["--stall-timeout", LEEWAY]).await;
     let scope = rig.write(1).await;
     scope.savepoint("mark").await.expect("set a savepoint");
     scope.insert(2).await;
@@ -224,7 +225,7 @@ async fn the_stall_timeout_covers_a_rollback_to_a_savepoint() {
         .trap(Moment::Sent, &patterns(Family::Postgres, Step::RollbackTo));
     let undoing = scope.rollback_to("mark");
     trap.sprung().await.stall().await;
-    undoing.await.refused("WORKER_LOST").says("for 500ms");
+    undoing.await.refused("WORKER_LOST").says("for 2s");
 }
 
 #[tokio::test]

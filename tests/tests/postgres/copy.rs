@@ -5,6 +5,7 @@ use futures_util::{SinkExt, StreamExt};
 use txcoord_tests::{
     postgres::{Pg, Raw, message::*},
     prelude::Env,
+    wait::LEEWAY,
 };
 
 const MEMORY_BOUND: u64 = 100_000_000;
@@ -98,7 +99,7 @@ async fn a_large_copy_each_way_takes_little_memory() {
 
 #[tokio::test]
 async fn five_million_rows_to_a_slow_reader_take_little_memory() {
-    let env = Env::with_port(&["--stall-timeout", "400ms"]).await;
+    let env = Env::with_port(&["--stall-timeout", LEEWAY]).await;
     let mut raw = Raw::connect(&env.port_url()).await;
     raw.send(&query(
         "select repeat('x', 30), generate_series(1, 5000000)",
@@ -106,7 +107,7 @@ async fn five_million_rows_to_a_slow_reader_take_little_memory() {
     .await;
     env.db.until_sessions(1, "wait_event = 'ClientWrite'").await;
     // Longer than the stall timeout, which a slow reader must not set off.
-    env.db.run("select pg_sleep(1)").await;
+    env.db.run("select pg_sleep(3)").await;
     let mut tail = Vec::new();
     while !tail.ends_with(b"Z\0\0\0\x05I") {
         tail.drain(..tail.len().saturating_sub(100));

@@ -9,7 +9,7 @@ use crate::lost::behind_proxy;
 
 #[tokio::test]
 async fn control_is_free_and_a_statement_or_a_pipeline_takes_one() {
-    let (env, proxy) = behind_proxy(Duration::from_millis(40), &["--pool-size", "1"]).await;
+    let (env, proxy) = behind_proxy(Duration::from_millis(200), &["--pool-size", "1"]).await;
     let (mut raw, mut callee) = (
         Raw::connect(&env.port_url()).await,
         Raw::connect(&env.port_url()).await,

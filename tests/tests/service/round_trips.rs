@@ -5,7 +5,7 @@ use txcoord_tests::{prelude::*, proxy::Proxy};
 /// A server whose one connection is open and has run `insert`.
 async fn warm() -> (Env, Proxy) {
     let db = Database::fresh().await;
-    let proxy = Proxy::to(db.cluster().addr(), Duration::from_millis(40)).await;
+    let proxy = Proxy::to(db.cluster().addr(), Duration::from_millis(200)).await;
     let server = Server::start(&db.url_through(proxy.addr()), &["--pool-size", "1"], &[]).await;
     let env = Env::of(db, server).await;
     env.once(Required, insert(0)).await.unwrap();

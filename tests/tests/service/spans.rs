@@ -6,6 +6,7 @@ use txcoord_tests::{
     prelude::*,
     proxy::Proxy,
     server::{Server, Signal},
+    wait::LEEWAY_MS,
 };
 
 const CALLERS_TRACE: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
@@ -243,7 +244,9 @@ async fn a_malformed_traceparent_is_ignored_and_an_unsampled_one_is_obeyed() {
 #[tokio::test]
 async fn a_timeout_appears_in_the_trace_of_the_transaction_it_hit() {
     let (mut env, collector) = traced(Protocol::Grpc).await;
-    let scope = env.begin(Required.named("slow").timeout_ms(700)).await;
+    let scope = env
+        .begin(Required.named("slow").timeout_ms(LEEWAY_MS))
+        .await;
     scope.insert(1).await;
     eventually("it times out", async || {
         scope.outcome().await == Ok(RolledBack)

@@ -238,7 +238,7 @@ async fn pings_notice_a_silent_server() {
     let env = Env::start().await;
     let (proxy, builder) = behind_proxy(&env).await;
     let client = builder
-        .ping_interval(Duration::from_millis(500))
+        .ping_interval(Duration::from_millis(LEEWAY_MS.into()))
         .build()
         .unwrap();
     let trap = proxy.trap(Moment::Unsent, &["insert"]);

@@ -6,7 +6,11 @@ pub use std::time::Duration;
 use futures_util::future::BoxFuture;
 pub use txcoord_client::{Propagation::*, *};
 use txcoord_tests::proxy::{Moment, Proxy, Trap};
-pub use txcoord_tests::{Env, database::WAIT_AT_GATE, wait::eventually};
+pub use txcoord_tests::{
+    Env,
+    database::WAIT_AT_GATE,
+    wait::{LEEWAY, LEEWAY_MS, eventually},
+};
 
 /// How a Commit starts on a session: its field and length, then those of its handle.
 const COMMIT_BYTES: [u8; 4] = [6 << 3 | 2, 90, 1 << 3 | 2, 88];

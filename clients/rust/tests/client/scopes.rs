@@ -130,7 +130,7 @@ async fn more_transactions_than_one_stream_allows_run_side_by_side() {
 
 #[tokio::test]
 async fn a_quiet_scope_outlives_the_idle_timeout() {
-    with_client(&["--idle-timeout", "900ms"], async |env| {
+    with_client(&["--idle-timeout", LEEWAY], async |env| {
         scope(Required, async || {
             insert(1).await?;
             // Scopes that nobody keeps alive show that the timeout has passed, twice.
