@@ -103,7 +103,6 @@ def test_the_tutorial_works_as_written(tmp_path, reachable_folder):
         "TXCOORD_DATA_DIR": str(reachable_folder / "data"),
         "TXCOORD_LISTEN": moved("127.0.0.1:50051"),
         "TXCOORD_ENDPOINT": moved("http://127.0.0.1:50051"),
-        "TXCOORD_POSTGRES_LISTEN": moved("127.0.0.1:6543"),
         "no_proxy": "127.0.0.1," + os.environ.get("no_proxy", ""),
     }
     terminals = {n: Terminal(tmp_path / f"{n}.log", checkout, variables) for n in "1234"}
