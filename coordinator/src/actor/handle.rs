@@ -175,6 +175,17 @@ impl CoordinatorHandle {
         let _ = self.liveness.clone().changed().await;
     }
 
+    /// For background work, which would otherwise warn of a database that stops after the server.
+    pub fn spawn_until_stopped(&self, work: impl Future<Output = ()> + 'static) {
+        let coordinator = self.clone();
+        actix::spawn(async move {
+            tokio::select! {
+                () = work => {}
+                () = coordinator.stopped() => {}
+            }
+        });
+    }
+
     /// Sends at once, so that the future holds only the wait, and stays small.
     fn call<T>(
         &self,

@@ -112,6 +112,9 @@ impl Server {
                 .tracer
                 .map(|sdk| StatementTracer::new(sdk, flags.trace_sql_literals)),
         );
+        coordinator.spawn_until_stopped(Arc::clone(&services.recovery).run());
+        let pruning = startup::keep_pruned(Arc::clone(&services), flags.ledger_retention);
+        coordinator.spawn_until_stopped(pruning);
         startup::examine_sources(&services, &coordinator, flags).await;
         replicas::watch(&services.sources, flags.max_replica_lag, &coordinator);
         let service = Arc::new(Service::new(

@@ -29,7 +29,7 @@ impl Readiness {
         for (source, _) in services.sources.named() {
             services.metrics.of(source).up.set(1);
             let probing = keep_probing(Arc::clone(&services), source, coordinator.clone());
-            actix::spawn(probing);
+            coordinator.spawn_until_stopped(probing);
         }
         let health = HealthReporter::new();
         health

@@ -20,7 +20,7 @@ const MAX_PRUNE_INTERVAL: Duration = Duration::from_secs(600);
 
 const MIN_UNDO_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// Connects to the databases, and starts recovery and pruning.
+/// Connects to the databases.
 pub(super) async fn start_services(
     settings: &Settings,
     listening_on: SocketAddr,
@@ -53,8 +53,6 @@ pub(super) async fn start_services(
         ledger,
         outcome_timeout: flags.outcome_timeout,
     });
-    services.recovery.start();
-    actix::spawn(keep_pruned(Arc::clone(&services), flags.ledger_retention));
     Ok(services)
 }
 
@@ -123,7 +121,7 @@ fn cluster_settings(
 }
 
 /// Deletes from the ledger what is older than `retention`, for as long as the server runs.
-async fn keep_pruned(services: Arc<Services>, retention: Duration) {
+pub async fn keep_pruned(services: Arc<Services>, retention: Duration) {
     loop {
         if services.ledger.is_ready() {
             let keys = services.ledger.prune_keys(retention).await;

@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::ensure;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, future::join_all, stream};
 use opentelemetry::trace::Status;
 use tokio::time::{sleep, timeout};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -99,10 +99,9 @@ impl Recovery {
     }
 
     /// Each source is swept by itself, so that one that is down delays no other.
-    pub fn start(self: &Arc<Self>) {
-        for (source, _) in self.sources.named() {
-            actix::spawn(Arc::clone(self).keep_sweeping(source));
-        }
+    pub async fn run(self: Arc<Self>) {
+        let sources = self.sources.named();
+        join_all(sources.map(|(source, _)| self.keep_sweeping(source))).await;
     }
 
     pub fn leave_alone<'a>(&'a self, transaction_id: &'a str) -> UnderWay<'a> {
@@ -166,7 +165,7 @@ impl Recovery {
             .await
     }
 
-    async fn keep_sweeping(self: Arc<Self>, source: SourceId) {
+    async fn keep_sweeping(&self, source: SourceId) {
         let mut last_problem = None;
         loop {
             let swept = self.sweep(source).await;
