@@ -36,12 +36,13 @@ const DURABLE: [&str; 5] = [
     "max_connections = 100",
 ];
 
-const TABLES: [&str; 7] = [
+const TABLES: [&str; 8] = [
     "tpcb",
     "select",
     "spring",
     "tpcb-far",
     "spring-far",
+    "alone-far",
     "stress",
     "saturation",
 ];
@@ -84,10 +85,11 @@ async fn main() {
         };
         let stage = Stage::new(&db, &pgbench, link).await;
         match kind {
-            "tpcb" => stage.compare(&table, &mut stage.tpcb()).await,
+            "tpcb" => stage.compare(&table, &mut stage.tpcb(8)).await,
+            "alone" => stage.compare(&table, &mut stage.tpcb(1)).await,
             "select" => {
                 stage
-                    .compare(&table, &mut stage.by_pgbench(Load::Select))
+                    .compare(&table, &mut stage.by_pgbench(Load::Select, 8))
                     .await
             }
             "spring" => stage.compare(&table, &mut stage.spring().await).await,
@@ -125,22 +127,26 @@ impl<'a> Stage<'a> {
         Series::new(name, path).through(server.pid())
     }
 
-    fn by_pgbench(&self, load: Load) -> Vec<Series> {
+    fn by_pgbench(&self, load: Load, clients: u32) -> Vec<Series> {
         let bouncer = self.db.url_through(self.bouncer.addr());
         vec![
-            Series::new("direct", self.pgbench.path(load, 8, &self.url)),
-            Series::new(BOUNCER, self.pgbench.path(load, 8, &bouncer)).through(self.bouncer.pid()),
-            self.on_port("port", &self.server, load, 8).beside(BOUNCER),
+            Series::new("direct", self.pgbench.path(load, clients, &self.url)),
+            Series::new(BOUNCER, self.pgbench.path(load, clients, &bouncer))
+                .through(self.bouncer.pid()),
+            self.on_port("port", &self.server, load, clients)
+                .beside(BOUNCER),
         ]
     }
 
-    fn tpcb(&self) -> Vec<Series> {
-        let mut series = self.by_pgbench(Load::Tpcb);
-        let pipelined = self.pgbench.path(Load::Pipelined, 8, &self.url);
+    fn tpcb(&self, clients: u32) -> Vec<Series> {
+        let mut series = self.by_pgbench(Load::Tpcb, clients);
+        let pipelined = self.pgbench.path(Load::Pipelined, clients, &self.url);
         series.push(Series::new("direct, pipelined", pipelined));
-        series.push(self.on_port("port, pipelined", &self.server, Load::Pipelined, 8));
-        let modes = ["run", "keyed", "early", "interactive"];
-        series.extend(modes.map(|mode| on_grpc(mode, &self.server, &format!("--mode {mode}"))));
+        series.push(self.on_port("port, pipelined", &self.server, Load::Pipelined, clients));
+        for mode in ["run", "keyed", "early", "interactive"] {
+            let flags = format!("--mode {mode} --clients {clients}");
+            series.push(on_grpc(mode, &self.server, &flags));
+        }
         series
     }
 
@@ -156,7 +162,7 @@ impl<'a> Stage<'a> {
     async fn saturation(&self, title: &str) {
         let flags = [&LISTEN[..], &["--threads", "2"]].concat();
         let threaded = Server::start(&self.url, &flags, &[]).await;
-        let mut series = self.by_pgbench(Load::Trivial);
+        let mut series = self.by_pgbench(Load::Trivial, 8);
         series.extend([
             self.on_port("port, 2 threads", &threaded, Load::Trivial, 8)
                 .beside("port"),
@@ -179,10 +185,14 @@ impl<'a> Stage<'a> {
                 "port" => self.on_port(name, server, Load::Tpcb, clients),
                 mode => on_grpc(name, server, &format!("--mode {mode} --clients {clients}")),
             };
+            // pgbench's clients spend their first seconds on preparing statements.
+            let stretch = if plain == "port" { 8 } else { 1 };
             series.extend([
                 one(plain, &self.server, 8),
                 one(&format!("{plain}, {EXPORTED}"), &exporting, 8).beside(plain),
-                one(&format!("{plain}, 1,000 clients"), &self.server, 1000).beside(plain),
+                one(&format!("{plain}, 1,000 clients"), &self.server, 1000)
+                    .stretched(stretch)
+                    .beside(plain),
             ]);
         }
         self.compare(title, &mut series).await;

@@ -82,7 +82,13 @@ impl Pgbench {
             Load::Select => vec!["-S".into()],
             Load::Trivial => script("trivial.sql", "SELECT 1;"),
         };
-        args.extend([format!("--client={clients}").into(), url.into()]);
+        // A thread of pgbench polls all its sockets at every step, so many would take a core.
+        let threads = (clients / 10).max(2).min(clients);
+        args.extend([
+            format!("--client={clients}").into(),
+            format!("--jobs={threads}").into(),
+            url.into(),
+        ]);
         Path::Pgbench(self.program.clone(), args)
     }
 }
@@ -98,7 +104,7 @@ impl Path {
     pub async fn measure(&mut self, seconds: u64) -> Figures {
         match self {
             Self::Pgbench(program, args) => {
-                let flags = format!("-n -M prepared -j 2 -T {seconds}");
+                let flags = format!("-n -M prepared -T {seconds}");
                 let report =
                     output_of(Command::new(program).args(flags.split(' ')).args(args)).await;
                 let number_after = |label| {

@@ -14,6 +14,8 @@ pub struct Series {
     middle: Option<u32>,
     /// The name of a second series to compare it with.
     beside: Option<String>,
+    /// How many times longer than the others it runs.
+    stretch: u64,
     rounds: Vec<Round>,
     /// Those of the warm-ups too.
     pub transactions: f64,
@@ -33,6 +35,7 @@ impl Series {
             path,
             middle: None,
             beside: None,
+            stretch: 1,
             rounds: Vec::new(),
             transactions: 0.0,
         }
@@ -48,13 +51,18 @@ impl Series {
         self
     }
 
+    pub fn stretched(mut self, times: u64) -> Self {
+        self.stretch = times;
+        self
+    }
+
     /// Adds a round, and returns its throughput.
     pub async fn measure(&mut self, seconds: u64) -> f64 {
         if self.rounds.is_empty() {
             self.transactions += self.path.measure(WARM_UP_SECONDS).await.transactions;
         }
         let before = Usage::now(self.middle);
-        let figures = self.path.measure(seconds).await;
+        let figures = self.path.measure(seconds * self.stretch).await;
         let after = Usage::now(self.middle);
         self.transactions += figures.transactions;
         self.rounds.push(Round {
