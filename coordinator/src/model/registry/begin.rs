@@ -104,8 +104,10 @@ impl Registry {
         let shared_with = parent.filter(|_| kind.shares_transaction());
         let queue = shared_with.map_or(id, |parent| self.scopes[&parent].queue);
         if queue == id {
-            self.queues
-                .insert(id, WorkQueue::new(Arc::clone(&definition), isolation));
+            self.queues.insert(
+                id,
+                Box::new(WorkQueue::new(Arc::clone(&definition), isolation)),
+            );
             self.trees
                 .entry(tree)
                 .and_modify(|tree| _ = tree.queues.insert(id));
@@ -149,7 +151,7 @@ impl Registry {
             session,
             closing: None,
         };
-        self.scopes.insert(id, scope);
+        self.scopes.insert(id, Box::new(scope));
         self.reply(call, Ok(Reply::Opened(opened)));
     }
 

@@ -66,7 +66,7 @@ impl Registry {
 
     /// The lock waits that still stand, and the suspensions for their waiters and for `others`.
     fn wait_graph(&self, locks: &[LockWait], others: &[ScopeId]) -> WaitGraph {
-        let queue = |id| self.queues.get(&id);
+        let queue = |id| self.queues.get(&id).map(Box::as_ref);
         let may_wait = |id| queue(id).is_some_and(WorkQueue::may_wait_for_lock);
         let stands = |wait: &LockWait| wait.waiter.queue().is_none_or(may_wait);
         let mut graph = WaitGraph::new(locks.iter().copied().filter(stands).collect());

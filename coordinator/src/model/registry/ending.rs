@@ -45,7 +45,7 @@ impl Registry {
 
     /// Rolls back the transaction that the scope is in, and returns its work queue.
     pub fn kill(&mut self, scope: ScopeId) -> Option<ScopeId> {
-        let Scope { queue, kind, .. } = *self.scopes.get(&scope)?;
+        let Scope { queue, kind, .. } = **self.scopes.get(&scope)?;
         let message = "an administrator killed it, and its uncommitted work is rolled back";
         let outcome = Outcome::RolledBack.for_kind(kind);
         let error = Error::new(Reason::ScopeEnded, message).with("outcome", outcome.name());
@@ -147,7 +147,11 @@ impl Registry {
 
     /// Rolls a scope back although its owner has not asked, unless it is already ending.
     pub(super) fn abort(&mut self, id: ScopeId, error: Error) {
-        if let Some(Scope { closing: None, .. }) = self.scopes.get(&id) {
+        if self
+            .scopes
+            .get(&id)
+            .is_some_and(|scope| scope.closing.is_none())
+        {
             let cause = error.to_cause();
             self.roll_back(None, id, Verdict::Forced(error), cause);
         }

@@ -45,8 +45,9 @@ struct CallPlace {
 pub struct Registry {
     policy: Policy,
     now: Instant,
-    scopes: FxHashMap<ScopeId, Scope>,
-    queues: FxHashMap<ScopeId, WorkQueue>,
+    /// Boxed, like the queues, since a map that grows holds its old and its new slots at once.
+    scopes: FxHashMap<ScopeId, Box<Scope>>,
+    queues: FxHashMap<ScopeId, Box<WorkQueue>>,
     trees: FxHashMap<ScopeId, Tree>,
     calls: FxHashMap<CallId, CallPlace>,
     pools: Pools,
@@ -157,7 +158,7 @@ impl Registry {
     pub fn is_transaction(&self, queue: ScopeId) -> bool {
         self.queues
             .get(&queue)
-            .is_some_and(WorkQueue::is_transaction)
+            .is_some_and(|queue| queue.is_transaction())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -294,7 +295,7 @@ impl Registry {
 
     /// The scope, then its ancestors for as long as they are open.
     fn lineage(&self, id: ScopeId) -> impl Iterator<Item = (ScopeId, &Scope)> {
-        let find = |id: ScopeId| Some((id, self.scopes.get(&id)?));
+        let find = |id: ScopeId| Some((id, &**self.scopes.get(&id)?));
         iter::successors(find(id), move |(_, scope)| find(scope.parent?))
     }
 
