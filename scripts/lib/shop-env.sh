@@ -4,6 +4,6 @@
 # shellcheck source=scripts/lib/python-env.sh
 source scripts/lib/python-env.sh
 
-cargo build --workspace --locked --bin txcoord --bin orders
+[[ -n ${ORDERS_BIN:-} ]] || cargo build --workspace --locked --bin txcoord --bin orders
 built=$(target_dir)/debug
-export TXCOORD_BIN=${TXCOORD_BIN:-$built/txcoord} ORDERS_BIN=$built/orders
+export TXCOORD_BIN=${TXCOORD_BIN:-$built/txcoord} ORDERS_BIN=${ORDERS_BIN:-$built/orders}

@@ -33,13 +33,14 @@ pub enum Op {
     Call { catch: bool, scope: Tree },
 }
 
-/// Each case with its file and line.
+/// Each case with its file and line, or with `CONFORMANCE_STEP=N` every Nth.
 pub fn recorded_cases() -> Vec<(String, Case)> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("conformance");
     let mut cases = read_cases(&folder.join("matrix.jsonl"));
     cases.extend(read_cases(&folder.join("trees.jsonl")));
     assert_eq!(cases.len(), 596);
-    cases
+    let step = std::env::var("CONFORMANCE_STEP").map_or(1, |text| text.parse().expect("a number"));
+    cases.into_iter().step_by(step).collect()
 }
 
 pub fn read_cases(path: &Path) -> Vec<(String, Case)> {

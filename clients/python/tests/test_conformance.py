@@ -1,6 +1,7 @@
 """Plays Spring's scope trees through the decorator of each client."""
 
 import json
+import os
 
 import pytest
 from harness import INSERT, ROOT
@@ -31,7 +32,7 @@ def cases():
     files = (ROOT / "tests/conformance" / name for name in ("matrix.jsonl", "trees.jsonl"))
     cases = [json.loads(line) for file in files for line in file.read_text().splitlines()]
     assert len(cases) == 596
-    return cases
+    return cases[:: int(os.environ.get("CONFORMANCE_STEP", "1"))]
 
 
 def options(tree):

@@ -98,7 +98,7 @@ async fn a_large_copy_each_way_takes_little_memory() {
 }
 
 #[tokio::test]
-async fn five_million_rows_to_a_slow_reader_take_little_memory() {
+async fn slow_test_five_million_rows_to_a_slow_reader_take_little_memory() {
     let env = Env::with_port(&["--stall-timeout", LEEWAY]).await;
     let mut raw = Raw::connect(&env.port_url()).await;
     raw.send(&query(

@@ -80,7 +80,7 @@ async fn a_client_beyond_the_limit_is_told_so() {
 }
 
 #[tokio::test]
-async fn five_thousand_idle_clients_take_little_memory() {
+async fn slow_test_five_thousand_idle_clients_take_little_memory() {
     use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
     let (_, most) = getrlimit(RLIMIT_NOFILE).unwrap();
     setrlimit(RLIMIT_NOFILE, most, most).unwrap();

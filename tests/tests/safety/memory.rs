@@ -173,7 +173,7 @@ async fn a_cell_that_grows_as_it_is_decoded_stops_at_the_limit() {
 }
 
 #[tokio::test]
-async fn the_most_rows_of_parameters_still_run() {
+async fn slow_test_the_most_rows_of_parameters_still_run() {
     let gauge @ Gauge { env, .. } = &Gauge::start(&[]).await;
     let scope = env.begin(Required).await;
     let rows = (0..1_000_000).map(|key| vec![int(key)]);

@@ -33,7 +33,7 @@ async fn large_requests_that_cannot_run_yet_are_shed_and_small_ones_still_served
 }
 
 #[tokio::test]
-async fn waves_of_shed_calls_leave_nothing_behind() {
+async fn slow_test_waves_of_shed_calls_leave_nothing_behind() {
     let limits = ["--max-waiting-calls", "20", "--remembered-outcomes", "100"];
     let env =
         Env::with(&[&limits[..], &["--pool-size", "1", "--pool-timeout", "50ms"]].concat()).await;

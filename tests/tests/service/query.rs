@@ -94,7 +94,7 @@ async fn wide_rows_are_split_to_fit_the_message_size_that_clients_accept_by_defa
 }
 
 #[tokio::test]
-async fn five_million_rows_reach_a_slow_reader_through_under_100_mb() {
+async fn slow_test_five_million_rows_reach_a_slow_reader_through_under_100_mb() {
     const ROWS: usize = 5_000_000;
     let env = Env::start().await;
     let scope = env.begin(Required).await;

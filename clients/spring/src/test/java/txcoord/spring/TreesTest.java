@@ -42,7 +42,9 @@ class TreesTest {
         cases.addAll(Files.readAllLines(Path.of("../../tests/conformance", file)));
       }
       assertThat(cases).hasSize(596);
-      for (String line : cases) {
+      int step = Integer.parseInt(System.getenv().getOrDefault("CONFORMANCE_STEP", "1"));
+      for (int index = 0; index < cases.size(); index += step) {
+        String line = cases.get(index);
         JSONObject expected = new JSONObject(line);
         JSONArray events = new JSONArray();
         here.getBean(TreesApp.class).play(expected.getJSONObject("scope"), peer, events);
