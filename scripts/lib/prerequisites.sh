@@ -44,6 +44,30 @@ apt_install() {
     "${apt[@]}" install -y --no-install-recommends "$@" >&2 || fail "could not install $what"
 }
 
+conda_tool=$(type -P micromamba mamba conda | sed -n 1p) || true
+conda_advice="install micromamba, mamba or conda to fetch it from conda-forge, then run this again"
+
+has_conda() { [[ -n $conda_tool ]]; }
+
+# conda_install PACKAGE FOLDER
+conda_install() {
+    has_conda || fail "this machine lacks $1: $conda_advice"
+    "$conda_tool" create --yes --quiet --override-channels --channel conda-forge --prefix "$2" "$1" >&2 ||
+        fail "could not install $1 from conda-forge"
+}
+
+# conda_program NAME PACKAGE: puts the package's programs on PATH, after installing it if need be.
+conda_program() {
+    local folder
+    folder=$(target_dir)/conda/${2/=/-}
+    if [[ ! -x $folder/bin/$1 ]]; then
+        echo "Installing $2" >&2
+        rm -rf "$folder"
+        conda_install "$2" "$folder"
+    fi
+    PATH=$folder/bin:$PATH
+}
+
 has_c_compiler() {
     has cc && echo '#include <stdlib.h>' | cc -E - >/dev/null 2>&1
 }

@@ -62,6 +62,11 @@ impl Store {
         Self::Maria(MariaDatabase::fresh_in(MariaDb::mysql(settings)).await)
     }
 
+    /// Like `mysql`, and always a version from before 8.0.30.
+    pub async fn old_mysql(settings: &[&str]) -> Self {
+        Self::Maria(MariaDatabase::fresh_in(MariaDb::old_mysql(settings)).await)
+    }
+
     pub fn is_mysql(&self) -> bool {
         matches!(self, Self::Maria(db) if db.server().is_mysql())
     }

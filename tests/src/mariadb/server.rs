@@ -23,7 +23,7 @@ skip_name_resolve
 max_connections = 500
 character_set_server = utf8mb4
 innodb_buffer_pool_size = 64M
-innodb_log_file_size = 16M
+loose_innodb_log_file_size = 16M
 innodb_flush_log_at_trx_commit = 2
 innodb_use_native_aio = 0
 log_bin_trust_function_creators = 1
@@ -33,19 +33,27 @@ const MARIADB_SETTINGS: &str = "innodb_flush_method = fsync
 debug_no_sync
 ";
 
-/// The TLS library in this build has no cipher in common with rustls.
+/// MySQL 8.0.15 has no cipher in common with rustls. From 8.4 on, `skip_ssl` is gone, and TLS is on.
 const MYSQL_SETTINGS: &str = "innodb_flush_method = nosync
 sync_binlog = 0
 mysqlx = 0
-skip_ssl
+loose_innodb_redo_log_capacity = 32M
+loose_skip_ssl
 ";
 
 /// Puts MySQL in the place of MariaDB. Its value is a `my.cnf` line: `log_bin` or `skip_log_bin`.
 const MYSQL_VARIABLE: &str = "TXCOORD_TEST_MYSQL";
 
+/// Which of the installed versions of MySQL to run.
+const VERSION_VARIABLE: &str = "TXCOORD_TEST_MYSQL_VERSION";
+
+/// The default version, which is from before 8.0.30.
+const OLD: &str = "old";
+
 /// Stopped and deleted when it is dropped or the test binary ends, however it ends.
 pub struct MariaDb {
-    is_mysql: bool,
+    /// Where MySQL is installed, if this is MySQL.
+    mysql: Option<PathBuf>,
     home: PathBuf,
     port: u16,
     password: String,
@@ -78,21 +86,27 @@ impl MariaDb {
     /// A dedicated server that is always MariaDB.
     #[expect(clippy::self_named_constructors, reason = "it pairs with `mysql`")]
     pub fn mariadb(settings: &[&str]) -> Arc<Self> {
-        Self::launch(false, settings)
+        Self::launch(None, settings)
     }
 
     /// A dedicated server that is always MySQL. Its binary log is on by default.
     pub fn mysql(settings: &[&str]) -> Arc<Self> {
-        Self::launch(true, settings)
+        let version = env::var(VERSION_VARIABLE).unwrap_or(OLD.into());
+        Self::launch(Some(mysql_folder(&version)), settings)
     }
 
-    fn launch(is_mysql: bool, settings: &[&str]) -> Arc<Self> {
+    /// Like `mysql`, and always a version on which two-phase commit is unsafe with the binary log.
+    pub fn old_mysql(settings: &[&str]) -> Arc<Self> {
+        Self::launch(Some(mysql_folder(OLD)), settings)
+    }
+
+    fn launch(mysql: Option<PathBuf>, settings: &[&str]) -> Arc<Self> {
         let home = tempfile::TempDir::with_prefix("txcoord-test-");
         let home = home.expect("make a server directory").keep();
         let script = r#"kill -9 "$(cat "$1/pid")" && sleep 1; rm -rf "$1""#;
         let mut server = Self {
             _watchdog: Watchdog::arm(Command::new("/bin/sh"), script, &[home.as_os_str()]),
-            is_mysql,
+            mysql,
             home,
             port: unused_port(),
             password: format!("{:032x}", rand::random::<u128>()),
@@ -108,7 +122,7 @@ impl MariaDb {
     }
 
     pub fn is_mysql(&self) -> bool {
-        self.is_mysql
+        self.mysql.is_some()
     }
 
     pub fn addr(&self) -> SocketAddr {
@@ -135,7 +149,7 @@ impl MariaDb {
     fn install(&self, settings: &[&str]) {
         let home = self.home.display();
         let settings = settings.join("\n");
-        let own = if self.is_mysql {
+        let own = if self.is_mysql() {
             MYSQL_SETTINGS
         } else {
             MARIADB_SETTINGS
@@ -150,8 +164,8 @@ impl MariaDb {
             self.password
         );
         fs::write(self.home.join("init.sql"), admin).expect("write init.sql");
-        let output = if self.is_mysql {
-            let template = mysql_folder().join("data");
+        let output = if let Some(mysql) = &self.mysql {
+            let template = mysql.join("data");
             Command::new("cp")
                 .arg("-R")
                 .args([&template, &self.home])
@@ -166,10 +180,9 @@ impl MariaDb {
 
     fn try_start(&self) -> Result<(), String> {
         let log_path = self.home.join("log");
-        let program = if self.is_mysql {
-            mysql_folder().join("bin/mysqld")
-        } else {
-            mariadb_program("mariadbd")
+        let program = match &self.mysql {
+            Some(mysql) => mysql.join("bin/mysqld"),
+            None => mariadb_program("mariadbd"),
         };
         let mut child = self
             .command(program)
@@ -229,11 +242,11 @@ fn mariadb_program(name: &str) -> PathBuf {
 }
 
 /// Where `scripts/lib/servers.sh` installs it.
-fn mysql_folder() -> PathBuf {
+fn mysql_folder(version: &str) -> PathBuf {
     let user = Uid::effective();
     let servers = env::var_os("TXCOORD_TEST_SERVERS")
         .unwrap_or_else(|| format!("/var/tmp/txcoord-test-servers-{user}").into());
-    let folder = PathBuf::from(servers).join("mysql-8.0.15");
+    let folder = PathBuf::from(servers).join(format!("mysql-{version}"));
     // Anyone can make a folder under /var/tmp.
     let is_ours = fs::metadata(&folder).is_ok_and(|found| found.uid() == user.as_raw());
     assert!(

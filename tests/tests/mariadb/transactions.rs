@@ -31,7 +31,7 @@ async fn an_error_names_its_constraint() {
         ("insert into t (s) values ('x'' for key ''y')", "once"),
     ] {
         // MySQL ignores CHECK before 8.0.16.
-        if constraint == "positive" && env.db.server().is_mysql() {
+        if constraint == "positive" && env.db.text("select version()").await == "8.0.15" {
             continue;
         }
         env.once(Required, sql)

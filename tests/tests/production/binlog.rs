@@ -40,8 +40,9 @@ async fn a_commit_on_one_of_several_sources_survives_a_crash() {
 async fn two_phase_commit_is_refused_where_a_crash_could_split_it() {
     let (a, b) = (
         Store::shared(Family::Postgres).await,
-        mysql_with_binlog().await,
+        Store::old_mysql(WITH_BINLOG).await,
     );
+    let product = format!("MySQL {}", b.text("select version()").await);
     let (server, client) = serve(&a.url(), &["--database-url", &format!("b={}", b.url())]).await;
     let scope = client.begin(Required).await;
     scope
@@ -50,10 +51,10 @@ async fn two_phase_commit_is_refused_where_a_crash_could_split_it() {
         .unwrap();
     let refusal = scope.commit().await.sql_error("55000");
     refusal
-        .says("MySQL 8.0.15")
+        .says(&product)
         .says("log_bin")
         .has("data_source", "b");
-    assert!(server.log().contains("MySQL 8.0.15 with log_bin on"));
+    assert!(server.log().contains(&format!("{product} with log_bin on")));
 
     let scope = client.begin(Required).await;
     scope

@@ -57,7 +57,7 @@ async fn each_weakness_has_a_line_with_its_remedy_and_serve_logs_the_same() {
     let settings = ["synchronous_commit = off", "max_prepared_transactions = 0"];
     let (db, mysql) = (
         Database::fresh_in(Cluster::dedicated(&settings)).await,
-        Store::mysql(&["default_time_zone = '+03:00'"]).await,
+        Store::old_mysql(&["default_time_zone = '+03:00'"]).await,
     );
     let _replica = db.cluster().replica();
     eventually("it follows", async || {

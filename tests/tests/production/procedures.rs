@@ -42,7 +42,7 @@ async fn assert_harmless_calls_run(client: &Client, store: &Store) {
 
 #[tokio::test]
 async fn where_xa_is_not_safe_a_procedure_that_may_commit_is_refused() {
-    let store = mysql_with_binlog().await;
+    let store = Store::old_mysql(WITH_BINLOG).await;
     let (_server, client) = serve_before_procedures(&store).await;
     for sql in ["call commits()", "call alters", "/*!call relays*/"] {
         assert_forbidden(&client, sql).await.says("would commit");
