@@ -56,6 +56,10 @@ impl Site {
         }
     }
 
+    pub fn is_mysql(&self) -> bool {
+        self.setup == Setup::Mysql
+    }
+
     pub fn store(&self) -> Arc<Store> {
         self.store.borrow().clone()
     }

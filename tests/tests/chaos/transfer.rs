@@ -57,6 +57,10 @@ impl Transfer {
         };
         // Nobody receives the fee, so money is lost if its rollback is.
         let mut fee = post("fee", from, -1);
+        // MySQL locks the gap that an undone insert leaves, so tellers would deadlock on their entries.
+        if topology.site_of(from).is_mysql() {
+            fee.pop();
+        }
         fee.push(match self.fee_fails_in_sql {
             true => dialect::REFUSED.on(&topology.site_of(to).name).step(),
             false => raise(unchecked(&["FeeWaived"])),
