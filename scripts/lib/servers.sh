@@ -56,7 +56,7 @@ set_up_mysql() {
     # Each test server starts from a copy, which is much quicker than initialising its own.
     # `loose` marks the options that some versions lack.
     "$2/bin/mysqld" --no-defaults --initialize-insecure --user="$(id -un)" --datadir="$2/data" \
-        --loose-skip-ssl --innodb-use-native-aio=0 --loose-innodb-log-file-size=16M \
+        --auto-generate-certs=0 --innodb-use-native-aio=0 --loose-innodb-log-file-size=16M \
         --loose-innodb-redo-log-capacity=32M --log-error-verbosity=1
     # So that each copy makes a server UUID of its own.
     rm "$2/data/auto.cnf"

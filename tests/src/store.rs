@@ -169,9 +169,10 @@ impl Store {
         let line = self.connect().await;
         line.run(&match self {
             Self::Postgres(_) => format!("begin; {insert}; prepare transaction '{name}'"),
-            Self::Maria(_) => {
-                format!("xa start '{name}'; {insert}; xa end '{name}'; xa prepare '{name}'")
-            }
+            Self::Maria(_) => format!(
+                "set autocommit = 1 /*!80029 , xa_detach_on_prepare = OFF */;
+                 xa start '{name}'; {insert}; xa end '{name}'; xa prepare '{name}'"
+            ),
         })
         .await;
         line

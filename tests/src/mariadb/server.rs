@@ -33,12 +33,12 @@ const MARIADB_SETTINGS: &str = "innodb_flush_method = fsync
 debug_no_sync
 ";
 
-/// MySQL 8.0.15 has no cipher in common with rustls. From 8.4 on, `skip_ssl` is gone, and TLS is on.
+/// With no certificate there is no TLS, so a test's proxy can read what passes.
 const MYSQL_SETTINGS: &str = "innodb_flush_method = nosync
 sync_binlog = 0
 mysqlx = 0
 loose_innodb_redo_log_capacity = 32M
-loose_skip_ssl
+auto_generate_certs = 0
 ";
 
 /// Puts MySQL in the place of MariaDB. Its value is a `my.cnf` line: `log_bin` or `skip_log_bin`.

@@ -77,8 +77,7 @@ async fn each_ssl_mode_checks_what_mysql_says_it_does() {
     let (authority, other) = (Authority::new("ours"), Authority::new("other"));
     let identity = authority.issue(subject("database", &["localhost"]));
     let (ca, other_ca) = (authority.cert.path(), other.cert.path());
-    // The build of MySQL that the tests have shares no cipher with rustls.
-    let server = MariaDb::mariadb(&[
+    let server = MariaDb::dedicated(&[
         &format!("ssl_cert = {}", identity.cert.path()),
         &format!("ssl_key = {}", identity.key.path()),
         &format!("ssl_ca = {ca}"),

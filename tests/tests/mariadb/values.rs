@@ -106,27 +106,37 @@ on_both_servers!(bits_keep_their_value_through_an_expression);
 
 async fn bits_keep_their_value_through_an_expression(launch: Launch) {
     let env = MariaEnv::on(launch(&[])).await;
-    store(&env, "bit(16)", &int(0x3132)).await.unwrap();
-    for sql in [
-        "select max(v) from t",
-        "select coalesce(v) from t",
-        "select (select v from t)",
-        "select v from t union select v from t",
-        "select max(v) from t group by v + 1",
-        "select v from (select distinct v from t) d",
-    ] {
-        assert_eq!(
-            env.once(Required, sql).await.unwrap().cell(),
-            int(0x3132),
-            "{sql}"
-        );
-    }
-    // From MySQL, the bytes "12" could also mean twelve.
-    let unclear = env.db.either(int(0x3132), native(16, b"12"));
-    for (stored, expected) in [(0x3132, unclear), (0x0102, int(0x0102))] {
+    // From MySQL, the bytes "12" could mean either of the last two.
+    for stored in [0x0102, 0x3132, 12] {
         store(&env, "bit(16)", &int(stored)).await.unwrap();
-        let chosen = env.once(Required, "select if(1, v, v) from t").await;
-        assert_eq!(chosen.unwrap().cell(), expected);
+        env.db
+            .run("create or replace view w as select v, coalesce(v) c from t")
+            .await;
+        for sql in [
+            "select v from w",
+            "select v from (select v from t) d",
+            "select v from t union select v from t",
+        ] {
+            let found = env.once(Required, sql).await.unwrap().cell();
+            assert_eq!(found, int(stored), "{sql}");
+        }
+        for sql in [
+            "select max(v) from t",
+            "select coalesce(v) from t",
+            "select coalesce(v) as v from t order by v + 1",
+            "select distinct coalesce(v) from t",
+            "select if(1, v, v) from t",
+            "select (select v from t)",
+            "select max(v) from t group by v + 1",
+            "select v from (select distinct v from t) d",
+            "select c from (select coalesce(v) c from t) d",
+            "select c from w",
+        ] {
+            let found = env.once(Required, sql).await.unwrap().cell();
+            let may_be_unclear = env.db.server().is_mysql() && stored != 0x0102;
+            let is_unclear = may_be_unclear && found == native(16, b"12");
+            assert!(found == int(stored) || is_unclear, "{sql} gave {found:?}");
+        }
     }
 }
 

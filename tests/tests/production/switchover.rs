@@ -52,7 +52,7 @@ async fn assert_follows_on(old: Store, new: Store) {
         store
             .run(
                 "create database shop; use shop; create table item (k int primary key);
-                 create user app@'127.0.0.1' identified with mysql_native_password;
+                 create user app@'127.0.0.1';
                  grant all on shop.* to app@'127.0.0.1'; grant all on shop_txcoord.* to app@'127.0.0.1'",
             )
             .await;

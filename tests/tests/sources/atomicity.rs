@@ -57,7 +57,14 @@ async fn only_a_transaction_with_two_writers_needs_a_decision(a: Family, b: Fami
     }
     pair.assert_items(&[10, 11, 20, 21], &[10, 11, 20, 21])
         .await;
-    assert_eq!(pair.decided().await, [""; 0]);
+    let mut expected = 0;
+    for store in [&pair.a, &pair.b] {
+        // Under a binary log, each of the four transactions that wrote here needs one too.
+        if store.family() == Maria {
+            expected += 4 * store.number("select @@log_bin").await;
+        }
+    }
+    assert_eq!(pair.decided().await.len() as i64, expected);
 }
 
 async fn a_savepoint_covers_a_branch_that_starts_after_it(a: Family, b: Family) {

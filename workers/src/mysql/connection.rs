@@ -10,7 +10,7 @@ use mysql_async::prelude::Queryable;
 
 use super::{
     Mysql,
-    error::{fatal, says_rolled_back},
+    error::{ends_session, fatal, says_rolled_back},
     link::{Link, Rows, counted_script, script},
     literal,
     marks::mark_after,
@@ -25,10 +25,12 @@ use crate::{
     output::Output,
 };
 
-/// A stream's slow reader holds up the server's writes. MySQL allows no temporary table in a
-/// transaction that it would detach.
-const WORKER_SETTINGS: &str =
-    "autocommit = 1, net_write_timeout = 3600 /*!80029 , xa_detach_on_prepare = OFF */";
+/// A stream's slow reader holds up the server's writes.
+const WORKER_SETTINGS: &str = "autocommit = 1, net_write_timeout = 3600";
+
+/// From 8.0.29, MySQL allows no temporary table in an XA transaction without this. It takes a
+/// privilege that most users lack.
+const KEEP_XA_ATTACHED: &str = "SET xa_detach_on_prepare = OFF";
 
 /// They count from the last reset, and include what a function or a trigger wrote.
 const WRITE_COUNTS: &str = "SHOW SESSION STATUS \
@@ -55,6 +57,7 @@ pub(crate) struct MyConnection {
     is_unlocked: bool,
     /// `None` if this session cannot write commit marks.
     last_mark: Option<i64>,
+    can_keep_xa_attached: bool,
 }
 
 pub(super) struct Transaction {
@@ -77,6 +80,11 @@ impl MyConnection {
         let zone = database.endpoint().zone.confirmed(&mut conn).await?;
         let has_marks = database.marks.set_up(&mut conn, facts.has_binlog).await?;
         database.look_for_procedures(&mut conn, &facts).await?;
+        let can_keep_xa_attached = !facts.is_mariadb
+            && match script(&mut conn, KEEP_XA_ATTACHED).await {
+                Err(mysql_async::Error::Server(refusal)) if !ends_session(&refusal) => false,
+                result => result.map(|_| true)?,
+            };
         // So that the first transaction finds the session as every later one will.
         conn.reset().await?;
         reaper.disarm();
@@ -86,6 +94,7 @@ impl MyConnection {
             database,
             conventions: Conventions {
                 is_mariadb: facts.is_mariadb,
+                flags_bit_expressions: facts.is_mariadb || facts.version <= (8, 0, 20),
                 zone,
             },
             facts,
@@ -94,6 +103,7 @@ impl MyConnection {
             used: false,
             is_unlocked: false,
             last_mark: has_marks.then_some(0),
+            can_keep_xa_attached,
         })
     }
 
@@ -118,6 +128,7 @@ impl MyConnection {
                 self.facts.set_role.clone(),
                 format!("USE {}", quoted_name(&self.database.site.namespace)),
             ]);
+            commands.extend(self.can_keep_xa_attached.then(|| KEEP_XA_ATTACHED.into()));
         }
         if let (Some(mode), None) = (mode, &self.transaction) {
             let isolation = mode.isolation.unwrap_or(self.facts.default_isolation);

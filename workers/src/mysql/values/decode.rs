@@ -89,7 +89,7 @@ fn decode(cell: Cell, column: &Column, conventions: &Conventions) -> Option<Kind
         }
         Cell::Bytes(bytes) => match parse_text(&bytes, column) {
             Some(cell) => return decode(cell, column, conventions),
-            None => decode_bytes(bytes, column, conventions.is_mariadb),
+            None => decode_bytes(bytes, column, conventions),
         },
     })
 }
@@ -113,7 +113,7 @@ fn parse_text(bytes: &[u8], column: &Column) -> Option<Cell> {
     }
 }
 
-fn decode_bytes(bytes: Vec<u8>, column: &Column, is_mariadb: bool) -> Kind {
+fn decode_bytes(bytes: Vec<u8>, column: &Column, conventions: &Conventions) -> Kind {
     let native = |data| {
         Kind::NativeValue(Native {
             type_id: column.column_type() as u32,
@@ -123,7 +123,7 @@ fn decode_bytes(bytes: Vec<u8>, column: &Column, is_mariadb: bool) -> Kind {
     };
     let textual: fn(String) -> Kind = match column.column_type() {
         MYSQL_TYPE_BIT => {
-            return bits(&bytes, column, is_mariadb).map_or_else(|| native(bytes), unsigned);
+            return bits(&bytes, column, conventions).map_or_else(|| native(bytes), unsigned);
         }
         MYSQL_TYPE_GEOMETRY | MYSQL_TYPE_VECTOR => return native(bytes),
         MYSQL_TYPE_DECIMAL | MYSQL_TYPE_NEWDECIMAL => Kind::DecimalValue,
@@ -136,19 +136,28 @@ fn decode_bytes(bytes: Vec<u8>, column: &Column, is_mariadb: bool) -> Kind {
 
 /// A column's bits come as they are. MariaDB sends those of an expression as decimal digits. MySQL
 /// sends them either way and does not say which, so bytes that could be both give `None`.
-fn bits(bytes: &[u8], column: &Column, is_mariadb: bool) -> Option<u64> {
+fn bits(bytes: &[u8], column: &Column, conventions: &Conventions) -> Option<u64> {
     let push = |number: u64, byte: &u8| Some(number.checked_mul(256)? + u64::from(*byte));
     let raw = bytes.iter().try_fold(0, push);
-    if !column.flags().contains(ColumnFlags::BINARY_FLAG) {
+    if !column.flags().contains(ColumnFlags::BINARY_FLAG)
+        && (conventions.flags_bit_expressions || is_stored(column))
+    {
         return raw;
     }
     let text = str::from_utf8(bytes).ok();
     let digits = text.and_then(|text| text.parse().ok());
-    if is_mariadb {
+    if conventions.is_mariadb {
         return digits;
     }
     let fits = |number: &u64| u64::BITS - number.leading_zeros() <= column.column_length();
     raw.filter(fits).xor(digits.filter(fits))
+}
+
+/// Whether it is a column of a table, or of the nameless table that holds a `UNION`. An expression
+/// has no schema, even in a view.
+fn is_stored(column: &Column) -> bool {
+    !column.schema_ref().is_empty()
+        || (column.table_ref().is_empty() && !column.org_name_ref().is_empty())
 }
 
 fn unsigned(number: u64) -> Kind {

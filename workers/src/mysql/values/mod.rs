@@ -12,5 +12,7 @@ use super::time_zone::Zone;
 /// What the form of a value depends on, in one session.
 pub(super) struct Conventions {
     pub is_mariadb: bool,
+    /// The server is known to set `BINARY_FLAG` on any `BIT` result that may come as digits.
+    pub flags_bit_expressions: bool,
     pub zone: Zone,
 }
