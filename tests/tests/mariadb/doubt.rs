@@ -4,6 +4,9 @@ use txcoord_tests::proxy::{Held, Moment, Proxy};
 
 use crate::prelude::*;
 
+/// Found in both `XA COMMIT` and the plain one that is used under a binary log.
+const COMMIT: &str = "COMMIT ";
+
 async fn through_proxy(db: MariaDatabase) -> (MariaEnv, Proxy) {
     let proxy = Proxy::to(db.server().addr(), Duration::ZERO).await;
     let url = db.url_through(proxy.addr());
@@ -22,7 +25,7 @@ async fn cut_commit(
 ) -> Result<Outcome, CallError> {
     let scope = env.begin(Required).await;
     scope.must(statement).await;
-    let trap = proxy.trap(Moment::Unsent, &["XA COMMIT"]);
+    let trap = proxy.trap(Moment::Unsent, &[COMMIT]);
     let committing = scope.commit();
     let mut held: Held = trap.sprung().await;
     if arrives {
@@ -125,7 +128,7 @@ async fn after_a_crash_the_mark_still_tells_and_no_namesake_of_the_session_is_ki
     let scope = env.begin(Required).await;
     scope.must(insert(1)).await;
     let session = int_of(&scope.value("select connection_id()").await).to_string();
-    let trap = proxy.trap(Moment::Unsent, &["XA COMMIT"]);
+    let trap = proxy.trap(Moment::Unsent, &[COMMIT]);
     let committing = scope.commit();
     let mut held = trap.sprung().await;
     held.until_answered().await;
