@@ -145,15 +145,9 @@ async fn play(raw: &mut Raw, parts: &[Vec<u8>]) -> Vec<String> {
     }
     lines.extend(raw.until("Z").await);
     // PostgreSQL gives changed parameters in no fixed order.
-    let first = lines
-        .iter()
-        .position(|line| line.starts_with("S "))
-        .unwrap_or(0);
-    let end = lines
-        .iter()
-        .rposition(|line| line.starts_with("S "))
-        .map_or(0, |last| last + 1);
-    lines[first..end].sort();
+    lines
+        .chunk_by_mut(|one, next| one.starts_with("S ") && next.starts_with("S "))
+        .for_each(<[String]>::sort);
     lines
 }
 
@@ -178,6 +172,8 @@ async fn compare(env: &Env, twin: &Database, seed: u64) {
         random: StdRng::seed_from_u64(seed),
         table,
     };
+    // The port gives a request's net changes to parameters at its end, as later versions do.
+    let reports_each_change = twin.major_version().await < 14;
     let (mut history, mut status) = (Vec::new(), String::new());
     for _ in 0..REQUESTS {
         let mut parts = script.request();
@@ -202,10 +198,14 @@ async fn compare(env: &Env, twin: &Database, seed: u64) {
                     .unwrap(),
             )];
         }
-        let (ours, theirs) = (
+        let (mut ours, mut theirs) = (
             play(&mut port, &parts).await,
             play(&mut direct, &parts).await,
         );
+        if reports_each_change {
+            ours.retain(|line| !line.starts_with("S "));
+            theirs.retain(|line| !line.starts_with("S "));
+        }
         history.push(format!("{:?}\n    {theirs:?}", shown(&parts)).replace("\\\\x00", "."));
         let recent = history[history.len().saturating_sub(6)..].join("\n");
         assert_eq!(ours, theirs, "seed {seed}, after\n{recent}\n");

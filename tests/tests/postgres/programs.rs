@@ -91,10 +91,14 @@ async fn a_dump_through_the_port_restores_through_it() {
     env.db
         .run(
             "insert into item select generate_series(1, 1000); create table note (id serial primary key, v text);
-             insert into note (v) values ('é'); create view v as table note; select lo_from_bytea(77, 'large');
-             create function f() returns int begin atomic select 1; end",
+             insert into note (v) values ('é'); create view v as table note; select lo_from_bytea(77, 'large')",
         )
         .await;
+    if env.db.major_version().await >= 14 {
+        env.db
+            .run("create function f() returns int begin atomic select 1; end")
+            .await;
+    }
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("dump").to_str().unwrap().to_owned();
     succeeds(

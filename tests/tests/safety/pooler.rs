@@ -3,7 +3,7 @@
 use txcoord_tests::{
     pgbouncer::PgBouncer,
     prelude::*,
-    proxy::Proxy,
+    proxy::{Moment, Proxy},
     server::{finish, refusal},
 };
 
@@ -235,12 +235,8 @@ async fn the_monitor_spares_a_session_that_the_pooler_gave_to_another_program() 
     let heir = pids.iter().position(|pid| pid == text_of(&ours));
     let heir = programs.swap_remove(heir.expect("the session is handed on"));
     drop(programs);
+    let trap = link.trap(Moment::Unsent, &["SELECT pg_terminate_backend(pid)"]);
     link.refuse(false);
-    env.db
-        .until_sessions(
-            1,
-            "query like '%SELECT pg_terminate_backend%' and state = 'idle'",
-        )
-        .await;
+    trap.sprung().await.until_answered().await;
     assert_eq!(heir.run(pid).await, [text_of(&ours)]);
 }
