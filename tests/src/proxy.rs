@@ -100,11 +100,21 @@ impl Proxy {
     /// Stops the next link that sends any of `patterns` in one piece. The monitor's and the
     /// ledger's links are passed over.
     pub fn trap(&self, moment: Moment, patterns: &[impl AsRef<[u8]>]) -> Trap {
+        self.arm(moment, patterns, false)
+    }
+
+    /// As [`Proxy::trap`], for the monitor's and the ledger's links alone.
+    pub fn trap_side(&self, moment: Moment, patterns: &[impl AsRef<[u8]>]) -> Trap {
+        self.arm(moment, patterns, true)
+    }
+
+    fn arm(&self, moment: Moment, patterns: &[impl AsRef<[u8]>], is_side: bool) -> Trap {
         let (catcher, caught) = oneshot::channel();
         let patterns = patterns.iter().map(|bytes| bytes.as_ref().to_vec());
         let tripwire = Tripwire {
             moment,
             patterns: patterns.collect(),
+            is_side,
             catcher,
         };
         let tripwires = self.shared.tripwires.lock();
@@ -132,6 +142,7 @@ pub enum Moment {
 struct Tripwire {
     moment: Moment,
     patterns: Vec<Vec<u8>>,
+    is_side: bool,
     catcher: oneshot::Sender<Held>,
 }
 
@@ -275,28 +286,25 @@ impl Traffic<'_> {
                 return Ok(None);
             }
             is_side = is_side || SIDE_CONNECTION.iter().any(|sign| contains(buffer, sign));
-            if is_side {
-                continue;
-            }
-            if self.answered.swap(false, SeqCst) {
+            if !is_side && self.answered.swap(false, SeqCst) {
                 self.shared.round_trips.fetch_add(1, SeqCst);
             }
             // A MariaDB link's first reset is part of connecting, and no step of a transaction.
             if buffer == COM_RESET_CONNECTION && !std::mem::replace(&mut has_reset, true) {
                 continue;
             }
-            if let Some(tripwire) = self.tripped_by(buffer) {
+            if let Some(tripwire) = self.tripped_by(buffer, is_side) {
                 return Ok(Some(tripwire));
             }
         }
     }
 
-    fn tripped_by(&self, request: &[u8]) -> Option<Tripwire> {
+    fn tripped_by(&self, request: &[u8], is_side: bool) -> Option<Tripwire> {
         let mut tripwires = self.shared.tripwires.lock().expect("the tripwires");
         tripwires.retain(|tripwire| !tripwire.catcher.is_closed());
         let place = tripwires.iter().position(|tripwire| {
             let mut patterns = tripwire.patterns.iter();
-            patterns.any(|pattern| contains(request, pattern))
+            tripwire.is_side == is_side && patterns.any(|pattern| contains(request, pattern))
         })?;
         Some(tripwires.remove(place))
     }

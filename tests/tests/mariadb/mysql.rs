@@ -44,9 +44,14 @@ async fn statements_that_cannot_be_prepared_run() {
         .sql_error("45000");
     let with_parameter = "handler item read `PRIMARY` = (?)".with([int(1)]);
     let refused = scope.execute(with_parameter).await;
-    refused
-        .refused("INVALID_REQUEST")
-        .says("takes no parameters");
+    // MySQL 9 objects to the parameter itself.
+    if env.db.number("select @@version like '9.%'").await == 1 {
+        refused.refused("SQL_ERROR").says("Dynamic parameters");
+    } else {
+        refused
+            .refused("INVALID_REQUEST")
+            .says("takes no parameters");
+    }
     scope.must(insert(1)).await;
     assert_eq!(scope.commit().await, Ok(Committed));
     env.db.assert_items(&[1, 42]).await;

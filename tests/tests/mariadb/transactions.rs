@@ -197,8 +197,9 @@ async fn a_table_without_transactions_keeps_a_write_that_is_rolled_back() {
         .run("create table loose (k int) engine = myisam")
         .await;
     let scope = env.begin(Required).await;
-    scope.must(insert(1)).await;
+    // With GTIDs on, MySQL refuses the other order.
     scope.must("insert into loose values (1)").await;
+    scope.must(insert(1)).await;
     assert_eq!(scope.rollback().await, Ok(RolledBack));
     env.db.assert_items(&[]).await;
     assert_eq!(env.db.number("select count(*) from loose").await, 1);

@@ -235,7 +235,7 @@ async fn the_monitor_spares_a_session_that_the_pooler_gave_to_another_program() 
     let heir = pids.iter().position(|pid| pid == text_of(&ours));
     let heir = programs.swap_remove(heir.expect("the session is handed on"));
     drop(programs);
-    let trap = link.trap(Moment::Unsent, &["SELECT pg_terminate_backend(pid)"]);
+    let trap = link.trap_side(Moment::Unsent, &["SELECT pg_terminate_backend(pid)"]);
     link.refuse(false);
     trap.sprung().await.until_answered().await;
     assert_eq!(heir.run(pid).await, [text_of(&ours)]);
