@@ -69,6 +69,21 @@ impl MariaDatabase {
         self.server.url(proxy, &self.name)
     }
 
+    /// Makes a user who may not set `xa_detach_on_prepare`, and returns that user's URL.
+    pub async fn ordinary_url_through(&self, proxy: SocketAddr) -> String {
+        let name = &self.name;
+        let user = format!("{name}@'127.0.0.1'");
+        self.run(&format!(
+            "create user {user} identified by 'pw';
+             grant all on {name}.* to {user};
+             grant all on {name}_txcoord.* to {user};
+             grant select on performance_schema.* to {user};
+             grant process /*!80000 , xa_recover_admin */ on *.* to {user}"
+        ))
+        .await;
+        format!("mysql://{name}:pw@{proxy}/{name}")
+    }
+
     /// Runs `txcoord migrate --grant-to`.
     pub async fn migrate_for(&self, user: &str) -> Output {
         finish(

@@ -204,3 +204,19 @@ async fn a_table_without_transactions_keeps_a_write_that_is_rolled_back() {
     env.db.assert_items(&[]).await;
     assert_eq!(env.db.number("select count(*) from loose").await, 1);
 }
+
+#[tokio::test]
+async fn an_ordinary_user_has_temporary_tables_unless_the_server_detaches_xa() {
+    let db = MariaDatabase::fresh().await;
+    let url = db.ordinary_url_through(db.server().addr()).await;
+    let env = MariaEnv::at(db, &url, &[]).await;
+    let setting = "show global variables like 'xa_detach_on_prepare'";
+    let made = env.once(Required, "create temporary table s (k int)").await;
+    if env.db.run(setting).await.is_empty() {
+        made.unwrap();
+    } else {
+        made.refused("SQL_ERROR").has("vendor_code", "4091");
+    }
+    env.once(Required, insert(1)).await.unwrap();
+    env.db.assert_items(&[1]).await;
+}

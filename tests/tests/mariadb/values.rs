@@ -115,6 +115,7 @@ async fn bits_keep_their_value_through_an_expression(launch: Launch) {
         for sql in [
             "select v from w",
             "select v from (select v from t) d",
+            "select v from (select distinct v from t) d",
             "select v from t union select v from t",
         ] {
             let found = env.once(Required, sql).await.unwrap().cell();
@@ -128,7 +129,7 @@ async fn bits_keep_their_value_through_an_expression(launch: Launch) {
             "select if(1, v, v) from t",
             "select (select v from t)",
             "select max(v) from t group by v + 1",
-            "select v from (select distinct v from t) d",
+            "select v from (select v from t union select v from t) d",
             "select c from (select coalesce(v) c from t) d",
             "select c from w",
         ] {

@@ -78,12 +78,12 @@ impl Stage {
             Proxy::to(stores[0].addr(), Duration::ZERO).await,
             Proxy::to(stores[1].addr(), Duration::ZERO).await,
         ];
-        let server = serve(
-            [0, 1].map(|side| stores[side].url_through(proxies[side].addr())),
-            &FLAGS,
-            &[],
-        )
-        .await;
+        // MySQL from 8.0.29 takes a prepared branch away from an ordinary user's session.
+        let url = async |side: usize| match &stores[side] {
+            Store::Maria(db) => db.ordinary_url_through(proxies[side].addr()).await,
+            store => store.url_through(proxies[side].addr()),
+        };
+        let server = serve([url(0).await, url(1).await], &FLAGS, &[]).await;
         Self {
             ledger: stores[0].ledger_id().await,
             server,
