@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use async_trait::async_trait;
 use bb8::{ErrorSink, ManageConnection, PooledConnection};
 use tokio::{
-    sync::watch,
+    sync::{RwLock, watch},
     time::{Instant, sleep, timeout},
 };
 
@@ -53,6 +53,7 @@ pub(crate) trait AnyPool: Send + Sync {
 pub(crate) struct Pool<D: Database> {
     pub database: Arc<D>,
     connections: bb8::Pool<Manager<D>>,
+    manager: Manager<D>,
     errors: ErrorRelay,
     pub settings: SourceSettings,
 }
@@ -61,6 +62,11 @@ impl<D: Database> Pool<D> {
     pub fn new(database: D, settings: SourceSettings) -> Self {
         let database = Arc::new(database);
         let errors = ErrorRelay(watch::Sender::new(None));
+        let logins = Arc::default();
+        let manager = || Manager {
+            database: Arc::clone(&database),
+            logins: Arc::clone(&logins),
+        };
         // The coordinator admits no more workers than the pool's size, so nobody queues here.
         let connections = bb8::Pool::builder()
             .max_size(u32::try_from(settings.pool_size).unwrap_or(u32::MAX))
@@ -70,8 +76,9 @@ impl<D: Database> Pool<D> {
             .idle_timeout(None)
             .max_lifetime(None)
             .error_sink(Box::new(errors.clone()))
-            .build_unchecked(Manager(Arc::clone(&database)));
+            .build_unchecked(manager());
         Self {
+            manager: manager(),
             database,
             connections,
             errors,
@@ -116,7 +123,10 @@ impl<D: Database> AnyPool for Pool<D> {
     }
 
     async fn grow(&self) -> Result<(), ConnectError> {
-        let slot = Manager(Arc::clone(&self.database)).connect().await?;
+        // Beside a worker's login, a refusal would make the pool seem smaller than it is. PostgreSQL
+        // may even refuse both.
+        let _alone = self.manager.logins.write().await;
+        let slot = self.manager.open().await?;
         // A pool that has filled up meanwhile needs no more.
         let _ = self.connections.add(slot);
         Ok(())
@@ -130,18 +140,20 @@ impl<D: Database> AnyPool for Pool<D> {
     }
 }
 
-pub(crate) struct Manager<D>(Arc<D>);
+pub(crate) struct Manager<D> {
+    database: Arc<D>,
+    /// Workers' logins share it, and an attempt to grow holds it alone.
+    logins: Arc<RwLock<()>>,
+}
 
-impl<D: Database> ManageConnection for Manager<D> {
-    type Connection = Slot<D::Connection>;
-    type Error = ConnectError;
-
-    async fn connect(&self) -> Result<Self::Connection, ConnectError> {
-        let state = self.0.state();
+impl<D: Database> Manager<D> {
+    async fn open(&self) -> Result<Slot<D::Connection>, ConnectError> {
+        let state = self.database.state();
         if state.keeps_room() {
             return Err(ConnectError::refusal("the database is full", true));
         }
-        let connection = within_timeout(&*self.0, Arc::clone(&self.0).connect()).await?;
+        let connecting = Arc::clone(&self.database).connect();
+        let connection = within_timeout(&*self.database, connecting).await?;
         let remote = connection.remote();
         state.note_connection(&remote.backend.server_life, remote.default_isolation);
         Ok(Slot {
@@ -153,6 +165,16 @@ impl<D: Database> ManageConnection for Manager<D> {
             connection,
             reaper: None,
         })
+    }
+}
+
+impl<D: Database> ManageConnection for Manager<D> {
+    type Connection = Slot<D::Connection>;
+    type Error = ConnectError;
+
+    async fn connect(&self) -> Result<Self::Connection, ConnectError> {
+        let _shared = self.logins.read().await;
+        self.open().await
     }
 
     /// Never called: a ping at each checkout would cost a round trip.

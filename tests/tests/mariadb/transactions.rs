@@ -209,7 +209,10 @@ async fn a_table_without_transactions_keeps_a_write_that_is_rolled_back() {
 async fn an_ordinary_user_has_temporary_tables_unless_the_server_detaches_xa() {
     let db = MariaDatabase::fresh().await;
     let url = db.ordinary_url_through(db.server().addr()).await;
-    let env = MariaEnv::at(db, &url, &[]).await;
+    // With a second data source it is an XA transaction, whatever the binary log.
+    let other = MariaDatabase::fresh().await;
+    let second = format!("other={}", other.url());
+    let env = MariaEnv::at(db, &format!("own={url}"), &["--database-url", &second]).await;
     let setting = "show global variables like 'xa_detach_on_prepare'";
     let made = env.once(Required, "create temporary table s (k int)").await;
     if env.db.run(setting).await.is_empty() {
