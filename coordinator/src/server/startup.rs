@@ -90,7 +90,11 @@ pub(super) async fn examine_sources(
             }
         }
         if let Some(free) = findings.free_connections {
-            let limit = free.saturating_sub(usize::from(has_ledger && flags.cluster));
+            // The ledger opens its connections when it needs them, so the pool counts on none of
+            // those, and grows into what is left. It starts with room for a child if it can.
+            let beside_lease = free.saturating_sub(usize::from(has_ledger && flags.cluster));
+            let least = beside_lease.min(flags.pool_headroom.saturating_add(1));
+            let limit = free.saturating_sub(needs.ledger_connections).max(least);
             coordinator.tell(Notice::LimitPool(id, limit));
         }
     }
