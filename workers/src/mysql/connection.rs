@@ -81,6 +81,7 @@ impl MyConnection {
         let has_marks = database.marks.set_up(&mut conn, facts.has_binlog).await?;
         database.look_for_procedures(&mut conn, &facts).await?;
         let can_keep_xa_attached = !facts.is_mariadb
+            && facts.version >= (8, 0, 29)
             && match script(&mut conn, KEEP_XA_ATTACHED).await {
                 Err(mysql_async::Error::Server(refusal)) if !ends_session(&refusal) => false,
                 result => result.map(|_| true)?,
