@@ -8,7 +8,11 @@ async fn a_transaction_goes_on_after_a_failed_statement() {
     let scope = env.begin(Required).await;
     scope.must(insert(1)).await;
     let duplicate = scope.execute("insert into item values (2), (1)").await;
-    duplicate.sql_error("23000");
+    let key = match env.db.text("select version()").await.as_str() {
+        "8.0.15" => "PRIMARY",
+        _ => env.db.either("PRIMARY", "item.PRIMARY"),
+    };
+    duplicate.sql_error("23000").has("constraint", key);
     scope.execute("selct 1").await.sql_error("42000");
     scope.must(insert(3)).await;
     assert_eq!(scope.commit().await, Ok(Committed));

@@ -139,6 +139,23 @@ async fn bits_keep_their_value_through_an_expression(launch: Launch) {
             assert!(found == int(stored) || is_unclear, "{sql} gave {found:?}");
         }
     }
+
+    // A server that flags its expressions leaves no choice.
+    let version = env.db.text("select version()").await;
+    if !env.db.server().is_mysql() || ["8.0.15", "8.0.20"].contains(&version.as_str()) {
+        store(&env, "bit(16)", &int(0x3132)).await.unwrap();
+        let unclear = env.db.either(int(0x3132), native(16, b"12"));
+        for (sql, expected) in [
+            ("select max(v) from t", int(0x3132)),
+            ("select coalesce(v) from t", int(0x3132)),
+            ("select (select v from t)", int(0x3132)),
+            ("select max(v) from t group by v + 1", int(0x3132)),
+            ("select if(1, v, v) from t", unclear),
+        ] {
+            let found = env.once(Required, sql).await.unwrap().cell();
+            assert_eq!(found, expected, "{sql}");
+        }
+    }
 }
 
 on_both_servers!(a_parameter_keeps_its_kind_in_an_expression);
